@@ -1,0 +1,24 @@
+"""Policies that need no messages."""
+
+from agents.algorithm import Algorithm
+from protocol.control import Status
+
+
+class NoControl(Algorithm):
+    """Unity power factor: q = 0."""
+
+    optimises = False
+
+    async def solve(self) -> Status:
+        self.q_kvar = 0.0
+        return Status.CONVERGED
+
+
+class LocalPolicy(Algorithm):
+    """Each inverter covers its own bus's reactive load, up to its headroom."""
+
+    optimises = False
+
+    async def solve(self) -> Status:
+        self.q_kvar = self.bus.local_setpoint_kvar
+        return Status.CONVERGED

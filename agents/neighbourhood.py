@@ -1,0 +1,124 @@
+"""An algorithm's whole view of the world: its parent, its children and the count of rounds.
+
+Algorithms are coroutines, which `Agent` resumes by hand; there is no event loop. Sending only
+appends to an outbox. An algorithm that waits on named neighbours alone sees the same messages in
+the same order on any network, which is why synchronous runs are bit-identical everywhere.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Generator
+from types import coroutine
+
+from protocol.codec import M, Message
+from protocol.letters import Letter
+from protocol.local import NO_PARENT, AgentSpec
+
+
+class Channel:
+    """The two-way line to one neighbour."""
+
+    __slots__ = ("_net", "bus_id", "latest", "queue")
+
+    def __init__(self, net: "Neighbourhood", bus_id: int) -> None:
+        self._net = net
+        self.bus_id = bus_id
+        self.queue: deque[Letter] = deque()
+        self.latest: Letter | None = None
+
+    def send(self, message: Message, reliable: bool = True) -> None:
+        """Reliable messages arrive once and in order. Others may be lost: see `take_latest`."""
+        net = self._net
+        net.messages += 1
+        letter = tuple.__new__(Letter, (net.step, net.attempt, net.hops + 1, reliable, message))
+        net.outbox.append((self.bus_id, letter))
+
+    @coroutine
+    def receive(self, kind: type[M]) -> Generator[None, None, M]:
+        """Wait for this neighbour's next reliable message."""
+        net, queue = self._net, self.queue
+        while True:
+            # A neighbour can be a step ahead, until this bus's own measurements arrive.
+            while not queue or queue[0].step != net.step:
+                net.awaited = self
+                yield
+            net.awaited = None
+            _, _, hops, _, message = queue.popleft()
+            if type(message) is kind:
+                if hops > net.hops:
+                    net.hops = hops
+                return message
+            net.rejected += 1
+
+    def take_latest(self, kind: type[M]) -> M | None:
+        """The newest unreliable message, if one has come since the last call."""
+        letter = self.latest
+        if letter is None or letter.step != self._net.step or type(letter.message) is not kind:
+            return None
+        self.latest = None
+        self._net.hops = max(self._net.hops, letter.hops)
+        return letter.message
+
+
+class Neighbourhood:
+    """The public methods, `parent`, `children`, `channels` and `round` are for algorithms."""
+
+    def __init__(self, spec: AgentSpec, on_round: Callable[[], float]) -> None:
+        self.by_id = {bus_id: Channel(self, bus_id) for bus_id in spec.neighbour_ids}
+        self.channels = list(self.by_id.values())
+        self.parent = None if spec.parent_id == NO_PARENT else self.by_id[spec.parent_id]
+        self.children = [self.by_id[bus_id] for bus_id in spec.child_ids]
+        self.round = 0  # rounds ended in this solve
+        self.step = self.attempt = self.hops = self.messages = self.rejected = 0
+        self.outbox: list[tuple[int, Letter]] = []
+        self.now_s = 0.0
+        # What the coroutine is waiting for, if anything.
+        self.awaited: Channel | None = None
+        self.wake_at_s = math.inf
+        self.wake_on_mail = False
+        self.held_at_barrier = False
+        self._on_round = on_round
+
+    async def from_children(self, kind: type[M]) -> list[M]:
+        """One message from each child, always in the same order."""
+        return [await child.receive(kind) for child in self.children]
+
+    def to_children(self, message: Message) -> None:
+        for child in self.children:
+            child.send(message)
+
+    async def gather(self, own: M, combine: Callable[[M, M], M]) -> M:
+        """Fold the children's totals into `own` and pass it up. Returns the subtree's total."""
+        for child in self.children:
+            own = combine(own, await child.receive(type(own)))
+        if self.parent:
+            self.parent.send(own)
+        return own
+
+    async def broadcast(self, kind: type[M], decide: Callable[[], M]) -> M:
+        """What the substation decides, handed down to every bus."""
+        message = await self.parent.receive(kind) if self.parent else decide()
+        self.to_children(message)
+        return message
+
+    @coroutine
+    def end_round(self) -> Generator[None, None, None]:
+        """Count a round. All agents must end the same rounds, once the setpoint is up to date.
+
+        With the global barrier this waits for every other agent to end the round, so it must not
+        come before a send that they need for that.
+        """
+        self.round += 1
+        busy_s = self._on_round()
+        if busy_s:
+            yield from self.pause(busy_s)
+        while self.held_at_barrier:
+            yield
+
+    @coroutine
+    def pause(self, seconds: float, until_mail: bool = False) -> Generator[None, None, None]:
+        """Let time pass; with `until_mail`, only until an unreliable message arrives."""
+        self.wake_at_s, self.wake_on_mail = self.now_s + seconds, until_mail
+        while self.now_s < self.wake_at_s:
+            yield
+        self.wake_at_s, self.wake_on_mail = math.inf, False

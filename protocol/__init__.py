@@ -1,0 +1,1 @@
+"""Messages, their codec, the reliable link, fault injection and sockets."""

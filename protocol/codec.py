@@ -1,0 +1,81 @@
+"""Typed messages to msgpack and back.
+
+A message is a NamedTuple marked with `@wire`. It travels as `[class name, fields]`, and decoding
+checks every field against its annotation, so the code that receives it can trust its types.
+"""
+
+import types
+import typing
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import msgpack
+
+PROTOCOL_VERSION = 1
+
+Message = tuple[Any, ...]
+M = TypeVar("M", bound=Message)
+Builder = Callable[[Any], Any]
+
+_kinds: dict[str, type] = {}
+
+
+class MalformedError(ValueError):
+    """A peer sent bytes that are no message. Never a fault of the receiver."""
+
+
+def wire(kind: type[M]) -> type[M]:
+    """Let a NamedTuple travel. Fields: scalars, `X | None`, `tuple[X, ...]` and NamedTuples."""
+    if _kinds.setdefault(kind.__name__, kind) is not kind:
+        raise TypeError(f"two messages are called {kind.__name__}")
+    return kind
+
+
+def encode(message: Message) -> bytes:
+    return msgpack.packb((type(message).__name__, message))
+
+
+def decode(data: bytes) -> Message:
+    try:
+        name, fields = msgpack.unpackb(data, use_list=False)
+        message: Message = _builder(_kinds[name])(fields)
+    except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
+        raise MalformedError(f"not a message: {error!r}") from None
+    return message
+
+
+@cache
+def _builder(annotation: Any) -> Builder:
+    """A function that turns unpacked data into the annotated type, or raises TypeError."""
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (types.UnionType, typing.Union):
+        present = _builder(arguments[0])
+        return lambda value: None if value is None else present(value)
+    if origin is tuple:
+        item = _builder(arguments[0])
+        return lambda value: tuple(map(item, _checked(value, tuple)))
+    if annotation is float:
+        return lambda value: value if type(value) is float else float(_checked(value, int))
+    if annotation in (int, bool, str, bytes):
+        return lambda value: _checked(value, annotation)
+    return _record_builder(annotation)
+
+
+def _record_builder(kind: Any) -> Builder:
+    annotations = tuple(typing.get_type_hints(kind).values())
+    builders = tuple(map(_builder, annotations))
+
+    def build(fields: Any) -> Any:
+        # Flat records of exactly the right types are nearly all of the traffic.
+        if tuple(map(type, _checked(fields, tuple))) == annotations:
+            return tuple.__new__(kind, fields)
+        return kind(*(each(value) for each, value in zip(builders, fields, strict=True)))
+
+    return build
+
+
+def _checked(value: Any, kind: type) -> Any:
+    if type(value) is not kind:
+        raise TypeError(f"expected {kind.__name__}, got {type(value).__name__}")
+    return value

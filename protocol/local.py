@@ -1,0 +1,116 @@
+"""All that one agent is told: its own bus, its neighbours' ids and the rules of the run.
+
+Powers are in kW and kvar. A name that ends in `_sq` is a squared voltage, in per unit of its own
+bus's nominal voltage, so that one set of equations serves every voltage level. With P and Q the
+flows into the series impedance of the line that feeds a bus:
+
+    v_sent = ratio_sq · v_parent                    an ideal transformer at the parent's end
+    ℓ      = (P² + Q²) / v_sent
+    v      = v_sent − 2(rP + xQ) + (r² + x²)ℓ
+    P      = rℓ + p_net + (p_shunt + p_no_load)·v + Σ P_child
+    Q      = xℓ + q_load − q + q_shunt·v + Σ Q_child
+    loss   = Σ rℓ + p_no_load·v
+
+LinDistFlow leaves out ℓ, takes the shunts at v = 1, and counts the loss as Σ r(P² + Q²) + p_no_load.
+Either model minimises the loss plus Σ v_weight·((v − 1)/2)² + q_price·|q|.
+"""
+
+from typing import NamedTuple
+
+NO_PARENT = -1
+
+
+class Terminals(NamedTuple):
+    """What a bus measures on the line that feeds it, with the present setpoints applied."""
+
+    p_kw: float
+    q_kvar: float
+    v_pu: float
+    v_parent_pu: float
+
+
+class BusData(NamedTuple):
+    """One bus's private data. A substation holds `v_set_pu` and has no line and no headroom."""
+
+    name: str
+    v_nom_kv: float
+    v_set_pu: float
+    r_pu_per_kw: float
+    x_pu_per_kvar: float
+    ratio_sq: float
+    p_net_kw: float
+    q_load_kvar: float
+    p_shunt_kw: float
+    p_no_load_kw: float
+    q_shunt_kvar: float
+    rating_kva: float
+    headroom_kvar: float
+    v_min_pu: float
+    v_max_pu: float
+    v_weight_kw: float = 0.0
+    q_price_kw_per_kvar: float = 0.0
+    # None where the feeder has no operating point at the present setpoints.
+    measured: Terminals | None = None
+
+    @property
+    def p_linear_kw(self) -> float:
+        """The real power that the bus draws in LinDistFlow."""
+        return self.p_net_kw + self.p_shunt_kw + self.p_no_load_kw
+
+    @property
+    def q_linear_kvar(self) -> float:
+        """The reactive power that the bus draws in LinDistFlow, before its inverter."""
+        return self.q_load_kvar + self.q_shunt_kvar
+
+    @property
+    def local_setpoint_kvar(self) -> float:
+        """The paper's local policy: cover the bus's own reactive load as far as possible."""
+        return self.clip(self.q_load_kvar)
+
+    def clip(self, q_kvar: float) -> float:
+        """The nearest setpoint that the inverter can hold; 0 for NaN."""
+        if q_kvar != q_kvar:
+            return 0.0
+        return max(-self.headroom_kvar, min(self.headroom_kvar, q_kvar)) + 0.0
+
+
+class Rules(NamedTuple):
+    """The options that every agent of a run shares. None lets the agents derive a value."""
+
+    algorithm: str = "admm"
+    model: str = "lindistflow"
+    tol: float = 1e-3
+    max_rounds: int = 100_000
+    global_barrier: bool = False
+    rho_q: float | None = None
+    rho_u: float | None = None
+    init: str | None = None
+    paper_settings: bool = False
+    alpha: float | None = None
+    soft_limits: bool = False
+    staleness_rounds: int = 10
+    period_s: float = 0.001
+
+
+class WeightChange(NamedTuple):
+    """A bus's private decision to weigh its voltage anew once a round has ended."""
+
+    after_round: int
+    v_weight_kw: float
+
+
+class AgentSpec(NamedTuple):
+    """What an agent starts from. An id is a bus's row in the feeder, and serves as its address."""
+
+    bus_id: int
+    parent_id: int
+    child_ids: tuple[int, ...]
+    bus: BusData
+    rules: Rules
+    weight_changes: tuple[WeightChange, ...] = ()
+    # What this bus's algorithm remembered at the end of an earlier run, for a warm start.
+    memory: tuple[float, ...] = ()
+
+    @property
+    def neighbour_ids(self) -> tuple[int, ...]:
+        return self.child_ids if self.parent_id == NO_PARENT else (self.parent_id, *self.child_ids)

@@ -1,0 +1,1 @@
+"""Feeders: their model, validation, power flow and file formats."""

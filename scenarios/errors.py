@@ -1,0 +1,23 @@
+"""Errors that a user can mend, and that therefore never show a traceback."""
+
+from collections.abc import Sequence
+
+MAX_PROBLEMS_SHOWN = 30
+
+
+class InputError(ValueError):
+    """A file, option or feeder cannot be used. The message names the place and the cause."""
+
+    @classmethod
+    def listing(cls, source: str, problems: Sequence[str]) -> "InputError":
+        """One error that reports all the problems of a source together."""
+        if len(problems) == 1:
+            return cls(f"{source}: {problems[0]}")
+        lines = [f"{source}: {len(problems)} problems", *problems[:MAX_PROBLEMS_SHOWN]]
+        if len(problems) > MAX_PROBLEMS_SHOWN:
+            lines.append(f"and {len(problems) - MAX_PROBLEMS_SHOWN} more")
+        return cls("\n  ".join(lines))
+
+
+class VoltageCollapseError(ArithmeticError):
+    """The feeder cannot carry its load: the power flow has no solution."""

@@ -1,0 +1,124 @@
+"""The feeder model: radial trees of buses, each fed by one line from its parent."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from protocol.local import NO_PARENT, BusData
+
+DEFAULT_V_MIN_PU = 0.95
+DEFAULT_V_MAX_PU = 1.05
+
+
+@dataclass(frozen=True, slots=True)
+class Bus:
+    """One row of the feeder table. The fields are its columns, with `name` for `bus`.
+
+    The line from the parent is an ideal transformer, which divides the parent's per-unit voltage
+    by `tap`, and then `r_ohm` + j`x_ohm` at this bus's nominal voltage. Shunts are given as what
+    they draw at 1 pu, so a capacitor has a negative `q_shunt_kvar`. `p_no_load_kw` is a shunt that
+    counts as loss, such as a transformer's iron.
+    """
+
+    name: str
+    parent: str | None = None
+    r_ohm: float = 0.0
+    x_ohm: float = 0.0
+    p_load_kw: float = 0.0
+    q_load_kvar: float = 0.0
+    p_pv_kw: float = 0.0
+    s_inverter_kva: float = 0.0
+    v_nom_kv: float | None = None  # None: the parent's
+    v_set_pu: float | None = None  # substations only; None: 1
+    v_min_pu: float | None = None  # None: the run's limit
+    v_max_pu: float | None = None
+    tap: float = 1.0
+    p_shunt_kw: float = 0.0
+    q_shunt_kvar: float = 0.0
+    p_no_load_kw: float = 0.0
+    v_weight_kw: float = 0.0
+    q_price_kw_per_kvar: float = 0.0
+    q_set_kvar: float = 0.0  # the inverter's setpoint as given, which `flow` uses
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """One or more radial trees. Every per-bus sequence in varmesh is in the order of `buses`."""
+
+    buses: tuple[Bus, ...]
+    name: str = field(default="feeder", compare=False)
+    # What a reader assumed or left out, for the summary.
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def __len__(self) -> int:
+        return len(self.buses)
+
+    @cached_property
+    def ids(self) -> dict[str, int]:
+        return {bus.name: bus_id for bus_id, bus in enumerate(self.buses)}
+
+    @cached_property
+    def parent_ids(self) -> tuple[int, ...]:
+        return tuple(NO_PARENT if b.parent is None else self.ids[b.parent] for b in self.buses)
+
+    @cached_property
+    def child_ids(self) -> tuple[tuple[int, ...], ...]:
+        children: list[list[int]] = [[] for _ in self.buses]
+        for bus_id, parent_id in enumerate(self.parent_ids):
+            if parent_id != NO_PARENT:
+                children[parent_id].append(bus_id)
+        return tuple(map(tuple, children))
+
+    @cached_property
+    def substation_ids(self) -> tuple[int, ...]:
+        return tuple(i for i, parent_id in enumerate(self.parent_ids) if parent_id == NO_PARENT)
+
+    @cached_property
+    def downward_ids(self) -> tuple[int, ...]:
+        """Every bus, each after its parent."""
+        order = list(self.substation_ids)
+        for bus_id in order:
+            order.extend(self.child_ids[bus_id])
+        return tuple(order)
+
+    @property
+    def line_count(self) -> int:
+        return len(self.buses) - len(self.substation_ids)
+
+    @cached_property
+    def local_data(self) -> tuple[BusData, ...]:
+        """Each bus in the units of the equations, as its agent holds it."""
+        data: dict[int, BusData] = {}
+        for bus_id in self.downward_ids:
+            bus = self.buses[bus_id]
+            data[bus_id] = _local_data(bus, bus.v_nom_kv or data[self.parent_ids[bus_id]].v_nom_kv)
+        return tuple(data[bus_id] for bus_id in range(len(self)))
+
+    def with_buses(self, buses: Iterable[Bus], notes: Sequence[str] = ()) -> "Feeder":
+        return Feeder(tuple(buses), self.name, (*self.notes, *notes))
+
+
+def _local_data(bus: Bus, v_nom_kv: float) -> BusData:
+    base_ohm_kw = 1000.0 * v_nom_kv**2
+    # A substation's own inverter changes no flow on the feeder, so it is left at zero.
+    rating_kva = 0.0 if bus.parent is None else float(bus.s_inverter_kva)
+    return BusData(
+        name=bus.name,
+        v_nom_kv=float(v_nom_kv),
+        v_set_pu=float(bus.v_set_pu or 1.0),
+        r_pu_per_kw=bus.r_ohm / base_ohm_kw,
+        x_pu_per_kvar=bus.x_ohm / base_ohm_kw,
+        ratio_sq=1.0 / bus.tap**2,
+        p_net_kw=float(bus.p_load_kw - bus.p_pv_kw),
+        q_load_kvar=float(bus.q_load_kvar),
+        p_shunt_kw=float(bus.p_shunt_kw),
+        p_no_load_kw=float(bus.p_no_load_kw),
+        q_shunt_kvar=float(bus.q_shunt_kvar),
+        rating_kva=rating_kva,
+        headroom_kvar=math.sqrt(max(rating_kva**2 - bus.p_pv_kw**2, 0.0)),
+        v_min_pu=float(bus.v_min_pu or DEFAULT_V_MIN_PU),
+        v_max_pu=float(bus.v_max_pu or DEFAULT_V_MAX_PU),
+        v_weight_kw=float(bus.v_weight_kw),
+        q_price_kw_per_kvar=float(bus.q_price_kw_per_kvar),
+    )
