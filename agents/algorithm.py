@@ -27,6 +27,8 @@ class Algorithm(ABC):
     weighs_preferences: ClassVar[bool] = False
     # False: rounds are not in step, so results depend on timing and there is no barrier.
     synchronous: ClassVar[bool] = True
+    # The messages whose `q_kvar` field a lying bus falsifies.
+    beliefs: ClassVar[tuple[type, ...]] = ()
 
     def __init__(
         self, bus: BusData, rules: Rules, net: Neighbourhood, memory: tuple[float, ...]

@@ -6,7 +6,7 @@ checks every field against its annotation, so the code that receives it can trus
 
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,11 +18,20 @@ Message = tuple[Any, ...]
 M = TypeVar("M", bound=Message)
 Builder = Callable[[Any], Any]
 
+_UNPACK_ERRORS = (ValueError, TypeError, KeyError, msgpack.UnpackException)
 _kinds: dict[str, type] = {}
 
 
 class MalformedError(ValueError):
     """A peer sent bytes that are no message. Never a fault of the receiver."""
+
+
+class VersionError(MalformedError):
+    def __init__(self, version: int) -> None:
+        super().__init__(
+            f"the peer speaks protocol version {version} and this varmesh speaks "
+            f"{PROTOCOL_VERSION}; install the same release on every host"
+        )
 
 
 def wire(kind: type[M]) -> type[M]:
@@ -40,9 +49,24 @@ def decode(data: bytes) -> Message:
     try:
         name, fields = msgpack.unpackb(data, use_list=False)
         message: Message = _builder(_kinds[name])(fields)
-    except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
+    except _UNPACK_ERRORS as error:
         raise MalformedError(f"not a message: {error!r}") from None
     return message
+
+
+def encode_batch(messages: Iterable[Message]) -> bytes:
+    """Several messages behind one version byte, for the link to the coordinator."""
+    return bytes([PROTOCOL_VERSION]) + msgpack.packb([encode(message) for message in messages])
+
+
+def decode_batch(data: bytes) -> list[Message]:
+    if data and data[0] != PROTOCOL_VERSION:
+        raise VersionError(data[0])
+    try:
+        encoded = _checked(msgpack.unpackb(data[1:]), list)
+    except _UNPACK_ERRORS as error:
+        raise MalformedError(f"not a batch: {error!r}") from None
+    return [decode(item) for item in encoded]
 
 
 @cache

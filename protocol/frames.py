@@ -1,0 +1,52 @@
+"""The bytes on a link between neighbours: a fixed header, a msgpack message and a CRC-32."""
+
+import struct
+from typing import NamedTuple
+from zlib import crc32
+
+from protocol.codec import PROTOCOL_VERSION, MalformedError, VersionError
+
+MAX_FRAME_BYTES = 1024
+
+ACK, PROBE, RELIABLE, UNRELIABLE = range(4)
+
+
+class Header(NamedTuple):
+    version: int
+    kind: int
+    run_id: int
+    sender_id: int
+    receiver_id: int
+    incarnation: int  # grows each time the sender's process starts
+    peer_incarnation: int  # the receiver's, as the sender knows it; 0 before first contact
+    sequence: int
+    oldest: int  # the sender will never again send a reliable frame below this
+    ack: int  # the sender has all of the receiver's reliable frames below this
+    sent_at_s: float
+    echo_s: float  # the last `sent_at_s` heard plus the time since, which gives the round trip
+    step: int
+    attempt: int
+    hops: int
+
+
+_HEADER = struct.Struct("<BBIIIQQIIIddiII")
+# The CRC-32 of any bytes followed by their own little-endian CRC-32.
+_CRC_RESIDUE = 0x2144DF1C
+
+
+def pack(header: tuple[float, ...], body: bytes) -> bytes:
+    """`header` holds the fields of `Header`, which is too slow to build for every frame."""
+    data = _HEADER.pack(*header) + body
+    return data + crc32(data).to_bytes(4, "little")
+
+
+def unpack(data: bytes) -> tuple[Header, bytes]:
+    if not _HEADER.size + 4 <= len(data) <= MAX_FRAME_BYTES:
+        raise MalformedError(f"a frame of {len(data)} bytes")
+    if crc32(data) != _CRC_RESIDUE:
+        raise MalformedError("a wrong checksum")
+    if data[0] != PROTOCOL_VERSION:
+        raise VersionError(data[0])
+    if data[1] > UNRELIABLE:
+        raise MalformedError(f"a frame of kind {data[1]}")
+    return tuple.__new__(Header, _HEADER.unpack_from(data)), data[_HEADER.size : -4]
