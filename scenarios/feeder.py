@@ -4,8 +4,12 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from protocol.local import NO_PARENT, BusData
+
+if TYPE_CHECKING:
+    from scenarios.arrays import FeederArrays
 
 DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
@@ -94,6 +98,17 @@ class Feeder:
             bus = self.buses[bus_id]
             data[bus_id] = _local_data(bus, bus.v_nom_kv or data[self.parent_ids[bus_id]].v_nom_kv)
         return tuple(data[bus_id] for bus_id in range(len(self)))
+
+    @cached_property
+    def arrays(self) -> "FeederArrays":
+        """The form that the power flow works on. Only this loads numpy."""
+        from scenarios.arrays import FeederArrays
+
+        depth_first_ids, waiting = [], list(self.substation_ids)
+        while waiting:
+            depth_first_ids.append(waiting.pop())
+            waiting.extend(self.child_ids[depth_first_ids[-1]])
+        return FeederArrays(self.local_data, self.parent_ids, depth_first_ids)
 
     def with_buses(self, buses: Iterable[Bus], notes: Sequence[str] = ()) -> "Feeder":
         return Feeder(tuple(buses), self.name, (*self.notes, *notes))
