@@ -1,6 +1,6 @@
 """Errors that a user can mend, and that therefore never show a traceback."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 MAX_PROBLEMS_SHOWN = 30
 
@@ -21,3 +21,16 @@ class InputError(ValueError):
 
 class VoltageCollapseError(ArithmeticError):
     """The feeder cannot carry its load: the power flow has no solution."""
+
+
+def some_of(names: Iterable[str], limit: int = 8) -> str:
+    """A list for a message, cut short if it is long."""
+    listed = list(names)
+    rest = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""
+    return ", ".join(listed[:limit]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun: 1 bus, 2 buses."""
+    ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count:,} {noun}{ending}"

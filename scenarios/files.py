@@ -116,10 +116,10 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     return document
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
     """A CSV file's text. None is an empty cell, and no text will run as a spreadsheet formula."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     for row in (header, *rows):
         writer.writerow(protect_cell(cell) if isinstance(cell, str) else cell for cell in row)
     return text.getvalue()
