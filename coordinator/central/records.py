@@ -1,0 +1,75 @@
+"""What the central solve and the check report. Importing this loads no solver."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best setpoints in one model, in bus order.
+
+    Where the limits cannot be met, `q_kvar` is None unless soft limits were asked for. Nothing
+    here is to be relied on unless `accurate` is true.
+    """
+
+    feasible: bool
+    accurate: bool
+    q_kvar: tuple[float, ...] | None
+    # The loss in the model, plus the voltage penalties and the prices on |q|.
+    objective_kw: float | None
+    solver: str
+    status: str
+    method: str
+    note: str = ""
+    # No setpoints within the limits do better than this: the value of the convex problem.
+    lower_bound_kw: float | None = None
+    # False for a local optimum of the exact equations that the relaxation does not confirm.
+    proved: bool = True
+    # The sum over buses of how far the squared per-unit voltage is outside its limits.
+    violation_sq: float = 0.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """How far setpoints are from the optimum. An error that cannot be measured is None."""
+
+    passed: bool
+    # The mean over all buses but the substations, which the paper calls D.
+    mean_error_kvar: float | None
+    # The mean over the buses with an inverter, which is what `tolerance_kvar` bounds.
+    inverter_error_kvar: float | None
+    max_error_kvar: float | None
+    tolerance_kvar: float
+    # The objective's distance from the optimum's, as a fraction of it.
+    loss_error: float | None
+    limit_violation_pu: float | None
+    solver: str
+    status: str
+    # Why the check failed; empty if it passed.
+    reasons: tuple[str, ...] = ()
+    method: str = ""
+    note: str = ""
+    # Where the limits cannot be met: how far `Optimum.violation_sq` is exceeded.
+    excess_violation_sq: float | None = None
+
+
+@dataclass(frozen=True)
+class StrandedBus:
+    """A bus whose `side` limit ("lower" or "upper") is part of what cannot be met."""
+
+    bus: str
+    side: str
+    limit_pu: float
+    # The voltage if every inverter served this limit alone.
+    best_v_pu: float
+    # The voltage at the setpoints that violate all limits least.
+    compromise_v_pu: float
+
+
+@dataclass(frozen=True)
+class Infeasibility:
+    """Why no setpoints meet the limits. The worst bus comes first."""
+
+    buses: tuple[StrandedBus, ...]
+    # True where each of the buses could be held alone, but not all of them together.
+    conflicting: bool
+    message: str
