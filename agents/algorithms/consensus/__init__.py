@@ -1,0 +1,1 @@
+"""What the paper's iterative methods share: the local step, the set-up pass and the audit."""
