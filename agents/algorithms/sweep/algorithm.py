@@ -1,0 +1,100 @@
+"""The round trips: reports go up, and the substation's order comes down with the Newton step."""
+
+import math
+from operator import add
+from typing import ClassVar
+
+from agents.algorithm import Algorithm
+from agents.algorithms.sweep.messages import Order, SweepDown, SweepUp
+from agents.algorithms.sweep.node import Node
+from agents.algorithms.sweep.pilot import Pilot
+from agents.neighbourhood import Channel
+from protocol.control import Status
+
+NOTHING = SweepUp(*[0.0] * 14, 0, 0, 0.0, 0.0, 0.0)  # type: ignore
+ENDINGS: dict[int, Status] = {
+    Order.CONVERGED: Status.CONVERGED,
+    Order.INFEASIBLE: Status.INFEASIBLE,
+    Order.DIVERGED: Status.DIVERGED,
+    Order.ROUND_LIMIT: Status.ROUND_LIMIT,
+}
+
+
+class Sweep(Algorithm):
+    """Newton's method on the conditions of optimality, one step per round trip."""
+
+    models = ("lindistflow", "distflow")
+    detects_infeasibility = True
+    weighs_preferences = True
+    beliefs: ClassVar[tuple[type, ...]] = (SweepUp,)
+
+    _residuals = (0.0, 0.0)
+
+    async def solve(self) -> Status:
+        parent = self.net.parent
+        status = await (self._follow(parent) if parent else self._lead())
+        # The last trip moves nothing. `end_round` could change a weight after the verdict, so the
+        # trip is only counted; the agent then applies that change and starts the feeder again.
+        self.net.round += 1
+        return status
+
+    def residuals(self) -> tuple[float, float]:
+        return self._residuals
+
+    def remember(self) -> tuple[float, ...]:
+        return self.memory
+
+    async def _lead(self) -> Status:
+        net, pilot, v_sq = self.net, Pilot(self.rules), self.bus.v_set_pu**2
+        while True:
+            total = await self._gather()
+            order = pilot.decide(total, net.round + 1)
+            step = (0.0, 0.0, 0.0, 0.0, 0.0, v_sq, 0.0)
+            net.to_children(SweepDown(int(order), pilot.barrier, total.buses, *pilot.sums, *step))
+            if order in ENDINGS:
+                return ENDINGS[order]
+            await net.end_round()
+
+    async def _follow(self, parent: Channel) -> Status:
+        net, lossy = self.net, self.rules.model == "distflow"
+        node = Node(self.bus, lossy)
+        node.recall(self.memory)
+        while True:
+            if self.bus is not node.bus:
+                node = Node(self.bus, lossy)
+            below = await self._gather()
+            try:
+                report = node.report(below)
+            except ArithmeticError:
+                report = below._replace(error=math.inf, buses=below.buses + 1)
+            parent.send(report)
+            above = await parent.receive(SweepDown)
+            order = above.order
+            if order <= Order.START:
+                above = node.follow(above)
+            elif order == Order.RESET:
+                node = Node(self.bus, lossy)
+            elif order == Order.RESET_LINEAR:
+                node = Node(self.bus, lossy=False, upper_limit=False)
+            net.to_children(above)
+            if order in ENDINGS:
+                self.memory = node.remember() if order <= Order.INFEASIBLE else ()
+                return ENDINGS[order]
+            self.q_kvar = node.q_kvar
+            self._residuals = node.line.drift, node.error
+            await net.end_round()
+
+    async def _gather(self) -> SweepUp:
+        total = NOTHING
+        for child in self.net.children:
+            report = await child.receive(SweepUp)
+            total = report if total is NOTHING else _join(total, report)
+        return total
+
+
+def _join(one: SweepUp, other: SweepUp) -> SweepUp:
+    """Two subtrees side by side: the worst of their voltages, and the sum of all else."""
+    worst = map(max, one[11:14], other[11:14])
+    sums = list(map(add, one, other))
+    sums[11:14] = worst
+    return tuple.__new__(SweepUp, sums)

@@ -1,0 +1,133 @@
+"""A quantity between two bounds, which a force drives: every inequality of the problem is one.
+
+At the optimum the quantity x is at its lower bound if the force f is negative, at its upper bound
+if f is positive, and anywhere between if f is zero.
+
+    an inverter     x = q                      f = λ − its price
+    a limit         x = the limit's price      f = the breach of the limit
+
+For a Newton step a box answers a change in its force linearly, x = aim + slope·df. `BarrierBox`
+smooths the corners, which finds the optimum from afar. `SharpBox` does not, which is quicker from
+nearby. The steepest slope is finite, which leaves x in place where the objective is flat.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+LOW, FREE, HIGH = -1, 0, 1
+
+
+class Box(ABC):
+    __slots__ = ("aim", "high", "low", "slope", "steepest", "value")
+
+    def __init__(self, low: float, high: float, steepest: float, value: float) -> None:
+        self.low, self.high, self.steepest = low, high, steepest
+        self.value = value
+        self.aim = self.slope = 0.0
+
+    @abstractmethod
+    def linearise(self, force: float, barrier: float) -> None:
+        """Set `aim` and `slope`."""
+
+    @abstractmethod
+    def move(self, d_force: float) -> None:
+        """Follow the Newton step as far as the bounds allow."""
+
+    @abstractmethod
+    def holding_side(self) -> int:
+        """LOW, FREE or HIGH."""
+
+    def miss(self, force: float, compliance: float) -> float:
+        """How far the force would still move x, at so much per unit. Zero only at the optimum."""
+        if force > 0.0:
+            reach, room = force * compliance, self.high - self.value
+        else:
+            reach, room = -force * compliance, self.value - self.low
+        return reach if reach < room else room
+
+
+class BarrierBox(Box):
+    """The barrier's curve, f = μ·weight·(1/(high − x) − 1/(x − low)), as μ falls towards zero.
+
+    An interior-point method would shorten the step of the whole feeder to keep every box inside
+    its bounds, and a round trip would go on agreeing that length. Here the step is taken in full,
+    and each box alone returns to its curve.
+    """
+
+    __slots__ = ("_above", "_barrier", "_below", "_first_gap", "_shift", "_shrink", "_weight")
+
+    def __init__(
+        self, low: float, high: float, steepest: float, value: float, force: float
+    ) -> None:
+        """Start at `value`, with each bound pushing by `force` at that distance."""
+        super().__init__(low, high, steepest, value)
+        self._below, self._above = value - low, high - value
+        self._first_gap = self._below
+        self._weight = force * self._below
+        self._barrier = self._shrink = 1.0
+        self._shift = 0.0
+
+    def linearise(self, force: float, barrier: float) -> None:
+        below, above = self._below, self._above
+        stiffness = self._barrier * self._weight * (1.0 / (below * below) + 1.0 / (above * above))
+        self._shrink, self._barrier = barrier / self._barrier, barrier
+        self.slope = slope = 1.0 / (stiffness + 1.0 / self.steepest)
+        self._shift = slope * (force + barrier * self._weight * (1.0 / below - 1.0 / above))
+        self.aim = (self.low + below if below < above else self.high - above) + self._shift
+
+    def move(self, d_force: float) -> None:
+        step = self.slope * d_force
+        value, low, high = self.aim + step, self.low, self.high
+        self.value = low if value < low else high if value > high else value
+        step += self._shift
+        below, above = self._below, self._above
+        to_low, to_high = _growth(step / below, self._shrink), _growth(-step / above, self._shrink)
+        below, above = below * to_low, above * to_high
+        fit = (high - low) / (below + above)
+        self._below, self._above = below * fit, above * fit
+
+    def holding_side(self) -> int:
+        # At the end a bound's gap or its push has shrunk with μ; √μ lies between the two cases.
+        near = self._first_gap * math.sqrt(self._barrier)
+        return LOW if self._below < near else HIGH if self._above < near else FREE
+
+
+def _growth(relative_step: float, shrink: float) -> float:
+    """By what factor the gap to a bound changes, when μ changes by the factor `shrink`.
+
+    Newton's step takes the gap to 1 + δ times its size, and the bound's push to shrink − δ times
+    its size. Keep the difference of these two factors, and make their product `shrink`.
+    """
+    half = 0.5 * (1.0 - shrink) + relative_step
+    root = math.sqrt(half * half + shrink)
+    return half + root if half > 0.0 else shrink / (root - half)
+
+
+class SharpBox(Box):
+    """An active-set step: x is either held at a bound, or free with no force on it."""
+
+    __slots__ = ("side",)
+
+    def __init__(self, low: float, high: float, steepest: float, value: float, side: int) -> None:
+        value = low if side == LOW else high if side == HIGH else min(max(value, low), high)
+        super().__init__(low, high, steepest, value)
+        self.side = side
+
+    def holding_side(self) -> int:
+        return self.side
+
+    def linearise(self, force: float, barrier: float) -> None:
+        if self.side * force < 0.0:
+            self.side = FREE
+        if self.side == FREE:
+            self.slope, self.aim = self.steepest, self.value + self.steepest * force
+        else:
+            self.slope, self.aim = 0.0, self.value
+
+    def move(self, d_force: float) -> None:
+        if self.side == FREE:
+            self.value = self.aim + self.slope * d_force
+            if self.value < self.low:
+                self.value, self.side = self.low, LOW
+            elif self.value > self.high:
+                self.value, self.side = self.high, HIGH

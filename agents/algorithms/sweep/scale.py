@@ -1,0 +1,33 @@
+"""The feeder's own units, so that no constant of the method depends on its size or voltage."""
+
+from typing import NamedTuple
+
+# The usual distance of a squared voltage from its limit.
+LIMIT_GAP_SQ = 0.1
+# A breach of this size costs the whole stake, so the least violation comes before the least loss.
+DECISIVE_BREACH_SQ = 1e-8
+# The slopes of a free inverter and of a binding limit, in the feeder's units.
+STEEPEST_INVERTER = 1e9
+STEEPEST_LIMIT = 1e13
+
+
+class Scale(NamedTuple):
+    rating_kva: float
+    q_price: float  # a usual price of reactive power, in kW per kvar
+    v_price_kw: float  # a usual price of squared voltage
+    highest_v_price_kw: float
+    steepest_inverter: float
+    steepest_limit: float
+
+
+def scale_of(rating_kva: float, headroom_kvar: float, stake_kw: float) -> Scale:
+    """From the sums over a feeder, all positive."""
+    q_price, v_price_kw = stake_kw / headroom_kvar, stake_kw / LIMIT_GAP_SQ
+    return Scale(
+        rating_kva,
+        q_price,
+        v_price_kw,
+        highest_v_price_kw=stake_kw / DECISIVE_BREACH_SQ,
+        steepest_inverter=STEEPEST_INVERTER * headroom_kvar / q_price,
+        steepest_limit=STEEPEST_LIMIT * v_price_kw,
+    )
