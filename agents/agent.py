@@ -55,7 +55,7 @@ class Agent:
         self._applied_kvar = 0.0
         self._earlier_rounds = 0
         self._samples: list[Sample] = []
-        self._next_sampled_round = 1
+        self._sampled_round, self._next_sampled_round = 0, 1
 
     @property
     def solving(self) -> bool:
@@ -68,12 +68,12 @@ class Agent:
                 net.step, net.round, self._earlier_rounds, self._halted = step, 0, 0, False
                 self.algorithm.bus = bus or self.algorithm.bus
                 self._start_solve()
-            case Release(_, *solve) if solve == [net.step, net.attempt, net.round]:
+            case Release(_, net.step, net.attempt, net.round):
                 net.held_at_barrier = False
             case Halt(_, agent_lost):
                 self._halted = True
                 if agent_lost:
-                    self._fall_back(None)
+                    self._finish(Status.AGENT_LOST)
                 elif self.final is None:
                     self._finish(Status.INTERRUPTED)
 
@@ -135,7 +135,7 @@ class Agent:
         for channel in self.net.channels:
             if channel.bus_id != cause.lost_id:
                 channel.send(cause)
-        self._fall_back(cause)
+        self._finish(Status.AGENT_LOST, cause)
 
     def flush_samples(self) -> None:
         if self._samples:
@@ -162,7 +162,8 @@ class Agent:
             if channel.latest and not self._is_current(channel.latest):
                 channel.latest = None
         self._earlier_rounds += net.round
-        net.round, self._next_sampled_round, self.final = 0, 1, None
+        net.round, self.final = 0, None
+        self._sampled_round, self._next_sampled_round = 0, 1
         self._samples.clear()
         self._solve = self.algorithm.solve()
 
@@ -182,7 +183,7 @@ class Agent:
         return self._slowness(net.now_s) if self._slowness else 0.0
 
     def _sample(self) -> None:
-        algorithm = self.algorithm
+        algorithm, self._sampled_round = self.algorithm, self.net.round
         q_kvar = algorithm.bus.clip(algorithm.q_kvar)
         self._samples.append(Sample(self.net.round, q_kvar, *algorithm.residuals()))
         if len(self._samples) == SAMPLES_PER_REPORT:
@@ -192,13 +193,12 @@ class Agent:
         weight_kw = self._weight_changes.pop().v_weight_kw
         self.algorithm.bus = self.algorithm.bus._replace(v_weight_kw=weight_kw)
 
-    def _fall_back(self, cause: Abort | None) -> None:
-        self._finish(Status.AGENT_LOST, cause)
-
     def _finish(self, status: Status, cause: Abort | None = None) -> None:
         self.close()
-        self.flush_samples()
         net, algorithm = self.net, self.algorithm
+        if not self._halted and net.round > self._sampled_round:
+            self._sample()  # so that the history ends with the last round
+        self.flush_samples()
         bus = algorithm.bus
         lost = status == Status.AGENT_LOST
         q_kvar = bus.local_setpoint_kvar if lost else bus.clip(algorithm.q_kvar)

@@ -11,7 +11,7 @@ flows into the series impedance of the line that feeds a bus:
     Q      = xℓ + q_load − q + q_shunt·v + Σ Q_child
     loss   = Σ rℓ + p_no_load·v
 
-LinDistFlow leaves out ℓ, takes the shunts at v = 1, and counts the loss as Σ r(P² + Q²) + p_no_load.
+LinDistFlow leaves out ℓ, takes the shunts at v = 1, and has the loss Σ r(P² + Q²) + p_no_load.
 Either model minimises the loss plus Σ v_weight·((v − 1)/2)² + q_price·|q|.
 """
 

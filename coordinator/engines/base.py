@@ -1,0 +1,52 @@
+"""What a session needs from an engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from protocol.control import Command, Report
+
+
+class Joined(NamedTuple):
+    """These agents are up and remember nothing: at the start, or back after a crash."""
+
+    bus_ids: tuple[int, ...]
+
+
+class Gone(NamedTuple):
+    """These agents will not be back."""
+
+    bus_ids: tuple[int, ...]
+    cause: str
+
+
+Event = Report | Joined | Gone
+
+
+class Engine(ABC):
+    # Whether `now_s` is simulated.
+    virtual: bool
+    restarts = 0
+
+    @property
+    @abstractmethod
+    def now_s(self) -> float:
+        """Time since all agents first joined."""
+
+    @abstractmethod
+    def send(self, commands: Iterable[Command]) -> None: ...
+
+    @abstractmethod
+    def poll(self, until_s: float) -> list[Event]:
+        """Go on until something happens or `until_s`, but only for a moment of real time."""
+
+    @abstractmethod
+    def crash(self, bus_id: int, down_s: float) -> None:
+        """Kill an agent and let it return after a while, which may be infinite."""
+
+    @abstractmethod
+    def pid(self, bus_id: int) -> int | None: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """End every agent."""

@@ -1,0 +1,68 @@
+"""One run from end to end: solve centrally, let the agents solve, and judge what they did."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from coordinator.central.records import Optimum
+from coordinator.central.solve import solve_central
+from coordinator.engines.base import Engine
+from coordinator.history import HistoryRow, build_history
+from coordinator.judge import judge
+from coordinator.problem import Problem
+from coordinator.progress import ProgressFeed, Watcher
+from coordinator.result import Result, Seconds
+from coordinator.session import Session, Solve, open_engine
+from coordinator.trace import Trace
+from protocol.control import Status
+
+
+@dataclass(frozen=True)
+class Run:
+    """A result with all that lies behind it."""
+
+    problem: Problem
+    optimum: Optimum
+    result: Result
+    trace: Trace
+
+    @cached_property
+    def history(self) -> tuple[HistoryRow, ...]:
+        return build_history(self.problem.feeder, self.trace, self.optimum.q_kvar)
+
+
+def execute(
+    problem: Problem,
+    interrupted: Callable[[], bool] = lambda: False,
+    watchers: Sequence[Watcher] = (),
+    start_engine: Callable[[Problem], Engine] = open_engine,
+) -> Run:
+    settings, bus_count = problem.settings, len(problem.feeder)
+    algorithm = settings.algorithm_class
+    optimum = solve_central(
+        problem.final_feeder,
+        settings.model,
+        limits=algorithm.holds_limits,
+        soft=settings.soft_limits,
+    )
+    infeasible = optimum.accurate and not optimum.feasible
+    if infeasible and algorithm.optimises and not algorithm.detects_infeasibility:
+        idle = [0.0] * bus_count
+        solve = Solve(Status.INFEASIBLE, q_kvar=idle, applied_kvar=idle, finals={})
+        result = judge(problem, optimum, solve, [None] * bus_count, Seconds(), restarts=0)
+        return Run(problem, optimum, result, Trace(bus_count))
+    launched_s = time.monotonic()
+    with Session(problem, start_engine(problem), interrupted, ProgressFeed(watchers)) as session:
+        engine = session.engine
+        session.wait_for_agents()
+        ready_s = time.monotonic()
+        solve = session.solve()
+        seconds = Seconds(
+            startup=ready_s - launched_s,
+            solve=time.monotonic() - ready_s,
+            virtual=solve.elapsed_s if engine.virtual else None,
+        )
+        pids = [engine.pid(bus_id) for bus_id in range(bus_count)]
+    result = judge(problem, optimum, solve, pids, seconds, engine.restarts)
+    return Run(problem, optimum, result, session.trace)

@@ -1,0 +1,60 @@
+"""The agents' sampled reports, put together round by round."""
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import isnan, nan
+
+from protocol.control import Samples
+
+# About 160 MB. Later rounds still show in the progress line, but are not kept.
+MAX_KEPT_SETPOINTS = 20_000_000
+
+
+@dataclass
+class SampledRound:
+    round: int
+    q_kvar: "array[float]"
+    primal_residual: float = 0.0  # the largest of any bus
+    dual_residual: float = 0.0
+
+
+class Trace:
+    def __init__(self, bus_count: int) -> None:
+        self.latest_q_kvar = [0.0] * bus_count
+        self.latest_round = [0] * bus_count
+        self.latest_primal_residual = [0.0] * bus_count
+        self.latest_dual_residual = [0.0] * bus_count
+        self._blank = array("d", [nan]) * bus_count
+        self._rounds: dict[tuple[int, int], SampledRound] = {}
+
+    def add(self, report: Samples) -> None:
+        bus_id, rounds = report.bus_id, self._rounds
+        for number, q_kvar, primal_residual, dual_residual in report.samples:
+            kept = rounds.get((report.attempt, number))
+            if kept is None:
+                if len(rounds) * len(self._blank) >= MAX_KEPT_SETPOINTS:
+                    break
+                kept = rounds[report.attempt, number] = SampledRound(number, self._blank[:])
+            kept.q_kvar[bus_id] = q_kvar
+            if primal_residual > kept.primal_residual:
+                kept.primal_residual = primal_residual
+            if dual_residual > kept.dual_residual:
+                kept.dual_residual = dual_residual
+        if report.samples:
+            last = report.samples[-1]
+            self.latest_round[bus_id], self.latest_q_kvar[bus_id] = last.round, last.q_kvar
+            self.latest_primal_residual[bus_id] = last.primal_residual
+            self.latest_dual_residual[bus_id] = last.dual_residual
+
+    def rounds(self) -> Iterator[SampledRound]:
+        """In order, numbered on through restarts. A bus that did not report keeps its setpoint."""
+        held_kvar = array("d", [0.0]) * len(self._blank)
+        current_attempt = earlier_rounds = total_rounds = 0
+        for (attempt, number), kept in sorted(self._rounds.items()):
+            if attempt != current_attempt:
+                current_attempt, earlier_rounds = attempt, total_rounds
+            total_rounds = earlier_rounds + number
+            pairs = zip(held_kvar, kept.q_kvar, strict=True)
+            held_kvar = array("d", (held if isnan(new) else new for held, new in pairs))
+            yield SampledRound(total_rounds, held_kvar, kept.primal_residual, kept.dual_residual)

@@ -1,0 +1,3 @@
+from varmesh.cli import main
+
+main()

@@ -1,0 +1,57 @@
+"""`varmesh flow` and `varmesh convert`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from coordinator.settings import FEEDER_OPTIONS
+from scenarios.feeder import Feeder
+from varmesh.cli.flags import json_flag, settings_flags
+
+
+@click.command()
+@click.argument("source")
+@settings_flags(only=FEEDER_OPTIONS)
+@json_flag
+def flow(source: str, as_json: bool, **options: Any) -> None:
+    """The exact power flow of a feeder as it is given."""
+    from coordinator.result import to_json
+    from varmesh import api
+
+    feeder = _load(source, options)
+    state = api.flow(feeder)
+    if as_json:
+        buses = [
+            {"bus": bus.name, "q_kvar": bus.q_set_kvar, "v_pu": v_pu}
+            for bus, v_pu in zip(feeder.buses, state.v_pu.tolist(), strict=True)
+        ]
+        totals = {"loss_kw": state.loss_kw, "v_min_pu": state.v_min_pu, "v_max_pu": state.v_max_pu}
+        click.echo(to_json({**totals, "notes": feeder.notes, "buses": buses}).encode(), nl=False)
+        return
+    lowest, highest = (feeder.buses[i].name for i in (state.v_pu.argmin(), state.v_pu.argmax()))
+    click.echo(f"{feeder.name}, {len(feeder):,} buses: loss {state.loss_kw:.4f} kW")
+    click.echo(f"lowest voltage  {state.v_min_pu:.5f} pu at bus {lowest!r}")
+    click.echo(f"highest voltage {state.v_max_pu:.5f} pu at bus {highest!r}")
+
+
+@click.command()
+@click.argument("source")
+@click.argument("out", metavar="OUT.csv", type=click.Path(path_type=Path))
+@settings_flags(only=FEEDER_OPTIONS)
+def convert(source: str, out: Path, **options: Any) -> None:
+    """Write any source as a feeder table."""
+    from scenarios.table import write_table
+
+    feeder = _load(source, options)
+    write_table(feeder, out)
+    click.echo(f"Wrote {len(feeder):,} buses to {out}", err=True)
+
+
+def _load(source: str, options: dict[str, Any]) -> Feeder:
+    from varmesh import api
+
+    feeder = api.load(source, **options)
+    for note in feeder.notes:
+        click.echo(f"Note: {note}", err=True)
+    return feeder

@@ -1,0 +1,27 @@
+"""Every name that `import varmesh` offers. Nothing else in the project is public API."""
+
+from coordinator.progress import Progress
+from coordinator.result import BusResult, Result, load_result
+from coordinator.settings import Settings
+from protocol.control import Status
+from scenarios.errors import InputError, VoltageCollapseError
+from scenarios.feeder import Bus, Feeder
+from scenarios.powerflow import Flow
+from varmesh.api import flow, load, run
+
+__all__ = [
+    "Bus",
+    "BusResult",
+    "Feeder",
+    "Flow",
+    "InputError",
+    "Progress",
+    "Result",
+    "Settings",
+    "Status",
+    "VoltageCollapseError",
+    "flow",
+    "load",
+    "load_result",
+    "run",
+]
