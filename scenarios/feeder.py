@@ -10,6 +10,7 @@ from protocol.local import NO_PARENT, BusData
 
 if TYPE_CHECKING:
     from scenarios.arrays import FeederArrays
+    from scenarios.placement import Placement
 
 DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
@@ -54,6 +55,8 @@ class Feeder:
     name: str = field(default="feeder", compare=False)
     # What a reader assumed or left out, for the summary.
     notes: tuple[str, ...] = field(default=(), compare=False)
+    # The assumptions that it was loaded with, which writing setpoints back has to repeat.
+    placement: "Placement | None" = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return len(self.buses)
@@ -111,7 +114,7 @@ class Feeder:
         return FeederArrays(self.local_data, self.parent_ids, depth_first_ids)
 
     def with_buses(self, buses: Iterable[Bus], notes: Sequence[str] = ()) -> "Feeder":
-        return Feeder(tuple(buses), self.name, (*self.notes, *notes))
+        return Feeder(tuple(buses), self.name, (*self.notes, *notes), self.placement)
 
 
 def _local_data(bus: Bus, v_nom_kv: float) -> BusData:

@@ -26,7 +26,8 @@ class Placement:
     `pv_share` of the buses that have load and no inverter get one, chosen by the seed. Each has
     `pv_kw` of PV, by default as much as its bus's load, and is rated `inverter_kva`, by default
     `rating_factor` times its PV. PV of the source that has no rating gets `rating_factor` times
-    its power or, if only that is given, `inverter_kva`.
+    its power or, if only that is given, `inverter_kva`. A rating that merely repeats the PV power,
+    as in the CIGRE and SimBench grids, counts as none.
     """
 
     pv_share: float | None = None
@@ -64,7 +65,8 @@ class Placement:
             if self.rating_factor is None
             else f"{self.rating_factor:g} times its PV power"
         )
-        return f"Assumed for {counted(count, 'inverter')} without a rating: each is rated {rating}."
+        unrated = f"{counted(count, 'inverter')} with no rating above the PV power"
+        return f"Assumed for {unrated}: each is rated {rating}."
 
 
 def assume_ratings(feeder: Feeder, placement: Placement) -> Feeder:
@@ -73,7 +75,7 @@ def assume_ratings(feeder: Feeder, placement: Placement) -> Feeder:
         return feeder
     buses = [
         replace(bus, s_inverter_kva=placement.assumed_rating_kva(bus.p_pv_kw) or 0.0)
-        if bus.s_inverter_kva == 0.0 and isinstance(bus.p_pv_kw, Real) and bus.p_pv_kw > 0.0
+        if _is_unrated(bus)
         else bus
         for bus in feeder.buses
     ]
@@ -108,6 +110,11 @@ def place_inverters(feeder: Feeder, placement: Placement, seed: int) -> Feeder:
         f"{p_pv_kw:,.1f} kW and {rating_kva:,.1f} kVA in all."
     )
     return feeder.with_buses(buses, [note])
+
+
+def _is_unrated(bus: Bus) -> bool:
+    has_pv = isinstance(bus.p_pv_kw, Real) and bus.p_pv_kw > 0.0
+    return has_pv and bus.s_inverter_kva in (0.0, bus.p_pv_kw)
 
 
 def _with_inverter(bus: Bus, placement: Placement) -> Bus:

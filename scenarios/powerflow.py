@@ -87,7 +87,8 @@ def _net_reactive_load(tree: FeederArrays, q_kvar: Setpoints) -> Vector:
     setpoints = np.asarray(q_kvar, dtype=np.float64)
     if setpoints.shape != tree.bus_ids.shape:
         raise ValueError(f"{setpoints.size} setpoints were given for {tree.bus_ids.size} buses")
-    return tree.q_load_kvar - setpoints[tree.bus_ids]
+    q_net_kvar: Vector = tree.q_load_kvar - setpoints[tree.bus_ids]
+    return q_net_kvar
 
 
 def _in_bus_order(tree: FeederArrays, state: _State, loss_kw: float) -> Flow:

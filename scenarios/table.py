@@ -121,7 +121,8 @@ def _workbook_bytes(header: list[str], rows: list[list[str | float | None]]) -> 
 
     workbook = Workbook(write_only=True)
     sheet = workbook.create_sheet("feeder")
-    for row in (header, *rows):
+    sheet.append(header)
+    for row in rows:
         sheet.append([protect_cell(cell) if isinstance(cell, str) else cell for cell in row])
     content = io.BytesIO()
     workbook.save(content)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
+from typing import cast
 
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Bus, Feeder
@@ -94,7 +95,7 @@ def _value_problems(bus: Bus) -> Iterator[str]:
             continue
         if type(value) is not float and not isinstance(value, Real):
             yield f"{column} is {value!r}, not a number"
-        elif lowest <= value <= highest:
+        elif lowest <= cast(float, value) <= highest:
             continue
         elif value != value:
             yield f"{column} is NaN, not a number"

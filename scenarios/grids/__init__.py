@@ -1,0 +1,1 @@
+"""Grids from other programs: pandapower and MATPOWER, read as feeders and written back."""

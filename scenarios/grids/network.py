@@ -1,0 +1,83 @@
+"""A grid as other programs hold it: buses joined by branches, with no direction of supply.
+
+Impedances and admittances are in per unit on BASE_KVA, so an admittance is also the power that it
+draws at 1 pu.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+BASE_KVA = 1.0
+
+
+class Node(NamedTuple):
+    """A bus that is in service. Powers are p + jq drawn; a shunt's are at 1 pu."""
+
+    name: str
+    v_nom_kv: float
+    load_kva: complex = 0j
+    shunt_kva: complex = 0j
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+
+
+class Branch(NamedTuple):
+    """An ideal transformer at the start, then a π section. An end that is None is open."""
+
+    label: str
+    start: str | None
+    end: str | None
+    impedance: complex
+    start_admittance: complex = 0j
+    end_admittance: complex = 0j
+    tap: float = 1.0
+    shift_degrees: float = 0.0
+
+    def reversed(self) -> "Branch":
+        """The same two-port, seen from its other end."""
+        tap_sq = self.tap * self.tap
+        return Branch(
+            self.label,
+            self.end,
+            self.start,
+            self.impedance * tap_sq,
+            self.end_admittance / tap_sq,
+            self.start_admittance / tap_sq,
+            1.0 / self.tap,
+            -self.shift_degrees,
+        )
+
+
+class Generator(NamedTuple):
+    """A generator of set power, and so an inverter. `key` is its row in its source."""
+
+    key: int
+    bus: str
+    p_kw: float
+    q_kvar: float
+    peak_kw: float
+    rating_kva: float | None = None
+    q_min_kvar: float | None = None
+    q_max_kvar: float | None = None
+
+
+class Supply(NamedTuple):
+    """A connection to the grid above, which holds the voltage of its bus."""
+
+    label: str
+    bus: str
+    v_set_pu: float
+
+
+@dataclass
+class Network:
+    """`ties` are pairs of buses joined without impedance. `source` starts every message."""
+
+    source: str
+    name: str
+    nodes: dict[str, Node]
+    branches: list[Branch]
+    supplies: list[Supply]
+    generators: list[Generator]
+    ties: list[tuple[str, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
