@@ -11,7 +11,7 @@ from agents.algorithms.sweep.pilot import Pilot
 from agents.neighbourhood import Channel
 from protocol.control import Status
 
-NOTHING = SweepUp(*[0.0] * 14, 0, 0, 0.0, 0.0, 0.0)  # type: ignore
+NOTHING = SweepUp(*[0.0] * 16, 0, 0, 0.0, 0.0, 0.0)  # type: ignore
 ENDINGS: dict[int, Status] = {
     Order.CONVERGED: Status.CONVERGED,
     Order.INFEASIBLE: Status.INFEASIBLE,
@@ -94,7 +94,7 @@ class Sweep(Algorithm):
 
 def _join(one: SweepUp, other: SweepUp) -> SweepUp:
     """Two subtrees side by side: the worst of their voltages, and the sum of all else."""
-    worst = map(max, one[11:14], other[11:14])
+    worst = map(max, one[13:16], other[13:16])
     sums = list(map(add, one, other))
-    sums[11:14] = worst
+    sums[13:16] = worst
     return tuple.__new__(SweepUp, sums)

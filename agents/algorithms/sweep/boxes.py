@@ -14,6 +14,7 @@ nearby. The steepest slope is finite, which leaves x in place where the objectiv
 import math
 from abc import ABC, abstractmethod
 
+LO, HI = -0.3, 0.3
 LOW, FREE, HIGH = -1, 0, 1
 
 
@@ -98,6 +99,8 @@ def _growth(relative_step: float, shrink: float) -> float:
     Newton's step takes the gap to 1 + δ times its size, and the bound's push to shrink − δ times
     its size. Keep the difference of these two factors, and make their product `shrink`.
     """
+    if LO < relative_step < HI:
+        return 1.0 + relative_step
     half = 0.5 * (1.0 - shrink) + relative_step
     root = math.sqrt(half * half + shrink)
     return half + root if half > 0.0 else shrink / (root - half)

@@ -33,7 +33,8 @@ class Line:
         self.p = self.q = self.pi = self.lam = self.n = self.parent_pi = self.parent_lam = 0.0
         self.v, self.parent_v = 1.0, 1.0 / bus.ratio_sq
         # What `eliminate` finds out about the present point.
-        self.curvature = self.present_m = self.own_m = 0.0
+        self.present = (0.0, 0.0, 0.0)
+        self.curvature = self.own_m = 0.0
         self.flow_error = self.price_error = self.drift = 0.0
         self._factors: tuple[float, ...] = ()
 
@@ -118,8 +119,8 @@ class Line:
             N_pp, N_pq, N_qq, rest_pi, rest_lam, h_p, h_q, f_p, f_q, alpha, t, c, delta,
             A_pp, A_pq, A_qq, F_p, F_q, y_p, y_q, dv, dn,
         )  # fmt: skip
-        self.present_m = self.ratio * m_sent
-        self.flow_error, self.drift = abs(y_q), abs(dv)
+        self.present = sent_p, sent_q, sent_m = p + r * ell, q + x * ell, self.ratio * m_sent
+        self.flow_error, self.drift = abs(y_q), abs(miss_u) + abs(dv)
         self.price_error = abs(miss_lam) - ROUNDING * (abs(parent_lam) + abs(g_q * n))
 
         # Change from y and U to the parent's S and v.
@@ -127,9 +128,9 @@ class Line:
         BA_qp, BA_qq = B_qp * A_pp + B_qq * A_pq, B_qp * A_pq + B_qq * A_qq
         gain = self.ratio / gamma
         return (
-            p + r * ell + B_pp * y_p + B_pq * y_q + k_p * miss_u,
-            q + x * ell + B_qp * y_p + B_qq * y_q + k_q * miss_u,
-            self.present_m + gain * dn,
+            sent_p + B_pp * y_p + B_pq * y_q + k_p * miss_u,
+            sent_q + B_qp * y_p + B_qq * y_q + k_q * miss_u,
+            sent_m + gain * dn,
             BA_pp * B_pp + BA_pq * B_pq,
             BA_pp * B_qp + BA_pq * B_qq,
             BA_qp * B_qp + BA_qq * B_qq,

@@ -41,6 +41,8 @@ class SweepUp(NamedTuple):
     b_q: float
     c: float
     # How the subtree stands before the step.
+    present_p_kw: float
+    present_q_kvar: float
     present_m_kw: float
     error: float  # its share of the distance from the optimum, without unit
     drift_sq: float  # the most that one of its voltages may be off the power flow

@@ -42,8 +42,9 @@ class Node:
     def report(self, below: SweepUp) -> SweepUp:
         """Add this bus to the sum of its children's reports, and pass the result over the line."""
         (
-            p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c, present_m, error, drift_sq, violation_sq,
-            unheeded_sq, buses, cold_buses, rating_kva, headroom_kvar, stake_kw,
+            p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c, present_p, present_q, present_m, error,
+            drift_sq, violation_sq, unheeded_sq, buses, cold_buses, rating_kva, headroom_kvar,
+            stake_kw,
         ) = below  # fmt: skip
         bus, line, scale, barrier = self.bus, self.line, self._scale, self.barrier
         v, lam, compliance = line.v, line.lam, a_qq
@@ -52,18 +53,19 @@ class Node:
         c += 0.5 * bus.v_weight_kw
         p_shunt, q_shunt = bus.p_shunt_kw + bus.p_no_load_kw, bus.q_shunt_kvar
         if line.lossy:
-            p, q = p + bus.p_net_kw + p_shunt * v, q + bus.q_load_kvar + q_shunt * v
+            own_p, own_q = bus.p_net_kw + p_shunt * v, bus.q_load_kvar + q_shunt * v
             b_p, b_q = b_p + p_shunt, b_q + q_shunt
             own_m += line.pi * p_shunt + lam * q_shunt + bus.p_no_load_kw
         else:
-            p, q = p + bus.p_net_kw + p_shunt, q + bus.q_load_kvar + q_shunt
-        m, present_m = m + own_m, present_m + own_m
+            own_p, own_q = bus.p_net_kw + p_shunt, bus.q_load_kvar + q_shunt
+        p, q, m = p + own_p, q + own_q, m + own_m
+        present_p, present_q, present_m = present_p + own_p, present_q + own_q, present_m + own_m
         if self.cold:
             line.p, line.q = p, q
 
         for box, _, price in self.inverter:
             box.linearise(lam - price, barrier)
-            q, a_qq = q - box.aim, a_qq + box.slope
+            q, present_q, a_qq = q - box.aim, present_q - box.value, a_qq + box.slope
 
         miss_kw = magnitude_kw = 0.0
         for box, sign, limit_sq in self.limits:
@@ -87,12 +89,15 @@ class Node:
         response = line.eliminate((p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c))
 
         # Each condition of optimality, by the reactive power or the price that it leaves open.
-        line_compliance = 1.0 / (line.curvature + 1.0 / scale.steepest_inverter)
-        miss_kvar = line.flow_error
+        line_compliance = 1.0 / (line.curvature + scale.flat_curvature)
+        imbalance_kva = abs(present_p - line.p) + abs(present_q - line.q)
+        miss_kvar = imbalance_kva + line.flow_error * line.curvature * line_compliance
         if line.price_error > 0.0:
             miss_kvar += line.price_error * line_compliance
         for box, _, price in self.inverter:
-            miss_kvar += box.miss(lam - price, compliance + line_compliance)
+            miss_kvar += box.miss(
+                lam - price, min(compliance, 1.0 / scale.flat_curvature) + line_compliance
+            )
         unpriced_kw = abs(present_m - line.own_m) - ROUNDING * (magnitude_kw + abs(line.n))
         if unpriced_kw > 0.0:
             miss_kw += unpriced_kw
@@ -105,10 +110,10 @@ class Node:
             + bus.v_weight_kw * (0.5 * LIMIT_GAP_SQ) ** 2
         )
         standing = (
-            line.present_m, error + self.error, drift_sq + line.drift, violation_sq, unheeded_sq,
+            error + self.error, drift_sq + line.drift, violation_sq, unheeded_sq,
             buses + 1, cold_buses + self.cold, rating_kva + bus.rating_kva, headroom_kvar, stake_kw,
         )  # fmt: skip
-        return tuple.__new__(SweepUp, response + standing)
+        return tuple.__new__(SweepUp, response + line.present + standing)
 
     def follow(self, above: SweepDown) -> SweepDown:
         """Take this bus's step, and return what its children need for theirs."""

@@ -9,6 +9,7 @@ DECISIVE_BREACH_SQ = 1e-8
 # The slopes of a free inverter and of a binding limit, in the feeder's units.
 STEEPEST_INVERTER = 1e9
 STEEPEST_LIMIT = 1e13
+FLAT = 1e-8
 
 
 class Scale(NamedTuple):
@@ -18,6 +19,7 @@ class Scale(NamedTuple):
     highest_v_price_kw: float
     steepest_inverter: float
     steepest_limit: float
+    flat_curvature: float
 
 
 def scale_of(rating_kva: float, headroom_kvar: float, stake_kw: float) -> Scale:
@@ -30,4 +32,5 @@ def scale_of(rating_kva: float, headroom_kvar: float, stake_kw: float) -> Scale:
         highest_v_price_kw=stake_kw / DECISIVE_BREACH_SQ,
         steepest_inverter=STEEPEST_INVERTER * headroom_kvar / q_price,
         steepest_limit=STEEPEST_LIMIT * v_price_kw,
+        flat_curvature=FLAT * q_price / headroom_kvar,
     )
