@@ -57,7 +57,7 @@ class StepSeries:
     pv_kw: tuple[float, ...]
     feasible: tuple[bool | None, ...]  # None if the central solve could not tell
     status: tuple[str, ...]  # as for a run, with `late` for one that the next step cut short
-    late: tuple[bool, ...]
+    late: tuple[bool, ...]  # not decided by the next step, for whatever cause
     verified: tuple[bool, ...]
     rounds: tuple[int, ...]
     messages: tuple[int, ...]
@@ -108,10 +108,12 @@ class TrackResult:
     infeasible_steps: int
     median_warm_rounds: float | None  # over all steps but the first
     messages: int
+    # Time outside the limits at the old setpoints, in steps that were then decided in time.
+    outside_while_deciding_s: float = 0.0
     lost_bus: str | None = None
     # In the order none, local, volt-var, the algorithm, central.
     controllers: dict[str, ControllerResult]
-    faults: FaultCounts = FaultCounts()
+    faults: FaultCounts = field(default_factory=FaultCounts)
     seconds: TrackSeconds = TrackSeconds()
     settings: dict[str, Any] = field(repr=False)
     links: tuple[LinkResult, ...] = field(default=(), repr=False)

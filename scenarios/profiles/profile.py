@@ -1,0 +1,55 @@
+"""A profile: one feeder at a series of times."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scenarios.arrays import Vector
+from scenarios.feeder import Feeder
+
+MAX_STEPS = 100_000
+DEFAULT_STEP_S = 60.0
+DAY_S = 86_400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Each step holds its loads and PV from its time, for its duration."""
+
+    name: str
+    feeder: Feeder
+    times_s: tuple[float, ...]
+    durations_s: tuple[float, ...]
+    labels: tuple[str, ...]
+    # A step's multipliers of load and of PV, per bus. On demand, since all of them may not fit.
+    multipliers: Callable[[int], tuple[Vector, Vector]]
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.times_s)
+
+    def feeder_at(self, step: int) -> Feeder:
+        """Loads keep their power factor, and PV stops at its inverter's rating."""
+        loads, pvs = self.multipliers(step)
+        return self.feeder.with_buses(
+            replace(
+                bus,
+                p_load_kw=bus.p_load_kw * load,
+                q_load_kvar=bus.q_load_kvar * load,
+                p_pv_kw=min(bus.p_pv_kw * pv, bus.s_inverter_kva),
+            )
+            for bus, load, pv in zip(self.feeder.buses, loads.tolist(), pvs.tolist(), strict=True)
+        )
+
+    def clipped_kw(self, step: int) -> float:
+        """The PV power that the inverters' ratings cut off."""
+        pv_kw, rating_kva = np.array([(b.p_pv_kw, b.s_inverter_kva) for b in self.feeder.buses]).T
+        return float(np.maximum(pv_kw * self.multipliers(step)[1] - rating_kva, 0.0).sum())
+
+
+def clock_label(time_s: float) -> str:
+    """A time of day as 12:30:00, with the fraction of a second if there is one."""
+    seconds, milliseconds = divmod(round(1000 * time_s), 1000)
+    fraction = f".{milliseconds:03}" if milliseconds else ""
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"
