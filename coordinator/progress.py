@@ -32,14 +32,17 @@ Watcher = Callable[[Progress], None]
 
 
 class ProgressFeed:
-    """A session's `on_poll`, which now and then hands a snapshot to each watcher."""
+    """A session's `on_poll`, which hands each watcher a snapshot now and then, and at the end."""
 
     def __init__(self, watchers: Sequence[Watcher]) -> None:
         self._watchers = watchers
         self._began_s = self._due_s = time.monotonic()
+        self._ended = False
 
     def __call__(self, session: Session) -> None:
-        if self._watchers and (now_s := time.monotonic()) >= self._due_s:
+        was_ended, self._ended = self._ended, len(session.finals) == len(session.feeder)
+        now_s = time.monotonic()
+        if self._watchers and (now_s >= self._due_s or (self._ended and not was_ended)):
             progress = _snapshot(session, now_s - self._began_s)
             for watch in self._watchers:
                 watch(progress)

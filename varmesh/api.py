@@ -1,14 +1,18 @@
 """The functions behind `import varmesh`."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+from coordinator.engines.base import Engine
 from coordinator.interrupts import deferred_interrupts
 from coordinator.output.files import prepare_folder, write_run
-from coordinator.problem import open_source, pose_problem
-from coordinator.progress import Progress
+from coordinator.output.web import run_dashboard
+from coordinator.problem import Problem, open_source, pose_problem
+from coordinator.progress import Progress, Watcher
 from coordinator.result import Result
+from coordinator.session import open_engine
 from coordinator.settings import FEEDER_OPTIONS
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
@@ -42,14 +46,34 @@ def run(
     `source` is a `Feeder` or anything that `load` takes, and the options are the fields of
     `Settings`. Bad input raises `InputError`; every other ending, Ctrl-C included, is a `status`.
     """
-    # Loads the solvers, which `load` and `flow` can do without.
-    from coordinator.run import execute
-
     problem = pose_problem(source, options)
-    if out := problem.settings.out:
-        prepare_folder(Path(out))
     with deferred_interrupts() as interrupted:
-        done = execute(problem, interrupted, [on_progress] if on_progress else [])
+        return carry_out(problem, interrupted, nullcontext(on_progress))
+
+
+def carry_out(
+    problem: Problem,
+    interrupted: Callable[[], bool],
+    watching: AbstractContextManager[Watcher | None],
+    announce: Callable[[Result], None] = lambda _: None,
+    start_engine: Callable[[Problem], Engine] = open_engine,
+) -> Result:
+    """A run with its live page and its files, for `run` and the command line alike.
+
+    `watching` lasts as long as the agents. `announce` comes before the files, which may fail.
+    """
+    out = problem.settings.out
+    with run_dashboard(problem) as dashboard:
+        if out:
+            prepare_folder(Path(out), problem.source)
+        # Loads the solvers, which `load` and `flow` can do without.
+        from coordinator.run import execute
+
+        with watching as watcher:
+            watchers = [*dashboard.watchers, *([watcher] if watcher else [])]
+            done = execute(problem, interrupted, watchers, start_engine)
+        announce(done.result)
+        dashboard.finish(done)
         if out:
             write_run(done, Path(out))
     return done.result

@@ -4,15 +4,20 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from coordinator.output.web import REPORT_NAME, write_run_report
 from scenarios.errors import InputError
 from scenarios.files import csv_text, write_atomically
 
 if TYPE_CHECKING:
     from coordinator.run import Run
 
+RUN_FILES = ("result.json", "buses.csv", "history.csv", REPORT_NAME)
 
-def prepare_folder(folder: Path) -> None:
+
+def prepare_folder(folder: Path, source: str | None = None) -> None:
     """Find out before a long run, and not after it, that its results cannot be kept."""
+    if source and any(_same_file(folder / name, source) for name in RUN_FILES):
+        raise InputError(f"{source}: the results would overwrite it; choose another --out")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -23,6 +28,7 @@ def prepare_folder(folder: Path) -> None:
 
 def write_run(run: "Run", folder: Path) -> None:
     from coordinator.history import HistoryRow
+    from scenarios.sources import write_back
 
     result = run.result
     write_atomically(folder / "result.json", result.to_json())
@@ -30,3 +36,13 @@ def write_run(run: "Run", folder: Path) -> None:
     header = ("bus", "q_kvar", "v_pu", "headroom_kvar", "pid")
     write_atomically(folder / "buses.csv", csv_text(header, buses))
     write_atomically(folder / "history.csv", csv_text(HistoryRow._fields, run.history))
+    write_run_report(run, folder)
+    if source := run.problem.source:
+        write_back(source, result.setpoints_kvar, folder, run.problem.feeder)
+
+
+def _same_file(path: Path, other: str) -> bool:
+    try:
+        return path.samefile(other)
+    except (OSError, ValueError):
+        return False

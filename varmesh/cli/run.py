@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
@@ -13,6 +12,7 @@ from varmesh.cli.flags import json_flag, settings_flags
 if TYPE_CHECKING:
     from coordinator.engines.base import Engine
     from coordinator.problem import Problem
+    from coordinator.result import Result
 
 
 @click.command()
@@ -33,18 +33,13 @@ def run_and_exit(
     as_json: bool,
 ) -> NoReturn:
     with deferred_interrupts() as interrupted:
-        from coordinator.output.files import prepare_folder, write_run
         from coordinator.output.terminal import ProgressLine, console, print_summary
-        from coordinator.run import execute
+        from varmesh.api import carry_out
 
-        out = problem.settings.out
-        if out:
-            prepare_folder(Path(out))
-        with ProgressLine(problem) as progress_line:
-            done = execute(problem, interrupted, [progress_line], start_engine)
-        print_summary(problem, done.result, console(stderr=as_json))
-        if as_json:
-            click.echo(done.result.to_json().encode(), nl=False)
-        if out:
-            write_run(done, Path(out))
-    sys.exit(done.result.exit_code)
+        def announce(result: "Result") -> None:
+            print_summary(problem, result, console(stderr=as_json))
+            if as_json:
+                click.echo(result.to_json().encode(), nl=False)
+
+        result = carry_out(problem, interrupted, ProgressLine(problem), announce, start_engine)
+    sys.exit(result.exit_code)

@@ -1,0 +1,90 @@
+"""What a page shows, as data for `assets/page.js`.
+
+All strings are plain text, except those inside a chart's `traces` and `layout`, which Plotly reads
+as markup. Users' text goes there only through `views.style.label`.
+"""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeVar
+
+Tone = Literal["good", "warn", "bad", "busy", "plain"]
+Plotly = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: Tone
+    headline: str
+    message: str
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Tile:
+    label: str
+    value: str
+    detail: str = ""
+    tone: Tone = "plain"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A card, known by its title from one update to the next. By itself it is only words."""
+
+    title: str
+    caption: str = ""
+    wide: bool = field(default=False, kw_only=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chart(Panel):
+    traces: list[Plotly]
+    layout: Plotly
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table(Panel):
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    text_columns: int = 1  # the rest hold numbers
+    marked_row: int | None = None
+    folded: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cells(Panel):
+    """One small square for each agent."""
+
+    cells: list[tuple[Tone, str]]
+    legend: list[tuple[Tone, str]]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    verdict: Verdict
+    tiles: list[Tile]
+    panels: list[Panel]
+
+    def to_json(self) -> str:
+        """ASCII without a `<`, so that no name can end the script element that holds it."""
+        text = json.dumps(self, default=vars, separators=(",", ":"), allow_nan=False)
+        return text.replace("<", "\\u003c")
+
+
+News = TypeVar("News", contravariant=True)
+Outcome = TypeVar("Outcome", contravariant=True)
+
+
+class LiveViews(Protocol[News, Outcome]):
+    """The pages of something under way. `page` runs in a server thread, beside `add`."""
+
+    def add(self, news: News) -> None:
+        """Keep this for later. It holds the run up, so it must be quick."""
+
+    def page(self) -> Page: ...
+
+    def final_page(self, outcome: Outcome) -> Page: ...

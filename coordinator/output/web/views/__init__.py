@@ -1,0 +1,1 @@
+"""From results and progress to the charts and tables of a `Page`."""
