@@ -58,6 +58,7 @@ def check_setpoints(
     given_kvar = np.clip(given_kvar, -1e100, 1e100)
     check = _judge_headroom(check, feeder, given_kvar)
     if optimum.q_kvar is not None:
+        optimum = _nearest_optimum(problem, given_kvar, optimum, check.tolerance_kvar)
         check = _judge_setpoints(check, problem, given_kvar, optimum)
     try:
         flow = problem.flow(given_kvar)
@@ -93,7 +94,7 @@ def _judge_headroom(check: Check, feeder: Feeder, q_kvar: Vector) -> Check:
 
 
 def _judge_setpoints(check: Check, problem: Problem, q_kvar: Vector, optimum: Optimum) -> Check:
-    errors_kvar = abs(q_kvar - _nearest_optimum(problem, q_kvar, optimum))[problem.bus_ids]
+    errors_kvar = abs(q_kvar - np.array(optimum.q_kvar))[problem.bus_ids]
     error_kvar = float(errors_kvar[problem.rating_kva > 0.0].sum()) / max(problem.inverter_count, 1)
     check = replace(
         check,
@@ -111,20 +112,26 @@ def _judge_setpoints(check: Check, problem: Problem, q_kvar: Vector, optimum: Op
     )
 
 
-def _nearest_optimum(problem: Problem, q_kvar: Vector, optimum: Optimum) -> Vector:
-    """Of all setpoints as good as the optimum's, those nearest to `q_kvar`."""
-    central_kvar = np.array(optimum.q_kvar)
-    if problem.unique or optimum.objective_kw is None:
-        return central_kvar
+def _nearest_optimum(
+    problem: Problem, q_kvar: Vector, optimum: Optimum, tolerance_kvar: float
+) -> Optimum:
+    """Of all optima at least as good as the central one, the one nearest to `q_kvar`."""
+    distance_kvar = abs(np.array(optimum.q_kvar) - q_kvar).sum()
+    # The exact problem is not convex, so it can have a second optimum far from the first.
+    elsewhere = problem.exact and distance_kvar > tolerance_kvar * problem.inverter_count
+    several = len(problem.control_lines) and (elsewhere or not problem.unique)
+    if not several or optimum.objective_kw is None:
+        return optimum
     anchor = problem.controls(q_kvar)
     other = descend(problem, anchor, near=optimum.feasible, anchor=anchor)
     if (
         other is None
         or other.objective_kw > optimum.objective_kw + 1e-8 * problem.cost_kw
         or not (other.feasible or other.violation_sq <= optimum.violation_sq + FEASIBLE_SQ)
+        or abs(other.q_kvar - q_kvar).sum() >= distance_kvar
     ):
-        return central_kvar
-    return min(central_kvar, other.q_kvar, key=lambda best: float(abs(best - q_kvar).sum()))
+        return optimum
+    return replace(optimum, q_kvar=tuple(other.q_kvar.tolist()), objective_kw=other.objective_kw)
 
 
 def _judge_voltages(check: Check, problem: Problem, flow: Flow) -> Check:

@@ -13,6 +13,7 @@ from scenarios.arrays import Vector
 SOLVER = "CLARABEL"
 # Tried in turn until one gives a clear answer: a factor on the objective, and Clarabel's settings.
 ATTEMPTS: tuple[tuple[float, dict[str, float]], ...] = (
+    (1e2, {"iterative_refinement_enable": False, "tol_gap_rel": 1e-7, "max_iter": 80}),
     (1.0, {}),
     (1.0, {"equilibrate_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}),
     (1e2, {"max_step_fraction": 0.9, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}),
@@ -99,7 +100,7 @@ class _Model:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", UserWarning)  # the status says it too
-                    program.solve(solver=SOLVER, max_threads=1, **settings)
+                    program.solve(solver=SOLVER, direct_solve_method="qdldl", **settings)
             except cp.SolverError:
                 continue
             status = program.status

@@ -112,6 +112,9 @@ def _exact_reach(problem: Problem, v_sq: Vector, broken: Vector) -> Vector:
         alone.v_min_sq, alone.v_max_sq = wide_sq
         if found := descend(alone, np.zeros(len(problem.control_lines)), near=False):
             admit(found.q_kvar)
+        gained_sq = shortfall_sq[side, line] - (TOWARDS * (limits_sq - best_sq))[side, line]
+        if gained_sq <= FEASIBLE_SQ:
+            break
     return best_sq
 
 

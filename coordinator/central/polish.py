@@ -22,17 +22,20 @@ MAX_STEPS = 120
 STEP_TOLERANCE = 1e-7
 NOISY_STEP_TOLERANCE = 1e-5
 EQUATION_TOLERANCE = 1e-10
-# The whole objective is worth this share of the feeder's voltage swing in violation.
-VIOLATION_WORTH = 1e-7
 # A bound this near is met. Going nearer would only make the linear system singular.
 LEAST_SLACK = 1e-12
+# A product of slack and dual within this factor of its floor has arrived.
+FLOOR_BAND = 100.0
 # Among equal optima, the pull to the anchor, as a share of the least resistance.
 TIE_BREAK = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Polished:
+    """Where the iteration ended, which is an optimum only if it converged."""
+
     controls: Vector
+    v_sq: Vector
     converged: bool
     # By line, the price of the lower and upper limit: 0 if idle, 1 if broken.
     limit_prices: Vector
@@ -92,7 +95,6 @@ class _Path:
         self.signs = np.repeat([1.0, -1.0, 1.0, -1.0], sizes)
         v_min_sq, v_max_sq = problem.v_min_sq[limited], problem.v_max_sq[limited]
         self.levels = np.concatenate([v_min_sq, v_max_sq, problem.control_min, problem.control_max])
-        self.violation_price = 1.0 / (VIOLATION_WORTH * problem.v_swing_sq)
 
     def _start(self, controls: Vector, near: bool) -> None:
         problem, limit_count = self.problem, self.limit_count
@@ -112,22 +114,22 @@ class _Path:
         slacks[:limit_count] = np.maximum(v_margins, v_inset)
         if near or not limit_count:
             gap = inset / max(len(self.at_controls), 1)
-            violations = np.full(limit_count, gap / self.violation_price)
+            violations = np.full(limit_count, gap / problem.violation_price)
         else:
-            gap = self.violation_price * v_inset / 2.0
+            gap = problem.violation_price * v_inset / 2.0
             violations = np.maximum(-v_margins, 0.0) + v_inset
             slacks[:limit_count] = v_margins + violations
         duals = gap / slacks
         if not near:
-            duals[:limit_count] = self.violation_price * violations
+            duals[:limit_count] = problem.violation_price * violations
             duals[:limit_count] /= violations + slacks[:limit_count]
         self.slacks = np.concatenate([slacks, violations])
-        self.duals = np.concatenate([duals, self.violation_price - duals[:limit_count]])
+        self.duals = np.concatenate([duals, problem.violation_price - duals[:limit_count]])
         self.max_steps = MAX_STEPS // 3 if near else MAX_STEPS
 
     def follow(self) -> Polished:
         """Mehrotra's predictor and corrector, until the setpoints stand still."""
-        converged, noisy_steps = False, 0
+        converged, noisy_steps, last_gap = False, 0, np.inf
         for _ in range(self.max_steps):
             floors = np.maximum(LEAST_SLACK * self.duals, self.final_gap)
             products = self.slacks * self.duals
@@ -136,11 +138,11 @@ class _Path:
             except RuntimeError:  # SuperLU found the system singular
                 break
             step = self._newton_step(floors)
-            length = self._room(step)
             if not np.isfinite(step.unknowns).all():
                 break
 
-            settled = (products <= 10.0 * floors).all() and self.residual <= EQUATION_TOLERANCE
+            gap = np.maximum(products - FLOOR_BAND * floors, 0.0).sum()
+            settled = gap == 0.0 and self.residual <= EQUATION_TOLERANCE
             moved_kvar = abs(step.unknowns[self.at_controls] * self.headroom_kvar).max(initial=0.0)
             moved = moved_kvar / (self.problem.mean_rating_kva or 1.0)
             noisy_steps += bool(settled and moved <= NOISY_STEP_TOLERANCE)
@@ -148,18 +150,28 @@ class _Path:
                 converged = True
                 break
 
-            gap = np.maximum(products - floors, 0.0).sum()
-            if gap > 0.0 and not settled:
-                ahead = (self.slacks + length * step.slacks) * (self.duals + length * step.duals)
-                centring = min(np.maximum(ahead - floors, 0.0).sum() / gap, 1.0) ** 3
-                targets = np.maximum(max(centring, 1e-4) * gap / len(products), floors)
-                step = self._newton_step(targets - length * step.slacks * step.duals)
-                if self._room(step) < 0.1:
-                    step = self._newton_step(np.maximum(0.5 * gap / len(products), floors))
+            if gap > 0.0:
+                step = self._corrected(step, floors, gap, stalled=gap > 0.9 * last_gap)
+            last_gap = gap
             self._advance(step)
 
-        limit_prices = self.duals[: self.limit_count].reshape(2, -1) / self.violation_price
-        return Polished(self.unknowns[self.at_controls], converged, limit_prices)
+        limit_prices = self.duals[: self.limit_count].reshape(2, -1) / self.problem.violation_price
+        v_sq = self.unknowns[self.equations[2]]
+        return Polished(self.unknowns[self.at_controls], v_sq, converged, limit_prices)
+
+    def _corrected(self, predictor: _Step, floors: Vector, gap: float, stalled: bool) -> _Step:
+        """Mehrotra's corrector. It can cycle, so a plain centring step stands in when it stalls."""
+        mean_gap = gap / len(floors)
+        if not stalled:
+            length = self._room(predictor)
+            slacks, duals = length * predictor.slacks, length * predictor.duals
+            ahead = (self.slacks + slacks) * (self.duals + duals) - FLOOR_BAND * floors
+            centring = np.clip((np.maximum(ahead, 0.0).sum() / gap) ** 3, 1e-4, 1.0)
+            targets = np.maximum(centring * mean_gap, floors)
+            step = self._newton_step(targets - slacks * predictor.duals)
+            if self._room(step) >= 0.1:
+                return step
+        return self._newton_step(np.maximum(0.5 * mean_gap, floors))
 
     def _margins(self) -> Vector:
         margins: Vector = self.signs * (self.unknowns[self.bounded] - self.levels)

@@ -24,6 +24,8 @@ from scenarios.powerflow import Flow, exact_flow, linear_flow
 MODELS = ("lindistflow", "distflow")
 # A resistance below this share of the feeder's own has no effect that rounding leaves visible.
 NEGLIGIBLE_RESISTANCE = 1e-9
+# The whole objective is worth this share of the feeder's voltage swing in violation.
+VIOLATION_WORTH = 1e-7
 
 Indices = NDArray[np.intp]
 
@@ -170,6 +172,7 @@ class Problem:
         weight_kw = self._weights_kw[self.bus_ids]
         swing_sq = self.path_sums(2.0 * np.hypot(self.r, self.x) * self.base_kva)
         self.v_swing_sq = float(swing_sq.max(initial=0.0)) or 1.0
+        self.violation_price = 1.0 / (VIOLATION_WORTH * self.v_swing_sq)
         price_kw = self.price * self.headroom_kvar
         no_load_kw = tree.p_no_load_kw[self._positions] * self.exact
         most_kw = line_kw + weight_kw * (swing_sq / 2.0) ** 2 + price_kw + no_load_kw * swing_sq

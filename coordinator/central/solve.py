@@ -24,6 +24,7 @@ QUADRATIC = "quadratic program"
 RELAXATION = "second-order-cone relaxation"
 LOCAL_SEARCH = "local optimum of the exact equations"
 LEAST_VIOLATION = "least violation of the limits"
+COLLAPSE = "The voltage collapses whatever the setpoints."
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,14 @@ def descend(
     polished = polish(problem, controls, near=near, anchor=anchor)
     if not polished.converged:
         return None
-    return _assess(problem, problem.setpoints_kvar(polished.controls), polished.limit_prices)
+    found = _assess(problem, polished.controls)
+    if found is None:
+        return None
+    # The exact equations also have solutions at low voltage, where no feeder operates.
+    v_sq = found.flow.v_pu[problem.bus_ids] ** 2
+    if not np.allclose(v_sq, np.maximum(polished.v_sq, 0.0), rtol=1e-6, atol=1e-6):
+        return None
+    return replace(found, limit_prices=polished.limit_prices)
 
 
 def search(problem: Problem, controls: Vector) -> Candidate | None:
@@ -80,7 +88,8 @@ def search(problem: Problem, controls: Vector) -> Candidate | None:
     return _best([descend(problem, start, near=False) for start in starts])
 
 
-def _assess(problem: Problem, q_kvar: Vector, limit_prices: Vector) -> Candidate | None:
+def _assess(problem: Problem, controls: Vector) -> Candidate | None:
+    q_kvar = problem.setpoints_kvar(controls)
     try:
         flow = problem.flow(q_kvar)
     except VoltageCollapseError:
@@ -88,7 +97,8 @@ def _assess(problem: Problem, q_kvar: Vector, limit_prices: Vector) -> Candidate
     violations_sq = problem.violations_sq(flow)
     feasible = bool(violations_sq.max(initial=0.0) <= FEASIBLE_SQ)
     objective_kw = problem.objective_kw(q_kvar, flow)
-    return Candidate(q_kvar, flow, objective_kw, float(violations_sq.sum()), feasible, limit_prices)
+    no_prices = np.zeros((2, problem.count))
+    return Candidate(q_kvar, flow, objective_kw, float(violations_sq.sum()), feasible, no_prices)
 
 
 def _best(candidates: Sequence[Candidate | None]) -> Candidate | None:
@@ -102,30 +112,39 @@ def _best(candidates: Sequence[Candidate | None]) -> Candidate | None:
 
 def _without_choice(problem: Problem) -> Optimum:
     method = "power flow, since no inverter has headroom"
-    only = _assess(problem, np.zeros(len(problem.feeder)), np.zeros((2, 0)))
+    only = _assess(problem, np.zeros(0))
     if only is None:
-        return Optimum(False, True, None, None, "none", "infeasible", method, "voltage collapse")
+        return Optimum(False, True, None, None, "none", "infeasible", method, COLLAPSE)
     return replace(_record(only, method), solver="none")
 
 
 def _from_start(problem: Problem, q_kvar: Vector) -> Optimum | None:
-    found = descend(problem, problem.controls(q_kvar), near=True)
+    controls = problem.controls(q_kvar)
+    start = _assess(problem, controls)
+    found = descend(problem, controls, near=bool(start and start.feasible))
     if found is None:
         return None
+    if not found.feasible:
+        idle = _assess(problem, np.zeros_like(controls))
+        if idle and idle.violation_sq < found.violation_sq - FEASIBLE_SQ:
+            return None  # a poor start led to a poor local optimum
     method = (LOCAL_SEARCH if problem.exact else QUADRATIC) if found.feasible else LEAST_VIOLATION
     return replace(_record(found, method), solver="newton", proved=not problem.exact)
 
 
 def _from_scratch(problem: Problem) -> Optimum:
     answer = convex.least_objective(problem)
-    widened = problem.limits and not (answer.optimal or answer.infeasible)
-    if widened:
+    margin_sq = 0.0
+    if problem.limits and not (answer.optimal or answer.infeasible):
         # Limits that can only just be met leave the solver no interior to work in.
-        answer = convex.least_objective(problem, 10.0 * FEASIBLE_SQ)
+        margin_sq = 10.0 * FEASIBLE_SQ
+        answer = convex.least_objective(problem, margin_sq)
     if answer.infeasible:
-        return _beyond_limits(problem)
+        return _beyond_limits(problem, certified=True)
     if not answer.optimal:
-        return _beyond_limits(problem) if problem.limits else _failure(answer.status)
+        # The least violation may still show why the solver could not decide.
+        beyond = _beyond_limits(problem) if problem.limits else None
+        return beyond if beyond and not beyond.feasible else _failure(answer.status)
 
     found = descend(problem, answer.controls, near=True)
     if problem.exact and not (found and found.feasible and _gap(problem, found, answer) == 0.0):
@@ -141,13 +160,14 @@ def _from_scratch(problem: Problem) -> Optimum:
     if gap_kw > 0.0 and problem.exact:
         note = (
             "The second-order-cone relaxation is not tight. The reference is the best local "
-            "optimum of the exact equations from four starts; no setpoints can be more than "
-            f"{gap_kw:.3g} kW ({100.0 * gap_kw / found.objective_kw:.2g} %) better."
+            "optimum of the exact equations from several starts; no setpoints can be more than "
+            f"{gap_kw:.3g} kW better than its {found.objective_kw:.6g} kW."
         )
         return replace(optimum, method=LOCAL_SEARCH, note=note, proved=False)
     # A limit that barely holds can be worth far more than the solver's tolerance on it.
-    worth = found.limit_prices.sum() * 1e7 / problem.v_swing_sq * problem.cost_kw
-    if abs(gap_kw) > worth * FEASIBLE_SQ * (20.0 if widened else 1.0):
+    worth_kw = found.limit_prices.sum() * problem.violation_price * problem.cost_kw
+    doubt_kw = worth_kw * (FEASIBLE_SQ + margin_sq) + 10.0 * _allowed_kw(problem, found)
+    if abs(gap_kw) > doubt_kw:
         note = (
             f"CVXPY gives {answer.value:.9g} kW, but polishing gives {found.objective_kw:.9g} kW."
         )
@@ -158,34 +178,41 @@ def _from_scratch(problem: Problem) -> Optimum:
 def _gap(problem: Problem, found: Candidate, answer: convex.ConvexAnswer) -> float:
     """How many kW `found` lies above the convex problem's value; 0 if they agree."""
     gap_kw = found.objective_kw - answer.value
-    allowed_kw = AGREEMENT * abs(found.objective_kw) + AGREEMENT_FLOOR * problem.cost_kw
-    return gap_kw if abs(gap_kw) > allowed_kw else 0.0
+    return gap_kw if abs(gap_kw) > _allowed_kw(problem, found) else 0.0
 
 
-def _beyond_limits(problem: Problem, found: Candidate | None = None) -> Optimum:
-    """The answer where the limits appear out of reach."""
+def _allowed_kw(problem: Problem, found: Candidate) -> float:
+    return AGREEMENT * abs(found.objective_kw) + AGREEMENT_FLOOR * problem.cost_kw
+
+
+def _beyond_limits(
+    problem: Problem, found: Candidate | None = None, certified: bool = False
+) -> Optimum:
+    """The answer where the limits appear out of reach; `certified` if CVXPY has proved it."""
     answer = convex.least_violation(problem)
     if answer.infeasible:
-        note = "The voltage collapses whatever the setpoints."
-        return Optimum(False, True, None, None, convex.SOLVER, answer.status, RELAXATION, note)
+        return Optimum(False, True, None, None, convex.SOLVER, answer.status, RELAXATION, COLLAPSE)
     if not answer.optimal:
         return _failure(answer.status)
     found = found or descend(problem, answer.controls, near=False)
     allowed_sq = AGREEMENT * answer.value + FEASIBLE_SQ * problem.count
     if problem.exact and not (found and found.violation_sq <= answer.value + allowed_sq):
         found = _best([found, search(problem, np.zeros_like(answer.controls))])
-    proved = answer.value > allowed_sq or not problem.exact
+    certified = certified or answer.value > allowed_sq
+    proved = certified or not problem.exact
     if found is None:
-        if answer.value > allowed_sq:
+        if certified:
             note = "The limits cannot be met, and no setpoints of least violation were found."
             return Optimum(False, True, None, None, convex.SOLVER, "infeasible", RELAXATION, note)
         return _failure("not_polished")
+    if not problem.exact and found.violation_sq > answer.value + 10.0 * allowed_sq:
+        return _failure("inconsistent")
     optimum = replace(_record(found, LEAST_VIOLATION), proved=proved)
     if proved or found.feasible:
         return optimum
     note = (
-        "The second-order-cone relaxation can meet the limits, but it is not tight. On the exact "
-        "equations, a search for the least violation from four starts found no setpoints that do."
+        "The second-order-cone relaxation meets the limits, but it is not tight. On the exact "
+        "equations, a search from several starts found no setpoints that do."
     )
     return replace(optimum, note=note)
 
