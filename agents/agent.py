@@ -11,6 +11,7 @@ from collections.abc import Callable, Coroutine
 
 from agents.algorithms import load_algorithm
 from agents.neighbourhood import Neighbourhood
+from agents.selection import Selection
 from protocol.control import (
     Arrived,
     Begin,
@@ -45,6 +46,9 @@ class Agent:
         self.algorithm = load_algorithm(spec.rules.algorithm)(
             spec.bus, spec.rules, self.net, spec.memory
         )
+        limit = spec.rules.max_inverters
+        self._selection = None if limit is None else Selection(self.algorithm, limit)
+        self._bus = spec.bus
         self.reports: list[Report] = []
         self.final: Final | None = None
         self._slowness = slowness
@@ -65,10 +69,10 @@ class Agent:
         net = self.net
         match command:
             case Begin(_, step, bus) if step > net.step:
-                net.step, net.round, self._earlier_rounds, self._halted = step, 0, 0, False
-                self.algorithm.bus = bus or self.algorithm.bus
+                net.step, self._halted, self._bus = step, False, bus or self._bus
                 self._start_solve()
-            case Release(_, net.step, net.attempt, net.round):
+                self._earlier_rounds = 0
+            case Release(_, net.step, net.attempt, net.attempt_rounds):
                 net.held_at_barrier = False
             case Halt(_, agent_lost):
                 self._halted = True
@@ -161,47 +165,50 @@ class Agent:
             channel.queue.extend(current)
             if channel.latest and not self._is_current(channel.latest):
                 channel.latest = None
-        self._earlier_rounds += net.round
-        net.round, self.final = 0, None
+        self._earlier_rounds += net.attempt_rounds
+        net.round, net.staged_rounds, self.final = 0, 0, None
         self._sampled_round, self._next_sampled_round = 0, 1
         self._samples.clear()
-        self._solve = self.algorithm.solve()
+        self.algorithm.bus = self._bus
+        selection = self._selection
+        self._solve = selection.solve(lambda: self._bus) if selection else self.algorithm.solve()
 
     def _is_current(self, letter: Letter) -> bool:
         return letter.attempt == self.net.attempt and letter.step >= self.net.step
 
     def _on_round(self) -> float:
         net = self.net
-        if net.round == self._next_sampled_round:
-            self._next_sampled_round = next_sampled_round(net.round)
+        rounds = net.staged_rounds + net.round
+        if rounds >= self._next_sampled_round:
+            self._next_sampled_round = next_sampled_round(rounds)
             self._sample()
-        while self._weight_changes and self._weight_changes[-1].after_round <= net.round:
+        while self._weight_changes and self._weight_changes[-1].after_round <= rounds:
             self._change_weight()
         if self._global_barrier:
             net.held_at_barrier = True
-            self.reports.append(Arrived(self.bus_id, net.step, net.attempt, net.round))
+            self.reports.append(Arrived(self.bus_id, net.step, net.attempt, rounds))
         return self._slowness(net.now_s) if self._slowness else 0.0
 
     def _sample(self) -> None:
-        algorithm, self._sampled_round = self.algorithm, self.net.round
+        algorithm, self._sampled_round = self.algorithm, self.net.attempt_rounds
         q_kvar = algorithm.bus.clip(algorithm.q_kvar)
-        self._samples.append(Sample(self.net.round, q_kvar, *algorithm.residuals()))
+        self._samples.append(Sample(self._sampled_round, q_kvar, *algorithm.residuals()))
         if len(self._samples) == SAMPLES_PER_REPORT:
             self.flush_samples()
 
     def _change_weight(self) -> None:
         weight_kw = self._weight_changes.pop().v_weight_kw
+        self._bus = self._bus._replace(v_weight_kw=weight_kw)
         self.algorithm.bus = self.algorithm.bus._replace(v_weight_kw=weight_kw)
 
     def _finish(self, status: Status, cause: Abort | None = None) -> None:
         self.close()
-        net, algorithm = self.net, self.algorithm
-        if not self._halted and net.round > self._sampled_round:
+        net, algorithm, bus = self.net, self.algorithm, self._bus
+        if not self._halted and net.attempt_rounds > self._sampled_round:
             self._sample()  # so that the history ends with the last round
         self.flush_samples()
-        bus = algorithm.bus
         lost = status == Status.AGENT_LOST
-        q_kvar = bus.local_setpoint_kvar if lost else bus.clip(algorithm.q_kvar)
+        q_kvar = bus.local_setpoint_kvar if lost else algorithm.bus.clip(algorithm.q_kvar)
         softened = status == Status.INFEASIBLE and algorithm.rules.soft_limits
         if status == Status.CONVERGED or lost or softened:
             self._applied_kvar = q_kvar
@@ -213,12 +220,13 @@ class Agent:
             status=status.value,
             q_kvar=q_kvar,
             applied_kvar=self._applied_kvar,
-            rounds=self._earlier_rounds + net.round,
+            rounds=self._earlier_rounds + net.attempt_rounds,
             messages=net.messages,
             hops=net.hops,
             rejected=net.rejected,
             lost_id=cause.lost_id if cause else None,
             witness_id=cause.witness_id if cause else None,
             memory=algorithm.remember(),
+            chosen=not self._selection or self._selection.chosen,
         )
         self.reports.append(self.final)

@@ -68,7 +68,8 @@ class Neighbourhood:
         self.channels = list(self.by_id.values())
         self.parent = None if spec.parent_id == NO_PARENT else self.by_id[spec.parent_id]
         self.children = [self.by_id[bus_id] for bus_id in spec.child_ids]
-        self.round = 0  # rounds ended in this solve
+        self.round = 0  # rounds ended in this call of `solve`
+        self.staged_rounds = 0  # and in earlier calls of this attempt
         self.step = self.attempt = self.hops = self.messages = self.rejected = 0
         self.outbox: list[tuple[int, Letter]] = []
         self.now_s = 0.0
@@ -78,6 +79,14 @@ class Neighbourhood:
         self.wake_on_mail = False
         self.held_at_barrier = False
         self._on_round = on_round
+
+    @property
+    def attempt_rounds(self) -> int:
+        return self.staged_rounds + self.round
+
+    def begin_stage(self) -> None:
+        """Count rounds from zero again, before another `solve` within one attempt."""
+        self.staged_rounds, self.round = self.attempt_rounds, 0
 
     async def from_children(self, kind: type[M]) -> list[M]:
         """One message from each child, always in the same order."""

@@ -52,7 +52,7 @@ def judge(
         v_min_pu=point.v_min_pu,
         v_max_pu=point.v_max_pu,
         check=check,
-        comparison=_comparison(feeder, optimum),
+        comparison=_comparison(problem.unnarrowed or feeder, optimum),
         infeasibility=infeasibility,
         lost_bus=feeder.buses[solve.loss.bus_id].name if solve.loss else None,
         faults=replace(count_faults(finals.values()), restarts=restarts),
@@ -116,6 +116,11 @@ def _verdict(
             return exit_codes.INTERRUPTED, "The setpoints are those at the interrupt."
         case Status.AGENT_LOST:
             return exit_codes.FAILED, describe_loss(problem.feeder, solve)
+        case Status.INFEASIBLE if problem.unnarrowed:
+            return exit_codes.FAILED, (
+                "The inverters that were chosen cannot meet the limits, though all together can. "
+                "Another choice might; or raise --max-inverters."
+            )
         case Status.INFEASIBLE if infeasibility:
             softened = " The setpoints break the limits least." if settings.soft_limits else ""
             return exit_codes.INFEASIBLE, infeasibility.message + softened

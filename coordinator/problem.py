@@ -25,6 +25,8 @@ class Problem:
     settings: Settings
     faults: FaultPlan
     weight_changes: Mapping[int, Sequence[WeightChange]]
+    # The feeder with all of its inverters, once `feeder` has only those that the agents chose.
+    unnarrowed: Feeder | None = None
 
     @property
     def final_feeder(self) -> Feeder:
@@ -37,9 +39,10 @@ class Problem:
         return self.feeder.with_buses(buses)
 
     def replay_settings(self) -> dict[str, Any]:
+        buses = (self.unnarrowed or self.feeder).buses
         return {
             "source": self.source,
-            "feeder_sha256": hashlib.sha256(repr(self.feeder.buses).encode()).hexdigest(),
+            "feeder_sha256": hashlib.sha256(repr(buses).encode()).hexdigest(),
             **asdict(self.settings),
             "fault_plan": dict(self.faults.document),
         }

@@ -13,6 +13,7 @@ from coordinator.judge import judge
 from coordinator.problem import Problem
 from coordinator.progress import ProgressFeed, Watcher
 from coordinator.result import Result, Seconds
+from coordinator.selection import narrow_to_chosen
 from coordinator.session import Session, Solve, open_engine
 from coordinator.trace import Trace
 from protocol.control import Status
@@ -64,5 +65,7 @@ def execute(
             virtual=solve.elapsed_s if engine.virtual else None,
         )
         pids = [engine.pid(bus_id) for bus_id in range(bus_count)]
+    if not all(final.chosen for final in solve.finals.values()):
+        problem, optimum = narrow_to_chosen(problem, optimum, solve)
     result = judge(problem, optimum, solve, pids, seconds, engine.restarts)
     return Run(problem, optimum, result, session.trace)

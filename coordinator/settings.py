@@ -27,7 +27,12 @@ _ONLY_FOR = {
     "staleness": ("admm-async",),
     "period_ms": ("admm-async",),
     "warm_start": ("sweep",),
+    "max_inverters": ("admm", "sweep"),
 }
+
+
+def applies_to(option_name: str, algorithm: str) -> bool:
+    return algorithm in _ONLY_FOR.get(option_name, (algorithm,))
 
 
 # fmt: off
@@ -76,7 +81,7 @@ class Settings:
         None, float, "Price on |q| in kW per kvar, for inverters without their own.",
         metavar="X", at_least=0, at_most=1e3)
     max_inverters: int | None = option(
-        None, int, "Use at most this many inverters.", metavar="K", at_least=0)
+        None, int, "Use at most this many inverters per substation.", metavar="K", at_least=0)
     weight_changes: tuple[str, ...] = option(
         (), str, "After that round, that bus changes its voltage weight. May be repeated.",
         flag="weight-change", metavar="BUS:ROUND:KW", repeats=True)
@@ -149,6 +154,7 @@ class Settings:
             soft_limits=self.soft_limits,
             staleness_rounds=self.staleness,
             period_s=self.period_ms / 1000 if self.period_ms else max(typical_delay_s, 0.001),
+            max_inverters=self.max_inverters,
         )
 
     def refuse_conflicts(self) -> None:
@@ -169,6 +175,6 @@ class Settings:
             yield "--workers is for --engine process; sim always runs in one process"
         described = options_of(self)
         for changed in self.changed():
-            if name not in (users := _ONLY_FOR.get(changed, (name,))):
-                flag = flag_of(changed, described[changed])
+            if not applies_to(changed, name):
+                flag, users = flag_of(changed, described[changed]), _ONLY_FOR[changed]
                 yield f"--{flag} is for {' and '.join(users)}, not {name}"

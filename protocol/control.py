@@ -101,6 +101,7 @@ class Final(NamedTuple):
     lost_id: int | None
     witness_id: int | None
     memory: tuple[float, ...]
+    chosen: bool = True  # False for an inverter that `--max-inverters` left out
     links: tuple[LinkCounts, ...] = ()
 
 

@@ -90,6 +90,7 @@ class Rules(NamedTuple):
     soft_limits: bool = False
     staleness_rounds: int = 10
     period_s: float = 0.001
+    max_inverters: int | None = None
 
 
 class WeightChange(NamedTuple):
