@@ -139,7 +139,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown word: "; did you mean X?", or nothing."""
     by_folded = {choice.casefold(): choice for choice in choices}
     closest = difflib.get_close_matches(word.casefold()[:200], by_folded, n=1)
-    return f"; did you mean {by_folded[closest[0]]}?" if closest else ""
+    if not closest:
+        return ""
+    meant = by_folded[closest[0]]
+    return f"; did you mean {meant if meant.isprintable() else repr(meant)}?"
 
 
 def _suggest_file(path: Path) -> str:

@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Collection
+import unicodedata
+from collections import defaultdict
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -36,8 +37,7 @@ def read_table(path: str | Path, placement: Placement | None = None) -> Feeder:
         bus, faults = _read_bus(sheet, row)
         problems += [(len(buses), fault) for fault in faults]
         buses.append(bus)
-    names = {bus.name for bus in buses}
-    feeder = Feeder(tuple(_mend_parent(bus, names) for bus in buses), Path(path).stem, tuple(notes))
+    feeder = Feeder(_mend_parents(buses), Path(path).stem, tuple(notes))
     feeder = assume_ratings(feeder, placement or Placement())
     return validate(feeder, sheet.source, [row.number for row in sheet.rows], problems)
 
@@ -99,12 +99,26 @@ def _read_bus(sheet: Sheet, row: Row) -> tuple[Bus, list[str]]:
     return Bus(values.pop("bus", ""), **values), faults
 
 
-def _mend_parent(bus: Bus, names: Collection[str]) -> Bus:
-    """pandas writes the parent 7 as 7.0, because the substation's empty cell makes it a float."""
-    if bus.parent is None or bus.parent in names:
-        return bus
-    whole = re.fullmatch(r"(-?\d+)[.,]0+", bus.parent)
-    return replace(bus, parent=whole[1]) if whole and whole[1] in names else bus
+def _mend_parents(buses: list[Bus]) -> tuple[Bus, ...]:
+    """Give a parent that names no bus the one name that looks the same, if there is one."""
+    names = {bus.name for bus in buses}
+    if all(bus.parent is None or bus.parent in names for bus in buses):
+        return tuple(buses)
+    alike = defaultdict(list)
+    for name in names:
+        alike[_looks(name)].append(name)
+    return tuple(
+        replace(bus, parent=alike[_looks(bus.parent)][0])
+        if bus.parent and bus.parent not in names and len(alike[_looks(bus.parent)]) == 1
+        else bus
+        for bus in buses
+    )
+
+
+def _looks(name: str) -> str:
+    # pandas writes the parent 7 as 7.0, because the substation's empty cell makes it a float.
+    whole = re.fullmatch(r"(-?\d+)[.,]0+", name)
+    return whole[1] if whole else " ".join(unicodedata.normalize("NFC", name).split())
 
 
 def _cell(bus: Bus, column: str) -> str | float | None:

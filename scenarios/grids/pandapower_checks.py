@@ -65,11 +65,14 @@ def _faults(net: Any) -> Iterator[tuple[str, Any, str]]:
         for column in columns:
             values = to_numeric(elements[column], errors="coerce").astype(float)
             yield table, elements.index[~np.isfinite(values)], f"{column} is not a finite number"
-            if column in ("vn_kv", "parallel", "sn_mva"):
+            if column in ("vn_kv", "parallel", "sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent"):
                 yield table, elements.index[values <= 0.0], f"{column} is not above zero"
         for column in BRANCH_ENDS.get(table, () if table == "bus" else ("bus",)):
             known = elements[column].isin(net.bus.index)
             yield table, elements.index[~known], f"{column} is not in the bus table"
+    trafos = in_service(net, "trafo")
+    too_resistive = trafos["vkr_percent"] > trafos["vk_percent"]
+    yield "trafo", trafos.index[too_resistive], "vkr_percent is above vk_percent"
     switches = net.switch
     astray = (switches["et"] == "b") & ~switches["element"].isin(net.bus.index)
     astray |= ~switches["bus"].isin(net.bus.index)

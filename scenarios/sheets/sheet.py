@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from scenarios.errors import InputError
+from scenarios.errors import InputError, some_of
 from scenarios.files import read_bytes, restore_cell
 from scenarios.sheets.numbers import NumberStyle
 from scenarios.sheets.text import DELIMITERS, decode, split_line, split_rows
@@ -113,7 +113,10 @@ def read_sheet(
         if columns.setdefault(name, place) != place:
             raise InputError(f"{source}: row {header_number}: the column {name} appears twice")
 
-    rows = _data_rows(lines, header, delimiter, source, max_rows)
+    rows, short_numbers = _data_rows(lines, header, delimiter, source, max_rows)
+    if short_numbers:
+        short = some_of(map(str, short_numbers))
+        notes.append(f"Fewer cells than the header in row {short}; the last are taken as empty.")
     unnamed = [
         str(place + 1)
         for place, name in enumerate(header)
@@ -202,7 +205,9 @@ def _no_header(source: str, by_key: Mapping[str, str]) -> InputError:
 
 def _data_rows(
     lines: _Lines, header: tuple[str, ...], delimiter: str | None, source: str, max_rows: int
-) -> tuple[Row, ...]:
+) -> tuple[tuple[Row, ...], list[int]]:
+    """The rows, and the numbers of those that a text file cuts short."""
+    short_numbers = []
     rows: list[Row] = []
     problems: list[str] = []
     width = len(header)
@@ -216,6 +221,8 @@ def _data_rows(
                 f"row {number}: {len(cells)} cells under a header of {width}; put quotation "
                 f"marks round any name or number that holds {delimiter!r}"
             )
+        if delimiter and any(header[len(cells) :]):
+            short_numbers.append(number)
         rows.append(Row(number, cells[:width] + ("",) * (width - len(cells))))
         if len(rows) > max_rows or len(rows) * width > MAX_CELLS:
             raise InputError(f"{source}: more than {max_rows:,} rows or {MAX_CELLS:,} cells")
@@ -223,7 +230,7 @@ def _data_rows(
         raise InputError.listing(source, problems)
     if not rows:
         raise InputError(f"{source}: there are no rows under the header")
-    return tuple(rows)
+    return tuple(rows), short_numbers
 
 
 def _is_blank_or_comment(cells: Sequence[Cell]) -> bool:
