@@ -14,9 +14,12 @@ import signal
 import sys
 import threading
 import traceback
+from collections.abc import Callable
 
 from agents.algorithms import load_algorithm
+from agents.tether import LocalTether
 from agents.worker import Worker
+from protocol import sockets
 
 REAP_INTERVAL_S = 0.1
 
@@ -35,10 +38,15 @@ def main() -> None:
         _fork_on_demand(order["address"], order["token"])
 
 
+def _work(address: str, token: str, slot: int, orphaned: Callable[[], bool]) -> None:
+    mailboxes = sockets.LoopbackMailboxes(sockets.new_context())
+    Worker(mailboxes, LocalTether(mailboxes, address, token, slot, orphaned)).run()
+
+
 def _work_until_lifeline_closes(address: str, token: str, slot: int) -> None:
     watcher = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)
     watcher.start()
-    Worker(address, orphaned=lambda: not watcher.is_alive()).run(token, slot)
+    _work(address, token, slot, orphaned=lambda: not watcher.is_alive())
 
 
 def _fork_on_demand(address: str, token: str) -> None:
@@ -72,7 +80,7 @@ def _fork_worker(address: str, token: str, slot: int) -> int:
     try:
         # The coordinator learns of the launcher's end when the last writer closes this pipe.
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-        Worker(address, orphaned=lambda: os.getppid() != launcher_pid).run(token, slot)
+        _work(address, token, slot, orphaned=lambda: os.getppid() != launcher_pid)
     except Exception:
         traceback.print_exc()
     finally:

@@ -2,54 +2,68 @@
 
 import math
 import os
-import signal
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import zmq
 
 from agents.host import Host
-from protocol import sockets
-from protocol.codec import Message, decode_batch, encode_batch
+from agents.tether import Tether
+from protocol import frames
+from protocol.codec import Message
 from protocol.control import Begin, Halt, Release, Samples
-from protocol.membership import Crash, Exit, HostSpec, Join, Route, Start
+from protocol.membership import Crash, Exit, HostSpec, Route, Start
+from protocol.sockets import Mailboxes
 
 # How often a worker that is busy with its neighbours looks at anything else.
 CHORE_INTERVAL_S = 0.5
 SAMPLE_INTERVAL_S = 1.0
 FRAMES_PER_WAKE = 256
+# What a shell reports of a killed process. A container's first process cannot kill itself.
+CRASH_EXIT_CODE = 137
 
 
 class Worker:
-    def __init__(self, coordinator_address: str, orphaned: Callable[[], bool]) -> None:
-        self._context = sockets.new_context()
-        self._mailboxes = sockets.Mailboxes(self._context, sockets.LOOPBACK_ANY_PORT)
-        self._control = sockets.open_socket(
-            self._context, zmq.DEALER, sockets.MAX_CONTROL_MESSAGE_BYTES
-        )
-        self._control.connect(coordinator_address)
-        self._orphaned = orphaned
-        self._host: Host | None = None
+    def __init__(self, mailboxes: Mailboxes, tether: Tether) -> None:
+        self._mailboxes, self._tether = mailboxes, tether
+        self.host: Host | None = None
         self._origin_s: float | None = None
         self._leaving = False
 
-    def run(self, token: str, slot: int) -> None:
+    def run(self, known: Iterable[Message] = ()) -> None:
+        """`known` is what the worker need not be told: its spec and routes, if it has a file."""
         try:
-            self._tell([Join(token, slot, os.getpid(), self._mailboxes.address)])
-            while self._origin_s is None and not self._leaving:
-                self._control.poll(int(1000 * CHORE_INTERVAL_S))
-                self._hear_coordinator()
-            if self._host and self._origin_s is not None:
-                self._serve(self._host, self._origin_s)
+            self._obey(known)
+            self._wait_for_start()
+            if self.host and self._origin_s is not None:
+                self._serve(self.host, self._origin_s)
         finally:
-            self._context.destroy()
+            self._tether.close()
+            self._mailboxes.close()
+            self._mailboxes.context.destroy()
+
+    def _wait_for_start(self) -> None:
+        self._do_chores()
+        while self._origin_s is None and not self._leaving:
+            self._tether.socket.poll(int(1000 * CHORE_INTERVAL_S))
+            self._do_chores()
+            if self.host and self._origin_s is None:
+                self._follow_neighbours(self.host)
+
+    def _follow_neighbours(self, host: Host) -> None:
+        """A neighbour's frame shows that the run is on, even if the coordinator has since died."""
+        for frame in filter(None, self._mailboxes.waiting_frames(FRAMES_PER_WAKE)):
+            header, _ = frames.unpack(frame)
+            self._obey([Start(header.sent_at_s), *(Begin(i, step=0) for i in host.agents)])
+            host.receive(frame)
 
     def _serve(self, host: Host, origin_s: float) -> None:
-        inbox, send, clock = self._mailboxes.inbox, self._mailboxes.send, time.monotonic
-        inbox.rcvtimeo = int(1000 * CHORE_INTERVAL_S)
+        mailboxes = self._mailboxes
+        receive, send, clock = mailboxes.receive, mailboxes.send, time.monotonic
+        mailboxes.inbox.rcvtimeo = int(1000 * CHORE_INTERVAL_S)
         poller = zmq.Poller()
-        poller.register(inbox, zmq.POLLIN)
-        poller.register(self._control, zmq.POLLIN)
+        poller.register(mailboxes.inbox, zmq.POLLIN)
+        poller.register(self._tether.socket, zmq.POLLIN)
         lone_agent = next(iter(host.agents.values())) if len(host.agents) == 1 else None
         # Such an agent has no urgent timer, so it can sleep on its inbox alone.
         blocking_net = lone_agent.net if lone_agent and not host.spec.faulty else None
@@ -64,7 +78,7 @@ class Worker:
                 self._report(host)
             if blocking_net and blocking_net.awaited:
                 try:
-                    frame = inbox.recv()
+                    frame = receive(0)
                 except zmq.Again:
                     host.now_s = clock() - origin_s
                 else:
@@ -74,53 +88,44 @@ class Worker:
                 self._wait_for_anything(poller, host, origin_s)
             if host.now_s >= chores_at_s:
                 chores_at_s = host.now_s + CHORE_INTERVAL_S
-                self._hear_coordinator()
+                self._do_chores()
                 if host.now_s >= samples_at_s:
                     samples_at_s = host.now_s + SAMPLE_INTERVAL_S
                     host.flush_samples()
                     self._report(host)
 
     def _wait_for_anything(self, poller: zmq.Poller, host: Host, origin_s: float) -> None:
-        inbox = self._mailboxes.inbox
         wait_s = min(host.next_event_s - (time.monotonic() - origin_s), CHORE_INTERVAL_S)
         readable = dict(poller.poll(max(0, math.ceil(1000 * wait_s))))
         host.now_s = time.monotonic() - origin_s
-        if inbox in readable:
-            for frame in sockets.drain(inbox, FRAMES_PER_WAKE):
+        if self._mailboxes.inbox in readable:
+            for frame in self._mailboxes.waiting_frames(FRAMES_PER_WAKE):
                 host.receive(frame)
-        if self._control in readable:
-            self._hear_coordinator()
+        if self._tether.socket in readable:
+            self._obey(self._tether.orders(host))
 
-    def _hear_coordinator(self) -> None:
-        self._leaving |= self._orphaned()
-        for batch in sockets.drain(self._control, FRAMES_PER_WAKE):
-            for message in decode_batch(batch):
-                self._obey(message)
+    def _do_chores(self) -> None:
+        self._obey(self._tether.orders(None if self._origin_s is None else self.host))
+        self._mailboxes.tend()
 
-    def _obey(self, message: Message) -> None:
-        match message:
-            case Begin() | Release() | Halt() if self._host:
-                self._host.obey(message)
-            case HostSpec():
-                self._host = Host(message, incarnation=time.time_ns())
-            case Route(bus_id, address):
-                self._mailboxes.route(bus_id, address)
-            case Start(elapsed_s):
-                self._origin_s = time.monotonic() - elapsed_s
-                if self._host:
-                    self._host.now_s = elapsed_s
-            case Crash():
-                os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
-            case Exit():
-                self._leaving = True
+    def _obey(self, orders: Iterable[Message]) -> None:
+        for order in orders:
+            match order:
+                case Begin() | Release() | Halt() if self.host:
+                    self.host.obey(order)
+                case HostSpec() if self.host is None:
+                    self.host = Host(order, incarnation=time.time_ns())
+                case Route():
+                    self._mailboxes.route(order)
+                case Start(elapsed_s) if self.host and self._origin_s is None:
+                    self._origin_s = time.monotonic() - elapsed_s
+                    self.host.now_s = elapsed_s
+                case Crash():
+                    os._exit(CRASH_EXIT_CODE)
+                case Exit():
+                    self._leaving = True
 
     def _report(self, host: Host) -> None:
         if host.reports:
-            self._tell(host.reports)
+            self._obey(self._tether.report(host.reports))
             host.reports.clear()
-
-    def _tell(self, messages: Iterable[Message]) -> None:
-        try:
-            self._control.send(encode_batch(messages), zmq.DONTWAIT)
-        except zmq.Again:
-            self._leaving |= self._orphaned()

@@ -1,10 +1,20 @@
-"""How a worker process joins a run, learns its buses and its peers, and leaves."""
+"""How a worker process joins a run, learns its buses and its peers, and leaves.
+
+A worker that the coordinator started sends one `Join`, over a connection that lasts as long as both
+do. Any other worker sends a `Heartbeat` each second and is answered with `Alive`. Its connection
+can break and lose messages, so behind every heartbeat and answer each side repeats the latest of
+what it has said. Hearing something twice changes nothing.
+"""
 
 from typing import NamedTuple
 
 from protocol.codec import wire
 from protocol.faults import Lie, LinkFaults, Slowdown
 from protocol.local import AgentSpec
+
+HEARTBEAT_S = 1.0
+# However short the peer timeout, a few heartbeats may go missing.
+MIN_PATIENCE_S = 8.0
 
 
 @wire
@@ -34,11 +44,39 @@ class Join(NamedTuple):
 
 
 @wire
+class Heartbeat(NamedTuple):
+    life: int  # drawn anew each time that the process starts
+    pid: int
+    address: str
+    started: bool
+    # A replica has no bus of its own: it shows the invitation's token, and a name that it keeps
+    # when it is restarted.
+    token: str = ""
+    name: str = ""
+
+
+@wire
+class Alive(NamedTuple):
+    """The coordinator has heard a heartbeat."""
+
+
+@wire
+class Refused(NamedTuple):
+    reason: str
+
+
+@wire
+class Left(NamedTuple):
+    """The worker is ending."""
+
+
+@wire
 class Route(NamedTuple):
     """Where a neighbouring bus's inbox is now."""
 
     bus_id: int
     address: str
+    key: str = ""  # public; empty on plain loopback
 
 
 @wire

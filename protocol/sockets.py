@@ -1,8 +1,11 @@
 """ZeroMQ sockets, with the options that keep every queue and every wait bounded."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 
 import zmq
+
+from protocol.membership import Route
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
@@ -43,35 +46,33 @@ def bind(socket: Socket, address: str) -> str:
 
 def drain(socket: Socket, limit: int) -> Iterator[bytes]:
     """The messages that are waiting, up to a limit."""
+    return _take(socket.recv, limit)
+
+
+def _take(receive: Callable[[int], bytes], limit: int) -> Iterator[bytes]:
     for _ in range(limit):
         try:
-            yield socket.recv(_DONTWAIT)
+            yield receive(_DONTWAIT)
         except zmq.Again:
             return
 
 
-class Mailboxes:
-    """A worker's links: one inbox for all neighbours, and one outlet per neighbouring worker.
+class Mailboxes(ABC):
+    """A worker's links: one inbox for all neighbours, and outlets to theirs.
 
-    With a single inbox the worker can block in `recv`, which costs far less than a poll.
+    With a single inbox the worker can block in `receive`, which costs far less than a poll.
     """
 
-    def __init__(self, context: Context, bind_address: str) -> None:
-        self._context = context
+    address: str
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
         self.inbox = open_socket(context, zmq.PULL, MAX_LINK_MESSAGE_BYTES)
-        self.address = bind(self.inbox, bind_address)
-        self._outlets: dict[str, Socket] = {}
+        self.receive: Callable[[int], bytes] = self.inbox.recv
         self._routes: dict[int, Socket] = {}
 
-    def route(self, bus_id: int, address: str) -> None:
-        if address not in self._outlets:
-            self._outlets[address] = open_socket(self._context, zmq.PUSH, MAX_LINK_MESSAGE_BYTES)
-            self._outlets[address].connect(address)
-        previous = self._routes.get(bus_id)
-        self._routes[bus_id] = self._outlets[address]
-        if previous is not None and previous not in self._routes.values():
-            previous.close()
-            self._outlets = {key: each for key, each in self._outlets.items() if not each.closed}
+    @abstractmethod
+    def route(self, route: Route) -> None: ...
 
     def send(self, bus_id: int, frame: bytes) -> None:
         """A full queue or an unknown address loses the frame, which the link then resends."""
@@ -79,3 +80,32 @@ class Mailboxes:
             self._routes[bus_id].send(frame, _DONTWAIT)
         except (zmq.Again, KeyError):
             pass
+
+    def waiting_frames(self, limit: int) -> Iterator[bytes]:
+        return _take(self.receive, limit)
+
+    def tend(self) -> None:  # noqa: B027 - plain sockets need no care
+        """Called about twice a second."""
+
+    def close(self) -> None:  # noqa: B027
+        """Called before the context ends."""
+
+
+class LoopbackMailboxes(Mailboxes):
+    """Without keys, and with one outlet for all the buses of a neighbouring worker."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.address = bind(self.inbox, LOOPBACK_ANY_PORT)
+        self._outlets: dict[str, Socket] = {}
+
+    def route(self, route: Route) -> None:
+        bus_id, address, _ = route
+        if address not in self._outlets:
+            self._outlets[address] = open_socket(self.context, zmq.PUSH, MAX_LINK_MESSAGE_BYTES)
+            self._outlets[address].connect(address)
+        previous = self._routes.get(bus_id)
+        self._routes[bus_id] = self._outlets[address]
+        if previous is not None and previous not in self._routes.values():
+            previous.close()
+            self._outlets = {key: each for key, each in self._outlets.items() if not each.closed}

@@ -1,0 +1,125 @@
+"""The JSON files of a deployment. Each names its kind and its format, and holds one record."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from protocol.node_file import Invitation, NodeFile, address_problems, key_problems
+from protocol.records import from_fields, to_fields
+from scenarios.errors import InputError
+from scenarios.files import decode_unicode, read_bytes, write_atomically
+
+FORMAT = 1
+MAX_BYTES = 64_000_000
+BUS_FILES = "bus-*.json"
+COORDINATOR_FILE = "coordinator.json"
+
+
+class Member(NamedTuple):
+    """Where a bus's agent is to run, and its public key."""
+
+    bus: str
+    address: str
+    key: str
+
+
+class CoordinatorFile(NamedTuple):
+    """All that the coordinator of a split feeder needs. It holds no agent's secret key."""
+
+    bind: str
+    secret_key: str
+    source: str | None
+    settings: dict[str, Any]
+    fault_plan: dict[str, Any]
+    peer_timeout_s: float
+    feeder_name: str
+    notes: tuple[str, ...]
+    members: tuple[Member, ...]
+    buses: tuple[dict[str, Any], ...]
+
+    def problems(self) -> Iterator[str]:
+        yield from address_problems("bind", self.bind)
+        yield from key_problems("secret_key", self.secret_key)
+        for index, member in enumerate(self.members):
+            yield from address_problems(f"members[{index}].address", member.address)
+            yield from key_problems(f"members[{index}].key", member.key)
+        if [member.bus for member in self.members] != [bus.get("name") for bus in self.buses]:
+            yield "members must list the same buses as buses, in the same order"
+        if len({member.key for member in self.members}) < len(self.members):
+            yield "every member needs a key of its own"
+
+
+class CoordinatorKey(NamedTuple):
+    """The secret behind an invitation."""
+
+    secret_key: str
+    token: str
+
+    def problems(self) -> Iterator[str]:
+        yield from key_problems("secret_key", self.secret_key)
+
+
+class _Record(Protocol):
+    def problems(self) -> Iterator[str]: ...
+
+
+R = TypeVar("R", bound=_Record)
+
+_KINDS: dict[type, str] = {
+    NodeFile: "varmesh bus",
+    CoordinatorFile: "varmesh coordinator",
+    CoordinatorKey: "varmesh coordinator key",
+    Invitation: "varmesh invitation",
+}
+
+
+def write_record(path: Path, record: _Record, private: bool = True) -> None:
+    document = {"kind": _KINDS[type(record)], "format": FORMAT, **to_fields(record)}
+    write_atomically(path, json.dumps(document, indent=1, ensure_ascii=False) + "\n", private)
+
+
+def write_ignore_file(folder: Path) -> None:
+    write_atomically(folder / ".gitignore", "# Secret keys, which must not be committed.\n*\n")
+
+
+def read_record(path: Path, kind: type[R]) -> R:
+    document, wanted = _read_json(path), _KINDS[kind]
+    found = document.pop("kind", None) if isinstance(document, dict) else None
+    if found != wanted:
+        what = f"a {found} file" if found in _KINDS.values() else "some other file"
+        raise InputError(f"{path}: this is {what}, and a {wanted} file is needed")
+    if (version := document.pop("format", None)) != FORMAT:
+        raise InputError(
+            f"{path}: has format {version!r:.20}, and this varmesh reads {FORMAT}; install the "
+            "same release on every host"
+        )
+    try:
+        record = from_fields(kind, document)
+    except ValueError as cause:
+        raise InputError(f"{path}: {cause}") from None
+    if problems := list(record.problems()):
+        raise InputError.listing(str(path), problems)
+    return record
+
+
+def _read_json(path: Path) -> Any:
+    data = read_bytes(path, MAX_BYTES)
+    try:
+        text = decode_unicode(data)
+        return json.loads(text, object_pairs_hook=_object)
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: is not UTF-8; copy the file again, unchanged") from None
+    except RecursionError:
+        raise InputError(f"{path}: values are nested too deeply") from None
+    except ValueError as cause:
+        raise InputError(f"{path}: not valid JSON: {cause}") from None
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in fields:
+            raise ValueError(f"{name!r:.60} is given twice")
+        fields[name] = value
+    return fields

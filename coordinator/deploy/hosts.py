@@ -1,0 +1,142 @@
+"""The list of hosts, and which bus listens where."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from coordinator.specs import share_out
+from protocol.addresses import MAX_PORT, Address, parse_address
+from scenarios.errors import InputError, some_of
+from scenarios.feeder import Feeder
+from scenarios.files import suggest
+from scenarios.sheets import Row, Sheet, read_sheet
+
+COORDINATOR_PORT = 7400
+FIRST_AGENT_PORT = 7401
+MAX_HOSTS = 100_000
+COLUMNS = ("host", "port", "bind", "bind_port", "bus")
+
+
+@dataclass(frozen=True)
+class HostRow:
+    """A port of 0 is the next free one, and a bind port of 0 is the advertised one."""
+
+    where: str  # for messages
+    address: Address
+    bind: Address | None = None
+    bus: str | None = None  # None: a share of the buses that no row names
+
+
+class Seat(NamedTuple):
+    address: Address  # that others call
+    bind: Address
+
+
+def parse_host(text: str, where: str, default_port: int = 0) -> Address:
+    try:
+        address = parse_address(text, default_port)
+    except ValueError as cause:
+        raise InputError(f"{where}: {cause}") from None
+    if address.is_wildcard:
+        raise InputError(f"{where}: others cannot call {address.host}; it is only a bind address")
+    return address
+
+
+def hosts_from_flags(texts: Sequence[str]) -> list[HostRow]:
+    words = [word for text in texts for word in text.replace(",", " ").split()]
+    return [HostRow(f"--host {word}", parse_host(word, "--host")) for word in words]
+
+
+def read_hosts(path: Path) -> list[HostRow]:
+    sheet = read_sheet(path, COLUMNS, text_columns=("host", "bind", "bus"), max_rows=MAX_HOSTS)
+    problems = [
+        f"unknown column {name!r:.60}{suggest(name, COLUMNS)} (put # before it to have it ignored)"
+        for name in sheet.other_columns.values()
+    ]
+    if "host" not in sheet.columns:
+        problems.append("the column host is missing")
+    rows = []
+    for row in () if problems else sheet.rows:
+        try:
+            rows.append(_read_row(sheet, row))
+        except ValueError as cause:
+            problems.append(str(cause).removeprefix(f"{sheet.source}: "))
+    if problems:
+        raise InputError.listing(sheet.source, problems)
+    return rows
+
+
+def _read_row(sheet: Sheet, row: Row) -> HostRow:
+    where = f"{sheet.source}: row {row.number}"
+    try:
+        host, bind_host, bus = (sheet.text(row, name) for name in ("host", "bind", "bus"))
+        port, bind_port = (_port(sheet, row, name) for name in ("port", "bind_port"))
+        bind = parse_address(bind_host, bind_port) if bind_host else None
+    except ValueError as cause:
+        raise InputError(f"{where}: {cause}") from None
+    address = parse_host(host, where, port)
+    if port not in (0, address.port) or (bind and bind_port not in (0, bind.port)):
+        raise InputError(f"{where}: an address and its port column give different ports")
+    if bind_port and not bind:
+        bind = address.default_bind._replace(port=bind_port)
+    return HostRow(where, address, bind, bus or None)
+
+
+def _port(sheet: Sheet, row: Row, column: str) -> int:
+    number = sheet.number(row, column)
+    if number is not None and not (1 <= number <= MAX_PORT and number.is_integer()):
+        raise ValueError(f"{column} must be a whole number from 1 to {MAX_PORT}, not {number:g}")
+    return int(number or 0)
+
+
+def seat_buses(feeder: Feeder, rows: Sequence[HostRow], coordinator: Address) -> list[Seat]:
+    """Each bus's addresses, in the feeder's order."""
+    addresses = [coordinator, *(row.address for row in rows)]
+    if len({address.is_loopback for address in addresses}) > 1:
+        loopback = next(address.host for address in addresses if address.is_loopback)
+        raise InputError(
+            f"other hosts cannot reach {loopback}; give the address by which they know that machine"
+        )
+    seats: dict[int, Seat] = {}
+    taken = {coordinator}
+    next_ports: dict[str, int] = {}
+    # Rows with a port go first, so that those without one can keep clear of them.
+    for row, bus_ids in sorted(_shares(feeder, rows), key=lambda share: not share[0].address.port):
+        host, first_port = row.address
+        for offset, bus_id in enumerate(bus_ids):
+            port = first_port + offset if first_port else next_ports.get(host, FIRST_AGENT_PORT)
+            while not first_port and Address(host, port) in taken:
+                port += 1
+                next_ports[host] = port
+            address = Address(host, port)
+            bind = row.bind or address.default_bind._replace(port=0)
+            bind = bind._replace(port=bind.port + offset if bind.port else port)
+            if max(port, bind.port) > MAX_PORT:
+                raise InputError(f"{row.where}: {len(bus_ids):,} buses run past port {MAX_PORT}")
+            if address in taken:
+                raise InputError(f"{row.where}: {address} is taken; each bus needs its own port")
+            taken.add(address)
+            seats[bus_id] = Seat(address, bind)
+    return [seats[bus_id] for bus_id in range(len(feeder))]
+
+
+def _shares(feeder: Feeder, rows: Sequence[HostRow]) -> Iterator[tuple[HostRow, list[int]]]:
+    named: set[int] = set()
+    for row in rows:
+        if row.bus is None:
+            continue
+        if row.bus not in feeder.ids:
+            hint = suggest(row.bus, feeder.ids)
+            raise InputError(f"{row.where}: the feeder has no bus {row.bus!r:.60}{hint}")
+        if feeder.ids[row.bus] in named:
+            raise InputError(f"{row.where}: bus {row.bus!r} already has a host")
+        named.add(feeder.ids[row.bus])
+        yield row, [feeder.ids[row.bus]]
+    rest = [i for group in share_out(feeder, 1) for i in group if i not in named]
+    sharing = [row for row in rows if row.bus is None]
+    if rest and not sharing:
+        buses = some_of(repr(feeder.buses[i].name) for i in rest)
+        raise InputError(f"no host for the buses {buses}; name them, or add a row with no bus")
+    for index, row in enumerate(sharing):
+        yield row, rest[len(rest) * index // len(sharing) : len(rest) * (index + 1) // len(sharing)]

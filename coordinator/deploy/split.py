@@ -1,0 +1,131 @@
+"""A problem as one private file per bus and one for the coordinator, and back."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from coordinator.deploy.files import (
+    BUS_FILES,
+    COORDINATOR_FILE,
+    CoordinatorFile,
+    Member,
+    write_ignore_file,
+    write_record,
+)
+from coordinator.deploy.hosts import Seat
+from coordinator.fault_plan import FaultPlan
+from coordinator.options import updated
+from coordinator.problem import Problem, pose_problem
+from coordinator.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
+from coordinator.specs import host_specs, share_out
+from protocol.keys import new_secret_key, public_key_of
+from protocol.membership import HostSpec, Route
+from protocol.node_file import Contact, NodeFile
+from scenarios.errors import InputError
+from scenarios.feeder import Bus, Feeder
+
+MAX_NAME_CHARACTERS = 40
+# These were used up in making the files, and what they name may not be on the coordinator's host.
+_SPENT_OPTIONS = (*FEEDER_OPTIONS, "faults", "warm_start")
+
+
+def one_spec_per_bus(problem: Problem) -> list[HostSpec]:
+    settings = problem.settings
+    if settings.engine != "process" or settings.workers:
+        raise InputError("a deployment runs one process per bus; leave out engine and workers")
+    return host_specs(problem, share_out(problem.feeder, None))
+
+
+def write_split(
+    problem: Problem, seats: Sequence[Seat], coordinator: Seat, folder: Path, force: bool
+) -> Counter[Path]:
+    """Returns each host's folder with its number of buses."""
+    if problem.faults.crashes:
+        raise InputError(
+            f"{problem.settings.faults}: the coordinator cannot restart agents on other hosts, so "
+            "leave out [[crash]] and kill the agent's process instead"
+        )
+    specs, buses = one_spec_per_bus(problem), problem.feeder.buses
+    _clear(folder, force)
+    write_ignore_file(folder)
+    own_secret, bus_secrets = new_secret_key(), [new_secret_key() for _ in buses]
+    contact = Contact(str(coordinator.address), public_key_of(own_secret))
+    members = tuple(
+        Member(bus.name, str(seat.address), public_key_of(secret))
+        for bus, seat, secret in zip(buses, seats, bus_secrets, strict=True)
+    )
+    counts: Counter[Path] = Counter()
+    for bus_id, (spec, seat) in enumerate(zip(specs, seats, strict=True)):
+        routes = tuple(Route(i, *members[i][1:]) for i in spec.agents[0].neighbour_ids)
+        host_folder = folder / seat.address.host.replace(":", "_").rstrip(".")
+        counts[host_folder] += 1
+        write_record(
+            host_folder / bus_file_name(bus_id, buses[bus_id].name, len(buses)),
+            NodeFile(str(seat.bind), contact, routes, bus_secrets[bus_id], spec),
+        )
+    settings = asdict(problem.settings)
+    # Written last, so that a split that was cut short cannot be run.
+    write_record(
+        folder / COORDINATOR_FILE,
+        CoordinatorFile(
+            bind=str(coordinator.bind),
+            secret_key=own_secret,
+            source=problem.source,
+            settings={name: x for name, x in settings.items() if name not in OUTPUT_OPTIONS},
+            fault_plan=dict(problem.faults.document),
+            peer_timeout_s=specs[0].peer_timeout_s,
+            feeder_name=problem.feeder.name,
+            notes=problem.feeder.notes,
+            members=members,
+            buses=tuple(map(asdict, buses)),
+        ),
+    )
+    return counts
+
+
+def bus_file_name(bus_id: int, name: str, bus_count: int) -> str:
+    """The id keeps names apart. Of the name itself, only what is safe on every system is kept."""
+    label = "_".join(re.findall(r"[A-Za-z0-9]+", name))[:MAX_NAME_CHARACTERS]
+    return f"bus-{bus_id:0{len(str(bus_count - 1))}}{'-' if label else ''}{label}.json"
+
+
+def _clear(folder: Path, force: bool) -> None:
+    """Files of two splits hold different keys, and must not mix."""
+    earlier = [*folder.glob(COORDINATOR_FILE), *folder.glob(f"*/{BUS_FILES}")]
+    if not earlier and folder.is_dir() and any(p.name != ".gitignore" for p in folder.iterdir()):
+        raise InputError(f"{folder}: is not empty; secret keys need a folder of their own")
+    if earlier and not force:
+        raise InputError(f"{folder}: holds an earlier split; --force replaces it and its keys")
+    for path in earlier:
+        try:
+            path.unlink()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be removed: {error.strerror}") from None
+        with suppress(OSError):
+            path.parent.rmdir()
+
+
+def restore_problem(
+    stored: CoordinatorFile, path: Path, output_options: Mapping[str, Any]
+) -> tuple[Problem, list[HostSpec]]:
+    try:
+        buses = msgspec.convert(stored.buses, tuple[Bus, ...])
+    except msgspec.ValidationError as cause:
+        raise InputError(f"{path}: buses: {cause}") from None
+    settings = updated(Settings(), stored.settings, f"{path}: settings")
+    live = {name: x for name, x in asdict(settings).items() if name not in _SPENT_OPTIONS}
+    posed = pose_problem(Feeder(buses, stored.feeder_name, stored.notes), live)
+    specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in one_spec_per_bus(posed)]
+    problem = replace(
+        posed,
+        source=stored.source,
+        settings=updated(settings, output_options, "options"),
+        faults=FaultPlan(document=stored.fault_plan),
+    )
+    return problem, specs

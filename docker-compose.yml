@@ -1,0 +1,52 @@
+# `docker compose up` runs case3 with one container per bus, and leaves the result in out/.
+# `varmesh compose` writes this file for any feeder. See docs/deployment.md.
+services:
+  coordinator:
+    image: varmesh-coordinator:${VARMESH_TAG:-latest}
+    build:
+      context: "."
+      target: coordinator
+      args: &build-args [BASE_IMAGE, EXTRA_PACKAGES, PIP_INDEX_URL]
+      network: ${VARMESH_BUILD_NETWORK:-default}
+    command: >-
+      coordinator "${VARMESH_CASE:-case3}" --replicas ${VARMESH_AGENTS:-251}
+      --invite /keys/invitation.json --bind 0.0.0.0:7400 --wait ${VARMESH_WAIT:-90}
+      --out out --dashboard --dashboard-address 0.0.0.0:8050 ${VARMESH_OPTIONS:-}
+    environment: # each stands for the flag of that name
+      - VARMESH_ALGORITHM
+      - VARMESH_MODEL
+      - VARMESH_SEED
+      - VARMESH_DELAY
+      - VARMESH_JITTER
+      - VARMESH_DROP
+      - VARMESH_DUPLICATE
+      - VARMESH_CORRUPT
+      - VARMESH_FAULTS
+    volumes: [".:/work", "keys:/keys"]
+    ports: ["127.0.0.1:${VARMESH_PORT:-8050}:8050"]
+    networks: [default, feeder]
+
+  agent:
+    image: varmesh-agent:${VARMESH_TAG:-latest}
+    build:
+      context: "."
+      target: agent
+      args: *build-args
+      network: ${VARMESH_BUILD_NETWORK:-default}
+    command: agent --coordinator coordinator:7400 --invitation /keys/invitation.json --wait 180
+    deploy:
+      replicas: ${VARMESH_AGENTS:-251} # one per bus, the substation included
+    depends_on: [coordinator]
+    restart: on-failure:5
+    volumes: ["keys:/keys:ro"]
+    networks: [feeder]
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+networks:
+  feeder:
+    internal: true
+
+volumes:
+  keys:
