@@ -1,12 +1,14 @@
 """The files under `--out`."""
 
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from coordinator.output.web import REPORT_NAME, write_run_report
 from scenarios.errors import InputError
 from scenarios.files import csv_text, write_atomically
+from scenarios.sources import write_back
 
 if TYPE_CHECKING:
     from coordinator.run import Run
@@ -28,7 +30,6 @@ def prepare_folder(folder: Path, source: str | None = None) -> None:
 
 def write_run(run: "Run", folder: Path) -> None:
     from coordinator.history import HistoryRow
-    from scenarios.sources import write_back
 
     result = run.result
     write_atomically(folder / "result.json", result.to_json())
@@ -37,8 +38,19 @@ def write_run(run: "Run", folder: Path) -> None:
     write_atomically(folder / "buses.csv", csv_text(header, buses))
     write_atomically(folder / "history.csv", csv_text(HistoryRow._fields, run.history))
     write_run_report(run, folder)
-    if source := run.problem.source:
-        write_back(source, result.setpoints_kvar, folder, run.problem.feeder)
+    _write_source_with_setpoints(run, folder)
+
+
+def _write_source_with_setpoints(run: "Run", folder: Path) -> None:
+    source = run.problem.source
+    # A coordinator on another host knows its source's name, but need not have the file.
+    if not (source and os.path.isfile(source)):  # noqa: PTH113
+        return
+    try:
+        write_back(source, run.result.setpoints_kvar, folder, run.problem.feeder)
+    except InputError as error:
+        # The source may have been edited since. That does not make the run a failure.
+        print(f"Warning: the setpoints were not written back: {error}", file=sys.stderr)
 
 
 def _same_file(path: Path, other: str) -> bool:

@@ -29,7 +29,7 @@ Outcome = TypeVar("Outcome")
 @dataclass(frozen=True)
 class Update:
     version: int
-    json: bytes
+    json: str
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,10 @@ class Board(Generic[News, Outcome]):
 
     def finish(self, outcome: Outcome) -> None:
         self._outcome = outcome
-        with self._changed:
-            watched = bool(self._present())
-        if watched:
-            self._conclude(outcome)
+        self._conclude_if_watched()
 
     def close(self) -> None:
+        self._conclude_if_watched()
         with self._changed:
             self._closing = True
             self._changed.notify_all()
@@ -75,17 +73,15 @@ class Board(Generic[News, Outcome]):
                     FAREWELL_S,
                 )
 
-    def admit(self) -> int:
-        """An id for a page that is being loaded."""
+    def admit(self) -> tuple[int, Update]:
+        """An id for a page that is being loaded, and what it shows first."""
         with self._changed:
             viewer = next(self._viewer_ids)
             self._note(viewer, 0)
-        return viewer
+        return viewer, self._latest()
 
     def wait(self, viewer: int | None, seen_version: int, rest_s: float) -> Update | None:
         """The next update for a page that has `seen_version`; None if there is none in time."""
-        if self._outcome is not None:
-            self._conclude(self._outcome)
         with self._changed:
             if viewer is not None:
                 self._note(viewer, seen_version)
@@ -95,21 +91,29 @@ class Board(Generic[News, Outcome]):
                 self._changed.wait_for(self._ended, rest_s)
             left_s = began_s + MAX_HOLD_S - time.monotonic()
             self._changed.wait_for(lambda: self._ended() or self._version > seen_version, left_s)
-        update = self._final or self._latest()
+        update = self._latest()
         return update if update.version > seen_version else None
 
     def _ended(self) -> bool:
-        return self._closing or self._final is not None
+        return self._closing or self._outcome is not None
 
-    def _conclude(self, outcome: Outcome) -> None:
+    def _conclude_if_watched(self) -> None:
+        with self._changed:
+            watched = bool(self._present())
+            self._changed.notify_all()
+        if watched and self._outcome is not None:
+            self._conclude(self._outcome)
+
+    def _conclude(self, outcome: Outcome) -> Update:
         with self._building:
             if self._final is None:
                 text = self._views.final_page(outcome).to_json()
-                with self._changed:
-                    self._final = _update(self._version + 1, text, final=True)
-                    self._changed.notify_all()
+                self._final = _update(self._version + 1, text, final=True)
+            return self._final
 
     def _latest(self) -> Update:
+        if self._outcome is not None:
+            return self._conclude(self._outcome)
         with self._building:
             version, now_s, cpu_s = self._version, time.monotonic(), time.thread_time()
             if not self._built or (self._built.version < version and now_s >= self._rebuild_at_s):
@@ -131,4 +135,4 @@ class Board(Generic[News, Outcome]):
 
 def _update(version: int, page_json: str, final: bool) -> Update:
     text = f'{{"version":{version},"final":{str(final).lower()},"page":{page_json}}}'
-    return Update(version, text.encode())
+    return Update(version, text)

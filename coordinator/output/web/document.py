@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import html
-import json
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -40,9 +39,10 @@ def report_html(page: Page) -> str:
     return _html(f"{page.title} · varmesh", summary, f'{{"page":{page.to_json()}}}', "'none'")
 
 
-def live_html(viewer: int) -> str:
-    """The page without its content, which it asks for as `viewer`."""
-    return _html("varmesh", "A run is under way.", json.dumps({"viewer": viewer}), "'self'")
+def live_html(viewer: int, update_json: str) -> str:
+    """A page that shows this update, and asks for later ones as `viewer`."""
+    start_json = f'{{"viewer":{viewer},"update":{update_json}}}'
+    return _html("varmesh", "This is the live page of a run.", start_json, "'self'")
 
 
 def _html(title: str, summary: str, start_json: str, may_connect_to: str) -> str:

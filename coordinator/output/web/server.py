@@ -100,7 +100,8 @@ class _Application:
             return _Reply(HTTPStatus.METHOD_NOT_ALLOWED, b"This page is read-only.\n")
         match request["PATH_INFO"]:
             case "/":
-                page = live_html(self._board.admit()).encode()
+                viewer, update = self._board.admit()
+                page = live_html(viewer, update.json).encode()
                 return _Reply(HTTPStatus.OK, page, "text/html; charset=utf-8")
             case "/state":
                 return self._state(request.get("QUERY_STRING", ""))
@@ -115,7 +116,7 @@ class _Application:
         update = self._board.wait(numbers.get("viewer"), numbers.get("seen", 0), rest_s)
         if update is None:
             return _Reply(HTTPStatus.NO_CONTENT)
-        return _Reply(HTTPStatus.OK, update.json, "application/json")
+        return _Reply(HTTPStatus.OK, update.json.encode(), "application/json")
 
 
 def _listen(address: str) -> socket.socket:

@@ -6,6 +6,7 @@
 const DRAWING_SHARE = 0.05;
 const MIN_REST_MS = 1000;
 const RETRY_MS = 500;
+const MAX_FAILURES = 10;
 const PLOT_CONFIG = {
   displaylogo: false,
   responsive: true,
@@ -102,9 +103,9 @@ function placeCards(panels) {
   });
 }
 
-async function draw(page) {
-  drawHead(page);
+async function drawPanels(page) {
   for (const [i, card] of placeCards(page.panels).entries()) {
+    if (card.draw === drawChart) await pause(0); // lets the browser show what there is so far
     await card.draw?.(card.body, page.panels[i]);
   }
   document.body.dataset.drawn = page.verdict.tone;
@@ -115,50 +116,56 @@ function showLink(tone, text) {
   find("#link").textContent = text;
 }
 
-async function follow(viewer) {
-  let [seen, restMs, waiting, drawing] = [0, MIN_REST_MS, null, false];
+// The next update, null if there was no news in time, or undefined if the run does not answer.
+async function ask(viewer, seen, restMs) {
+  try {
+    const response = await fetch(`state?viewer=${viewer}&seen=${seen}&rest_ms=${restMs}`);
+    return response.status === 204 ? null : await response.json();
+  } catch {
+    return undefined;
+  }
+}
+
+async function follow({ viewer, update }) {
+  let [seen, restMs, failures, waiting, drawing] = [0, MIN_REST_MS, 0, null, false];
 
   async function drawWaiting() {
     while (waiting && !drawing && !document.hidden) {
       const [page, began] = [waiting, performance.now()];
       [waiting, drawing] = [null, true];
-      await draw(page).finally(() => (drawing = false));
+      await drawPanels(page).finally(() => (drawing = false));
       restMs = Math.max(MIN_REST_MS, Math.round((performance.now() - began) / DRAWING_SHARE));
     }
   }
   document.addEventListener("visibilitychange", drawWaiting);
-  // Each request also confirms the last answer, and the end of a run waits for that.
-  const ask = () => fetch(`state?viewer=${viewer}&seen=${seen}&rest_ms=${restMs}`);
 
-  for (let failures = 0; failures < 10; ) {
-    let update;
-    try {
-      const response = await ask();
-      if (!response.ok) throw new Error(response.statusText);
-      failures = 0;
-      if (response.status === 204) {
-        await pause(RETRY_MS / 5);
-        continue;
-      }
-      update = await response.json();
-    } catch {
+  while (failures < MAX_FAILURES) {
+    if (update) {
+      [seen, waiting] = [update.version, update.page];
+      drawHead(update.page);
+      // Once the next request has left, so that the verdict never waits for a drawing.
+      setTimeout(drawWaiting);
+    }
+    if (update?.final) {
+      showLink("plain", "The run has ended.");
+      return ask(viewer, seen, 0); // the run waits to hear that the verdict has arrived
+    }
+    if (update === undefined) {
       failures += 1;
       showLink("bad", "No answer from the run. This is the last that was heard.");
       await pause(RETRY_MS);
-      continue;
+    } else {
+      failures = 0;
+      showLink("busy", "Live");
     }
-    [seen, waiting] = [update.version, update.page];
-    drawHead(update.page);
-    // After the next request has left, so that the verdict never waits for a drawing.
-    setTimeout(drawWaiting);
-    if (update.final) {
-      showLink("plain", "The run has ended.");
-      return ask().catch(() => {});
-    }
-    showLink("busy", "Live");
+    update = await ask(viewer, seen, restMs);
   }
 }
 
 const start = JSON.parse(find("#start").textContent);
-if (start.page) draw(start.page);
-else follow(start.viewer);
+if (start.page) {
+  drawHead(start.page);
+  drawPanels(start.page);
+} else {
+  follow(start);
+}

@@ -28,6 +28,9 @@ def voltage_chart(
     if not voltages:
         return Panel(title, caption)
     few = len(sketch.buses) <= MAX_DOTTED_BUSES
+    if not few:
+        # The agents go on top: among many lines, the optimum's dots would only darken theirs.
+        voltages = dict(sorted(voltages.items(), key=lambda item: item[0] == algorithm))
     x, names = sketch.along_lines(sketch.x), sketch.along_lines(sketch.labels)
     traces: list[Plotly] = [
         {
@@ -63,7 +66,10 @@ def voltage_chart(
 
 
 def limit_levels(sketch: Sketch) -> list[Plotly]:
-    return [level(v_pu, f"limit {v_pu:g}") for v_pu in sketch.limits_pu or ()]
+    return [
+        level(v_pu, style.LIMIT, f" limit {v_pu:g}", text_below=is_upper)
+        for v_pu, is_upper in zip(sketch.limits_pu or (), (False, True), strict=False)
+    ]
 
 
 def _own_limits(sketch: Sketch) -> Plotly:
@@ -90,6 +96,8 @@ def setpoint_chart(
     if not sketch.inverter_ids:
         return Panel(title, "This feeder has no inverters.")
     setpoints = {key: snapshots[key].q_kvar for key in (algorithm, "central") if key in snapshots}
+    if not setpoints:
+        return Panel(title, "No setpoints have been chosen.")
     draw = _setpoint_bars if len(sketch.inverter_ids) <= MAX_BARS else _setpoint_shares
     traces, frame = draw(sketch, setpoints, algorithm, headroom_kvar)
     caption = f"{style.counted(len(sketch.inverter_ids), 'inverter')}{moment}. Positive injects."
@@ -141,7 +149,7 @@ def _setpoint_shares(
 ) -> tuple[list[Plotly], Plotly]:
     """Thousands of bars of mixed sizes would be a blur."""
     ids = [i for i in sketch.inverter_ids if headroom_kvar[i]]
-    dot, ring = {"color": style.AGENTS, "size": 5}, {"color": style.INK, "size": 2}
+    dot, halo = {"color": style.AGENTS, "size": 3.5}, {"color": "#c3ccd5", "size": 7}
     traces = [
         {
             "name": style.controller_name(key),
@@ -150,12 +158,12 @@ def _setpoint_shares(
             "text": [sketch.labels[i] for i in ids],
             "customdata": plotted(q_kvar[i] for i in ids),
             "mode": "markers",
-            "marker": dot if key == algorithm else ring,
+            "marker": dot if key == algorithm else halo,
             "hovertemplate": "bus %{text}<br>%{customdata:.4~r} kvar, %{y:.1f} %",
         }
-        for key, q_kvar in setpoints.items()
+        for key, q_kvar in reversed(list(setpoints.items()))
     ]
-    shapes = [level(share, "", style.GREY) for share in (-100, 100)]
+    shapes = [level(share, style.GREY) for share in (-100, 100)]
     yaxis = axis("share of the headroom, %", range=[-112, 112])
     return traces, layout(sketch.distance_axis, yaxis, shapes=shapes)
 
@@ -185,6 +193,7 @@ def tree_chart(
             "y": [tree.points[i][1] for i in ids],
             "hovertext": [_describe_bus(sketch, i, snapshot) for i in ids],
             "hoverinfo": "text",
+            "showlegend": False,
             "mode": "markers+text" if named else "markers",
             "text": _short_names(sketch, ids) if named and "line" not in marker else None,
             "textposition": "top right",
@@ -216,9 +225,18 @@ def tree_chart(
         height=height_px,
         coloraxis={"colorscale": "Viridis", "colorbar": {"title": {"text": "pu"}, "thickness": 10}},
     )
-    frame["legend"]["itemsizing"] = "constant"
-    traces = [wires, *(layer for layer in layers if layer["x"])]
+    frame["legend"] |= {"itemclick": False, "itemdoubleclick": False}
+    layers = [layer for layer in layers if layer["x"]]
+    traces = [wires, *layers, *map(_legend_entry, layers)]
     return Chart("Feeder", caption, traces=traces, layout=frame, wide=True)
+
+
+def _legend_entry(layer: Plotly) -> Plotly:
+    """A layer's symbol alone, as Plotly cannot draw one that is coloured by voltage."""
+    marker = layer["marker"] | {"size": 10}
+    if marker.pop("coloraxis", None):
+        marker["color"] = style.GREY
+    return {"name": layer["name"], "x": [None], "y": [None], "mode": "markers", "marker": marker}
 
 
 def _describe_bus(sketch: Sketch, bus_id: int, snapshot: Snapshot | None) -> str:

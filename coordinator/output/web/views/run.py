@@ -11,7 +11,7 @@ from coordinator.output.web.views.sketch import Sketch
 from coordinator.output.web.views.style import amount, counted, per_unit
 from coordinator.problem import Problem
 from coordinator.progress import Progress
-from coordinator.result import OperatingPoint, Result
+from coordinator.result import Result
 from coordinator.run import Run
 from coordinator.tracking.result import Snapshot
 from protocol.control import Status
@@ -34,24 +34,24 @@ def run_page(run: Run, agents: Sequence[Panel] = ()) -> Page:
     after = _snapshot(feeder, [bus.q_kvar for bus in result.buses])
     # An infeasible problem may never reach the agents, and then there is no "after".
     decided = bool(result.rounds) or result.status != Status.INFEASIBLE
-    snapshots = {"none": before} | ({algorithm: after} if decided else {})
+    local = _snapshot(feeder, [bus.local_setpoint_kvar for bus in sketch.buses])
+    snapshots = {"none": before, "local": local} | ({algorithm: after} if decided else {})
     if run.optimum.q_kvar is not None:
         snapshots["central"] = _snapshot(feeder, run.optimum.q_kvar)
-    point = OperatingPoint(result.loss_kw, result.v_min_pu, result.v_max_pu)
-    points = result.comparison | ({algorithm: point} if decided else {})
+    losses_kw = {key: point.loss_kw for key, point in result.comparison.items()}
+    losses_kw[algorithm] = result.loss_kw
     coloured = f"Voltage with {style.controller_name(algorithm if decided else 'none')}."
     panels = [
         *agents,
         *_profiles(sketch, snapshots, algorithm),
         _convergence(run.history, _allowed_error_kvar(sketch, result)),
-        _comparison(sketch, points, algorithm),
+        _comparison(sketch, snapshots, losses_kw, algorithm),
         *_stranded(result),
         tree_chart(sketch, after, coloured if after.v_pu else "", result.lost_bus),
         shared.fault_chart(result.faults, result.links),
         *shared.appendix(result.links, result.settings),
     ]
-    uncontrolled_kw = result.comparison["none"].loss_kw
-    tiles = [*_grid_tiles(sketch, after.v_pu, result.loss_kw, uncontrolled_kw), *_run_tiles(result)]
+    tiles = [*_grid_tiles(sketch, after.v_pu, result.loss_kw, losses_kw["none"]), *_run_tiles(run)]
     return Page(feeder.name, _subtitle(problem), _verdict(run, sketch, after), tiles, panels)
 
 
@@ -165,7 +165,8 @@ def _grid_tiles(
     return tiles
 
 
-def _run_tiles(result: Result) -> list[Tile]:
+def _run_tiles(run: Run) -> list[Tile]:
+    result, optimises = run.result, run.problem.settings.algorithm_class.optimises
     if not result.rounds:
         return []
     seconds, check = result.seconds, result.check
@@ -178,11 +179,11 @@ def _run_tiles(result: Result) -> list[Tile]:
         tiles.append(
             Tile("Time", f"{seconds.solve:.2f} s", f"and {seconds.startup:.1f} s to start")
         )
-    if check and check.inverter_error_kvar is not None:
+    if optimises and check and check.inverter_error_kvar is not None:
         error_kvar, allowed_kvar = check.inverter_error_kvar, check.tolerance_kvar
         tone: Tone = "good" if error_kvar <= allowed_kvar else "bad"
-        detail = f"{allowed_kvar:.2g} kvar allowed"
-        tiles.append(Tile("Mean setpoint error", f"{error_kvar:.3g} kvar", detail, tone))
+        detail = f"kvar; {allowed_kvar:.2g} allowed"
+        tiles.append(Tile("Mean setpoint error", f"{error_kvar:.2g}", detail, tone))
     return tiles
 
 
@@ -238,24 +239,30 @@ def _convergence(rows: Sequence[HistoryRow], allowed_kvar: float | None) -> Pane
     return Chart(title, caption, traces=traces, layout=style.layout(xaxis, style.log_axis("")))
 
 
-def _comparison(sketch: Sketch, points: Mapping[str, OperatingPoint], algorithm: str) -> Table:
-    rows: list[tuple[str, ...]] = [
-        (
+def _comparison(
+    sketch: Sketch,
+    snapshots: Mapping[str, Snapshot],
+    losses_kw: Mapping[str, float | None],
+    algorithm: str,
+) -> Table:
+    def row(key: str, v_pu: Sequence[float] | None) -> tuple[str, ...]:
+        if v_pu is None:
+            return (style.controller_name(key), "collapse", *"––––")
+        return (
             style.controller_name(key),
-            "collapse" if point.loss_kw is None else amount(point.loss_kw),
-            shared.change_from(point.loss_kw, points["none"].loss_kw),
-            per_unit(point.v_min_pu),
-            per_unit(point.v_max_pu),
+            amount(losses_kw[key]),
+            shared.change_from(losses_kw[key], losses_kw["none"]),
+            per_unit(min(v_pu)),
+            per_unit(max(v_pu)),
+            f"{len(sketch.outside_ids(v_pu)):,}",
         )
-        for key, point in points.items()
-    ]
-    limits = " The limits are {:g} and {:g} pu.".format(*sketch.limits_pu or (0, 0))
+
     return Table(
         "Comparison",
-        "Exact power flow at each controller's setpoints." + limits * bool(sketch.limits_pu),
-        header=("", "loss, kW", "change", "lowest, pu", "highest, pu"),
-        rows=rows,
-        marked_row=list(points).index(algorithm) if algorithm in points else None,
+        "Exact power flow at each controller's setpoints.",
+        header=("", "loss, kW", "change", "lowest, pu", "highest, pu", "buses outside"),
+        rows=[row(key, snapshot.v_pu) for key, snapshot in snapshots.items()],
+        marked_row=list(snapshots).index(algorithm) if algorithm in snapshots else None,
     )
 
 

@@ -57,7 +57,7 @@ def fault_chart(faults: FaultCounts, links: Sequence[LinkResult]) -> Panel:
     listed = ", ".join(f"{count:,} {name}" for count, name in counts if count)
     caption = f"Of {counted(faults.frames, 'frame')}: {listed or 'none had a fault'}."
     if not faults.frames:
-        caption = "No frames were counted."
+        caption = "None."
     if faults.restarts:
         caption += f" Restarts: {faults.restarts:,}."
     if not links:
@@ -107,6 +107,8 @@ def change_from(value: float | None, uncontrolled: float | None) -> str:
     """A loss against that with no control, as a signed percentage."""
     if value is None or not uncontrolled:
         return "–"
+    if value == uncontrolled:
+        return "0 %"
     return f"{100 * (value / uncontrolled - 1):+.1f} %".replace("-", "−")
 
 

@@ -91,7 +91,7 @@ def layout(xaxis: Plotly, yaxis: Plotly, **settings: object) -> Plotly:
     }
 
 
-def level(y: float, text: str, colour: str = LIMIT) -> Plotly:
+def level(y: float, colour: str, text: str = "", text_below: bool = False) -> Plotly:
     """A labelled line right across a chart, for `layout(shapes=...)`."""
     return {
         "type": "line",
@@ -101,5 +101,10 @@ def level(y: float, text: str, colour: str = LIMIT) -> Plotly:
         "y0": y,
         "y1": y,
         "line": {"color": colour, "width": 1.2, "dash": "dash"},
-        "label": {"text": text, "textposition": "start", "font": {"color": colour, "size": 11}},
+        "label": {
+            "text": text,
+            "textposition": "start",
+            "yanchor": "top" if text_below else "bottom",
+            "font": {"color": colour, "size": 11},
+        },
     }
