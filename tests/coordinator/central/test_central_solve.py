@@ -259,6 +259,7 @@ def test_records_are_plain_data_and_load_no_solver():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(400)
 @every_model
 def test_ten_thousand_buses(model):
     feeder = random_tree(10_000)
