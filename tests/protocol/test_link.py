@@ -1,0 +1,113 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from protocol import frames
+from protocol.letters import Abort, Letter
+from protocol.link import EAGER, PATIENT, Link, StaleFrameError
+
+
+def letter(number, reliable=True):
+    return Letter(0, 0, 1, reliable, Abort(number, 0))
+
+
+def pair(timing=EAGER):
+    return Link(7, 1, 2, 1, timing), Link(7, 2, 1, 1, timing)
+
+
+def hear(link, frame, now_s):
+    """The numbers of the letters that a frame makes ready."""
+    header, body = frames.unpack(frame)
+    link.meet(header.incarnation)
+    return [each.message.lost_id for each in link.receive(header, body, now_s)]
+
+
+def test_acks_ride_on_data():
+    a, b = pair(PATIENT)
+    for number in range(100):
+        now_s = number * 0.1
+        to_b, to_a = a.send(letter(number), now_s), b.send(letter(number), now_s)
+        assert hear(b, to_b, now_s) == hear(a, to_a, now_s) == [number]
+        assert a.tick(now_s + 0.09) == b.tick(now_s + 0.09) == []
+        assert a.unacknowledged == 1
+
+
+def test_a_lost_ack_brings_a_resend_but_no_second_delivery():
+    a, b = pair()
+    assert hear(b, a.send(letter(0), 0.0), 0.0) == [0]
+    (_lost_ack,) = b.tick(b.deadline_s)
+    (resend,) = a.tick(a.deadline_s)
+    assert hear(b, resend, 1.0) == []
+    (ack,) = b.tick(2.0)
+    hear(a, ack, 2.0)
+    assert (a.unacknowledged, a.retransmitted) == (0, 1)
+
+
+@pytest.mark.parametrize("delay_s", [0.001, 0.05, 3.0])
+def test_the_timeout_follows_the_round_trip_whatever_the_peers_clock(delay_s):
+    a, b = pair()
+    now_s, skew_s = 0.0, 12345.0
+    for number in range(60):
+        hear(b, a.send(letter(number), now_s), now_s + delay_s + skew_s)
+        now_s += delay_s + 0.5  # time that the peer sat on the ack is not the link's
+        hear(a, b.send(letter(number), now_s + skew_s), now_s + delay_s)
+        now_s += delay_s
+    expected_s = 2 * delay_s + EAGER.ack_delay_s + EAGER.margin_s
+    assert a.timeout_s == pytest.approx(expected_s, rel=0.01)
+
+
+def test_an_overtaken_unreliable_letter_is_dropped_and_none_is_resent():
+    a, b = pair()
+    old, new = a.send(letter(0, False), 0.0), a.send(letter(1, False), 0.0)
+    assert (hear(b, new, 0.0), hear(b, old, 0.0), hear(b, new, 0.0)) == ([1], [], [])
+    assert a.tick(100.0) == b.tick(100.0) == []
+
+
+def test_a_restarted_peer_gets_nothing_that_was_meant_for_its_last_life():
+    a, b = pair()
+    hear(b, a.send(letter(0), 0.0), 0.0)
+    hear(a, b.send(letter(0), 0.0), 0.0)
+    for_old_b, from_old_b = a.send(letter(1), 0.0), b.send(letter(1), 0.0)
+    b = Link(7, 2, 1, 2, EAGER)
+    with pytest.raises(StaleFrameError):
+        hear(b, for_old_b, 1.0)
+    (ack,) = b.tick(2.0)
+    assert a.meet(frames.unpack(ack)[0].incarnation)
+    with pytest.raises(StaleFrameError):
+        hear(a, from_old_b, 2.0)
+    assert hear(b, a.send(letter(2), 3.0), 3.0) == [2]
+    assert hear(a, b.send(letter(9), 3.0), 3.0) == [9]
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from(["send", "deliver", "duplicate", "drop", "wait"]),
+            st.integers(0, 1),
+            st.integers(0, 20),
+        ),
+        max_size=120,
+    )
+)
+def test_letters_arrive_once_and_in_order_on_any_network_that_heals(script):
+    ends, in_flight, received, sent, now_s = pair(), ([], []), ([], []), [0, 0], 0.0
+    for action, side, pick in script:
+        queue = in_flight[side]
+        if action == "send":
+            queue.append(ends[side].send(letter(sent[side]), now_s))
+            sent[side] += 1
+        elif action == "wait":
+            now_s += pick / 50
+            queue.extend(ends[side].tick(now_s))
+        elif queue:
+            index = pick % len(queue)
+            frame = queue[index] if action == "duplicate" else queue.pop(index)
+            if action != "drop":
+                received[side].extend(hear(ends[1 - side], frame, now_s))
+    for side in (0, 1) * 3:
+        now_s += 1000.0
+        for frame in ends[side].tick(now_s):
+            received[side].extend(hear(ends[1 - side], frame, now_s))
+    assert received == (list(range(sent[0])), list(range(sent[1])))
+    assert ends[0].unacknowledged == ends[1].unacknowledged == 0

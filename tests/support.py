@@ -1,0 +1,45 @@
+"""What tests of whole runs share."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+DATA = Path(__file__).parent / "data"
+BARAN_WU = DATA / "baran-wu-33.csv"
+COMMAND = [sys.executable, "-m", "varmesh"]
+MIXED_FAULTS = {"drop": 0.3, "delay_ms": 5, "jitter_ms": 5, "duplicate": 0.05, "corrupt": 0.02}
+
+
+def plan_file(folder, **sections):
+    """Write a fault plan, given each section's list of entries."""
+    lines = []
+    for section, entries in sections.items():
+        for entry in entries:
+            lines += [f"[[{section}]]", *(f"{k} = {json.dumps(v)}" for k, v in entry.items())]
+    path = folder / "faults.toml"
+    path.write_text("\n".join(lines))
+    return path
+
+
+def start_command(*arguments, **popen):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **popen)
+
+
+def wait_until(condition, timeout_s=60):
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.05)
+    return value
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
