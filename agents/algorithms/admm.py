@@ -1,17 +1,32 @@
-"""Consensus ADMM."""
+"""The paper's consensus ADMM, on trees.
+
+Each line has two shared variables: the flow Q into it, and U = v² − 1 at its parent's end. Each of
+its two buses keeps a copy x of both, and a multiplier y, stored divided by the penalty ρ. With z
+for a shared variable, one bus does this in each round:
+
+1. Minimise     r·Q² + weight·U²/2 + price·|q| + Σ ρ/2·(x − z + y)²     over q and its copies,
+   subject to   Q = load − q + Σ Q_child                    |q| ≤ headroom
+                U = ratio·U_parent + rise − 2·x_line·Q      u_min ≤ U ≤ u_max
+   and swap copies with the neighbours.
+2. Average      z ← z + γ·((x + x_neighbour)/2 − z)
+3. Update       y ← y + γ·(x − x_neighbour)/2
+
+The paper has γ = 1, where step 3 is its y ← y + x − z. What the defaults add to these steps is in
+`consensus.tuning`, and the test that ends them is in `consensus.audit`.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
-from agents.algorithms.consensus import penalties
-from agents.algorithms.consensus.audit import Estimate
-from agents.algorithms.consensus.audited import AuditedAlgorithm
 from agents.algorithms.consensus.edge import Edge
-from agents.algorithms.consensus.findings import P, Verdict
 from agents.algorithms.consensus.local_step import solve_with_voltage, solve_without_voltage
 from agents.algorithms.consensus.site import Site
-from agents.algorithms.consensus.survey import Survey, take_survey
+from agents.algorithms.consensus.tuning import TunedConsensus
 from protocol.codec import wire
+
+# The paper's choice for the start `nov-first`.
+ROUNDS_WITHOUT_VOLTAGE = 50
 
 
 @wire
@@ -22,130 +37,93 @@ class Belief(NamedTuple):
     u: float
 
 
-def minimise(site, up, down, pinned):
+def minimise(
+    site: Site, up: Edge, down: Sequence[Edge], pinned: bool, with_voltage: bool
+) -> tuple[float, list[Belief]]:
+    """Step 1: the setpoint, and a belief for each line. `pinned` holds the parent's voltage."""
     give = kvar = rho_u = pull = 0.0
     for edge in down:
         give += 1.0 / edge.rho_q
         kvar += edge.q_kvar - edge.dual_kvar
         rho_u += edge.rho_u
         pull += edge.rho_u * (edge.u - edge.dual_u)
-    q_kvar, lam, flow_kvar, u_parent, u = solve_with_voltage(
-        site,
-        up.rho_q,
-        up.q_kvar - up.dual_kvar,
-        math.inf if pinned else up.rho_u,
-        up.u - up.dual_u,
-        give,
-        kvar,
-        rho_u,
-        pull,
-    )
+    target_kvar, u_parent = up.q_kvar - up.dual_kvar, up.u - up.dual_u
+    if with_voltage:
+        up_rho_u = math.inf if pinned else up.rho_u
+        q_kvar, lam, flow_kvar, u_parent, u = solve_with_voltage(
+            site, up.rho_q, target_kvar, up_rho_u, u_parent, give, kvar, rho_u, pull
+        )
+    else:
+        q_kvar, lam, flow_kvar = solve_without_voltage(site, up.rho_q, target_kvar, give, kvar)
     beliefs = [Belief(flow_kvar, u_parent)]
     for edge in down:
-        beliefs.append(Belief(edge.q_kvar - edge.dual_kvar - lam / edge.rho_q, u))
-    return q_kvar, u, beliefs
+        flow_kvar = edge.q_kvar - edge.dual_kvar - lam / edge.rho_q
+        beliefs.append(Belief(flow_kvar, u if with_voltage else edge.u - edge.dual_u))
+    return q_kvar, beliefs
 
 
-def minimise_nov(site, up, down, pinned):
-    give = kvar = 0.0
-    for edge in down:
-        give += 1.0 / edge.rho_q
-        kvar += edge.q_kvar - edge.dual_kvar
-    q_kvar, lam, flow_kvar = solve_without_voltage(
-        site, up.rho_q, up.q_kvar - up.dual_kvar, give, kvar
-    )
-    beliefs = [Belief(flow_kvar, up.u)]
-    for edge in down:
-        beliefs.append(Belief(edge.q_kvar - edge.dual_kvar - lam / edge.rho_q, edge.u))
-    return q_kvar, 0.0, beliefs
-
-
-def average(edge, own, heard, relaxation):
+def average(edge: Edge, own: Belief, heard: Belief, relaxation: float) -> None:
+    """Step 2."""
     edge.q_kvar += relaxation * (0.5 * (own.q_kvar + heard.q_kvar) - edge.q_kvar)
     edge.u += relaxation * (0.5 * (own.u + heard.u) - edge.u)
 
 
-def update_multipliers(edge, own, heard, relaxation):
+def update_multipliers(edge: Edge, own: Belief, heard: Belief, relaxation: float) -> None:
+    """Step 3."""
     edge.dual_kvar += relaxation * 0.5 * (own.q_kvar - heard.q_kvar)
     edge.dual_u += relaxation * 0.5 * (own.u - heard.u)
 
 
-class Admm(AuditedAlgorithm):
-    weighs_preferences = True
-    beliefs = (Belief,)
+class Admm(TunedConsensus):
+    """The substation only keeps time: its voltage is fixed, and it supplies any flow for free."""
 
-    async def start(self) -> Survey:
-        rules, bus = self.rules, self.bus
-        self.plain = rules.paper_settings or rules.rho_q is not None
-        init = rules.init or ("zero" if rules.paper_settings else "local")
-        q_kvar = {"zero": None, "local": bus.local_setpoint_kvar}.get(init, 0.0)
-        survey = await take_survey(self.net, bus, q_kvar, False)
-        self.lines = ([survey.own] if self.net.parent else []) + survey.children
-        self.edges = []
-        for line in self.lines:
-            if self.plain:
-                rho = (
-                    penalties.paper_rho_q(rules.rho_q or 1, line.below.v_nom_kv),
-                    penalties.paper_rho_u(rules.rho_u or 1, line.below.v_nom_kv),
-                )
-            else:
-                rho = penalties.surveyed_rho_q(line), penalties.surveyed_rho_u(line)
-            self.edges.append(Edge(line.below.flow_kvar, line.above.u, *rho))
-        self.phantom = None
-        if self.plain and not survey.children and P.get("phantom", 1):
-            e = self.edges[0]
-            self.phantom = Edge(0.0, survey.here.u, e.rho_q * P.get("phq", 1), e.rho_u)
-        self.with_voltage = self.plain and self.holds_limits
-        self.relaxation = 1.0 if self.plain else P.get("relax", 1.6)
-        return survey
+    weighs_preferences = True
+    beliefs: ClassVar[tuple[type, ...]] = (Belief,)
+
+    # On the line from the parent, in the last round.
+    disagreement_kvar = movement_kvar = 0.0
+
+    def residuals(self) -> tuple[float, float]:
+        return abs(self.disagreement_kvar), abs(self.movement_kvar)
 
     async def run_until(self, last_round: int) -> None:
-        net, edges, relaxation = self.net, self.edges, self.relaxation
-        up, down = edges[0], edges[1:] + ([self.phantom] if self.phantom else [])
-        pinned = self.survey.own.above.from_substation and P.get("pin", 1)
-        bus = None
-        step = minimise if self.with_voltage else minimise_nov
+        waits_for_voltages = self.plain and self.holds_limits and not self.with_voltage
+        if waits_for_voltages and last_round > ROUNDS_WITHOUT_VOLTAGE:
+            await self.run_rounds(ROUNDS_WITHOUT_VOLTAGE)
+            await self.bring_in_voltages()
+        await self.run_rounds(last_round)
+
+    async def run_rounds(self, last_round: int) -> None:
+        net, dead_end, relaxation = self.net, self.dead_end, self.relaxation
+        if net.parent is None:
+            await self._keep_time(last_round)
+            return
+        edges = [*self.edges, dead_end] if dead_end else self.edges
+        up, *down = edges
+        pinned = self.survey.own.above.from_substation
+        bus, site = self.bus, self.site()
         while net.round < last_round:
             if bus is not self.bus:
                 bus, site = self.bus, self.site()
-            if net.parent:
-                self.q_kvar, u, beliefs = step(site, up, down, pinned)
-                self.limit = (u >= site.u_max) - (u <= site.u_min)
-            else:
-                beliefs = [
-                    Belief(edge.q_kvar - edge.dual_kvar, self.survey.here.u) for edge in edges
-                ]
-            for channel, belief in zip(net.channels, beliefs):
-                channel.send(belief)
-            for channel, edge, own in zip(net.channels, edges, beliefs):
-                heard = await channel.receive(Belief)
-                if pinned and edge is up:
-                    heard = own
-                average(edge, own, heard, relaxation)
-                update_multipliers(edge, own, heard, relaxation)
-            if self.phantom:
-                own = beliefs[-1]
-                heard = Belief(-own.q_kvar, own.u)
-                average(self.phantom, own, heard, relaxation)
-                update_multipliers(self.phantom, own, heard, relaxation)
+            self.q_kvar, beliefs = minimise(site, up, down, pinned, self.with_voltage)
+            for index, channel in enumerate(net.channels):
+                channel.send(beliefs[index])
+            heard = [await channel.receive(Belief) for channel in net.channels]
+            if pinned:
+                heard[0] = beliefs[0]
+            if dead_end:
+                heard.append(Belief(-beliefs[1].q_kvar, beliefs[1].u))
+            before_kvar = up.q_kvar
+            for index, edge in enumerate(edges):
+                average(edge, beliefs[index], heard[index], relaxation)
+                update_multipliers(edge, beliefs[index], heard[index], relaxation)
+            self.disagreement_kvar = beliefs[0].q_kvar - heard[0].q_kvar
+            self.movement_kvar = up.q_kvar - before_kvar
             await net.end_round()
 
-    def adapt(self, verdict: Verdict, estimates: list[Estimate]) -> None:
-        if self.plain:
-            return
-        was = self.with_voltage
-        self.with_voltage = verdict.voltage_matters and self.holds_limits
-        for i, (edge, line, estimate) in enumerate(zip(self.edges, self.lines, estimates)):
-            if verdict.reseed:
-                edge.retune(
-                    penalties.matched_rho_q(line, estimate),
-                    penalties.surveyed_rho_u(line) * P.get("u1", 0.01),
-                )
-                sign = 1.0 if i == 0 and self.net.parent else -1.0
-                edge.dual_kvar = sign * estimate.lam / edge.rho_q
-                edge.dual_u = (
-                    0.0
-                    if line.above.from_substation
-                    else -sign * estimate.voltage_price / edge.rho_u
-                )
-                edge.u = estimate.u
+    async def _keep_time(self, last_round: int) -> None:
+        net = self.net
+        while net.round < last_round:
+            net.to_children(Belief(0.0, self.survey.here.u))
+            await net.from_children(Belief)
+            await net.end_round()

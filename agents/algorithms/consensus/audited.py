@@ -4,9 +4,9 @@ from abc import abstractmethod
 from typing import ClassVar
 
 from agents.algorithm import Algorithm
-from agents.algorithms.consensus.active_set import BETWEEN_LIMITS
-from agents.algorithms.consensus.audit import Auditor, Estimate
-from agents.algorithms.consensus.findings import Verdict, first_audit_round
+from agents.algorithms.consensus.audit import Auditor
+from agents.algorithms.consensus.findings import Estimate, Verdict
+from agents.algorithms.consensus.judge import rounds_between_audits
 from agents.algorithms.consensus.site import Site, site_of
 from agents.algorithms.consensus.survey import Survey
 from protocol.control import Status
@@ -17,12 +17,10 @@ class AuditedAlgorithm(Algorithm):
     beliefs: ClassVar[tuple[type, ...]] = ()
 
     survey: Survey
-    # Where the iteration holds this bus's voltage.
-    limit = BETWEEN_LIMITS
 
     @abstractmethod
-    async def start(self) -> Survey:
-        """Survey the feeder and set the starting point."""
+    async def start(self) -> None:
+        """Take the survey and set the starting point."""
 
     @abstractmethod
     async def run_until(self, last_round: int) -> None:
@@ -32,27 +30,29 @@ class AuditedAlgorithm(Algorithm):
         """Learn from an audit that did not end the solve."""
 
     async def has_diverged(self) -> bool:
+        """Asked before each audit. Every bus must give the same answer."""
         return False
 
     def site(self) -> Site:
         return site_of(self.bus, self.survey.own.below.flow_kw, self.holds_limits)
 
     async def solve(self) -> Status:
-        if not self.net.channels:
+        net, rules = self.net, self.rules
+        if not net.channels:
             return Status.CONVERGED
-        self.survey = await self.start()
-        auditor = self.auditor = Auditor(self.net, self.survey, self.rules.tol, BETWEEN_LIMITS)
-        audit_round = first_audit_round(self.survey.here.feeder_depth)
+        await self.start()
+        feeder = self.survey.here
+        auditor = Auditor(net, self.survey, rules.tol)
+        # Warm setpoints come without their multipliers, which an audit supplies.
+        audit_round = 0 if feeder.warm else rounds_between_audits(feeder.feeder_depth, 0)
         while True:
-            await self.run_until(min(audit_round, self.rules.max_rounds))
+            await self.run_until(min(audit_round, rules.max_rounds))
             if await self.has_diverged():
                 return Status.DIVERGED
-            verdict = await auditor.audit(
-                self.site(), self.bus, self.bus.clip(self.q_kvar), self.limit
-            )
+            verdict = await auditor.audit(self.site(), self.bus, self.bus.clip(self.q_kvar))
             if verdict.status:
                 return Status(verdict.status)
-            if self.net.round >= self.rules.max_rounds:
+            if net.round >= rules.max_rounds:
                 return Status.ROUND_LIMIT
             self.adapt(verdict, auditor.estimates)
             audit_round = verdict.next_audit_round

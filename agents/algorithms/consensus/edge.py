@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Edge:
-    """The line's shared variables, its penalties, and this end's multipliers divided by them.
+    """A line's shared variables and penalties, and this end's multipliers divided by the latter.
 
-    Both ends compute the same shared values and opposite multipliers.
+    With the barrier, both ends compute the same shared values and opposite multipliers.
     """
 
     q_kvar: float  # the flow into the line
@@ -16,9 +16,3 @@ class Edge:
     rho_u: float
     dual_kvar: float = 0.0
     dual_u: float = 0.0
-
-    def retune(self, rho_q: float, rho_u: float) -> None:
-        """Change the penalties and keep the multipliers."""
-        self.dual_kvar *= self.rho_q / rho_q
-        self.dual_u *= self.rho_u / rho_u
-        self.rho_q, self.rho_u = rho_q, rho_u

@@ -53,3 +53,23 @@ def back_through_line(
     drawn_kvar, offered = b * unloaded_u + d, lam_parent - g * (c * unloaded_u + e)
     flow_kvar = (t * drawn_kvar - a * offered) / det
     return flow_kvar, (t * offered + k * drawn_kvar) / det, unloaded_u - g * flow_kvar
+
+
+class Supply(NamedTuple):
+    """How the rest of the feeder answers a subtree: δλ = z·δQ − s·δm and δU = −s·δQ − y·δm."""
+
+    z: float = 0.0
+    s: float = 0.0
+    y: float = 0.0
+
+    def after_line(self, site: Site) -> "Supply":
+        z, s, y = self
+        return Supply(z + 2.0 * site.r, site.ratio * s + site.g, site.ratio**2 * y)
+
+    def shared_with(self, others: Response) -> "Supply":
+        """What is left for one child of a bus that also feeds `others`."""
+        z, s, y = self
+        a, b, c, _, _ = others
+        area = z * y + s * s
+        det = (1.0 + s * b) ** 2 + z * a + y * c + area * a * c + z * y * b * b
+        return Supply((z + area * c) / det, (s + area * b) / det, (y + area * a) / det)

@@ -28,8 +28,8 @@ class Site(NamedTuple):
     def u_after(self, u_parent: float, flow_kvar: float) -> float:
         return self.ratio * u_parent + self.rise - self.g * flow_kvar
 
-    def u_before(self, u: float, flow_kvar: float) -> float:
-        return (u - self.rise + self.g * flow_kvar) / self.ratio
+    def cost_kw(self, q_kvar: float, flow_kvar: float, u: float) -> float:
+        return self.r * flow_kvar * flow_kvar + 0.5 * self.weight * u * u + self.price * abs(q_kvar)
 
 
 def site_of(bus: BusData, flow_kw: float, complete: bool = True) -> Site:

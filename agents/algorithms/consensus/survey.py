@@ -20,6 +20,7 @@ class Subtree(NamedTuple):
     flow_kw: float
     flow_kvar: float
     v_nom_kv: float
+    line_r: float
     depth: int
     r: float
     x: float
@@ -63,6 +64,7 @@ async def take_survey(net: Neighbourhood, bus: BusData, q_kvar: float | None, wa
         flow_kw=bus.p_linear_kw + sum(part.flow_kw for part in parts),
         flow_kvar=drawn_kvar + sum(part.flow_kvar for part in parts),
         v_nom_kv=bus.v_nom_kv,
+        line_r=r,
         depth=1 + max((part.depth for part in parts), default=0),
         r=r + max((part.r for part in parts), default=0.0),
         x=x + max((part.x for part in parts), default=0.0),
