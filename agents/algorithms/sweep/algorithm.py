@@ -11,7 +11,8 @@ from agents.algorithms.sweep.pilot import Pilot
 from agents.neighbourhood import Channel
 from protocol.control import Status
 
-NOTHING = SweepUp(*[0.0] * 16, 0, 0, 0.0, 0.0, 0.0)  # type: ignore
+NOTHING = SweepUp._make(kind() for kind in SweepUp.__annotations__.values())
+WORST = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("unheeded_sq") + 1)
 ENDINGS: dict[int, Status] = {
     Order.CONVERGED: Status.CONVERGED,
     Order.INFEASIBLE: Status.INFEASIBLE,
@@ -45,12 +46,14 @@ class Sweep(Algorithm):
         return self.memory
 
     async def _lead(self) -> Status:
+        """The substation holds its voltage, and power costs nothing there."""
         net, pilot, v_sq = self.net, Pilot(self.rules), self.bus.v_set_pu**2
+        self.memory = ()
         while True:
             total = await self._gather()
             order = pilot.decide(total, net.round + 1)
-            step = (0.0, 0.0, 0.0, 0.0, 0.0, v_sq, 0.0)
-            net.to_children(SweepDown(int(order), pilot.barrier, total.buses, *pilot.sums, *step))
+            steering = int(order), pilot.barrier, pilot.limit_slope, total.buses, *pilot.sums
+            net.to_children(SweepDown(*steering, 0.0, 0.0, 0.0, 0.0, 0.0, v_sq, 0.0))
             if order in ENDINGS:
                 return ENDINGS[order]
             await net.end_round()
@@ -61,11 +64,13 @@ class Sweep(Algorithm):
         node.recall(self.memory)
         while True:
             if self.bus is not node.bus:
+                # The weight has changed. A cold bus makes the whole feeder start again.
                 node = Node(self.bus, lossy)
             below = await self._gather()
             try:
                 report = node.report(below)
             except ArithmeticError:
+                # A pivot was zero, so the substation must give up this attempt.
                 report = below._replace(error=math.inf, buses=below.buses + 1)
             parent.send(report)
             above = await parent.receive(SweepDown)
@@ -94,7 +99,6 @@ class Sweep(Algorithm):
 
 def _join(one: SweepUp, other: SweepUp) -> SweepUp:
     """Two subtrees side by side: the worst of their voltages, and the sum of all else."""
-    worst = map(max, one[13:16], other[13:16])
     sums = list(map(add, one, other))
-    sums[13:16] = worst
+    sums[WORST] = map(max, one[WORST], other[WORST])
     return tuple.__new__(SweepUp, sums)

@@ -14,17 +14,20 @@ nearby. The steepest slope is finite, which leaves x in place where the objectiv
 import math
 from abc import ABC, abstractmethod
 
-LO, HI = -0.3, 0.3
 LOW, FREE, HIGH = -1, 0, 1
+# A step of less than this share of the distance to a bound is taken as it is.
+SHORT_STEP = 0.3
+MOST_GROWTH = 1e4
 
 
 class Box(ABC):
-    __slots__ = ("aim", "high", "low", "slope", "steepest", "value")
+    __slots__ = ("aim", "gap", "high", "low", "slope", "steepest", "value")
 
     def __init__(self, low: float, high: float, steepest: float, value: float) -> None:
         self.low, self.high, self.steepest = low, high, steepest
         self.value = value
         self.aim = self.slope = 0.0
+        self.gap = 0.0  # distance × push over both bounds, as the last step left them
 
     @abstractmethod
     def linearise(self, force: float, barrier: float) -> None:
@@ -55,7 +58,7 @@ class BarrierBox(Box):
     and each box alone returns to its curve.
     """
 
-    __slots__ = ("_above", "_barrier", "_below", "_first_gap", "_shift", "_shrink", "_weight")
+    __slots__ = ("_above", "_barrier", "_below", "_first_distance", "_shift", "_shrink", "_weight")
 
     def __init__(
         self, low: float, high: float, steepest: float, value: float, force: float
@@ -63,7 +66,7 @@ class BarrierBox(Box):
         """Start at `value`, with each bound pushing by `force` at that distance."""
         super().__init__(low, high, steepest, value)
         self._below, self._above = value - low, high - value
-        self._first_gap = self._below
+        self._first_distance = self._below
         self._weight = force * self._below
         self._barrier = self._shrink = 1.0
         self._shift = 0.0
@@ -80,30 +83,35 @@ class BarrierBox(Box):
         step = self.slope * d_force
         value, low, high = self.aim + step, self.low, self.high
         self.value = low if value < low else high if value > high else value
+
+        # The step takes a bound's distance to 1 + δ times its size, and its push to shrink − δ.
+        below, above, shrink = self._below, self._above, self._shrink
         step += self._shift
-        below, above = self._below, self._above
-        to_low, to_high = _growth(step / below, self._shrink), _growth(-step / above, self._shrink)
-        below, above = below * to_low, above * to_high
+        up, down = step / below, -step / above
+        products = abs((1.0 + up) * (shrink - up)) + abs((1.0 + down) * (shrink - down))
+        self.gap = products * self._barrier / shrink * self._weight
+        below *= 1.0 + up if -SHORT_STEP < up < SHORT_STEP else _growth(up, shrink)
+        above *= 1.0 + down if -SHORT_STEP < down < SHORT_STEP else _growth(down, shrink)
         fit = (high - low) / (below + above)
         self._below, self._above = below * fit, above * fit
 
     def holding_side(self) -> int:
-        # At the end a bound's gap or its push has shrunk with μ; √μ lies between the two cases.
-        near = self._first_gap * math.sqrt(self._barrier)
+        # At the end a bound's distance or its push has shrunk with μ; √μ lies in between.
+        near = self._first_distance * math.sqrt(self._barrier)
         return LOW if self._below < near else HIGH if self._above < near else FREE
 
 
 def _growth(relative_step: float, shrink: float) -> float:
-    """By what factor the gap to a bound changes, when μ changes by the factor `shrink`.
+    """The factor on the distance to a bound after a long step, which may have crossed it.
 
-    Newton's step takes the gap to 1 + δ times its size, and the bound's push to shrink − δ times
-    its size. Keep the difference of these two factors, and make their product `shrink`.
+    Keep the difference of the step's two factors, 1 + δ and shrink − δ, but make their product
+    `shrink`. Both are then positive, and the pair is on the curve again.
     """
-    if LO < relative_step < HI:
-        return 1.0 + relative_step
     half = 0.5 * (1.0 - shrink) + relative_step
     root = math.sqrt(half * half + shrink)
-    return half + root if half > 0.0 else shrink / (root - half)
+    if half > 0.0:
+        return min(half + root, MOST_GROWTH)
+    return shrink / min(root - half, MOST_GROWTH)
 
 
 class SharpBox(Box):

@@ -14,44 +14,47 @@ LinDistFlow is the case σ = 0, w = 2r, with 2rs in place of 2rσ. Every unknown
 the present point, so that each round trip also corrects the rounding errors of the last.
 """
 
+import math
+
 from protocol.local import BusData
 
 # P, Q, m, a_pp, a_pq, a_qq, b_p, b_q and c, as in `SweepUp`.
 Response = tuple[float, float, float, float, float, float, float, float, float]
 
+# Of a sum, as a share of its terms.
 ROUNDING = 1e-14
 # Where more loss would pay, as under an upper limit, this share of 2r stands in for w.
 LEAST_CURVATURE = 0.01
+# An early step can be wild, and the next one must still start from a voltage that makes sense.
+LONGEST_STEP, HIGHEST_V_SQ = 0.25, 4.0
 
 
 class Line:
-    """The present point at both ends of the line that feeds a bus."""
+    """The voltage and the prices at both ends of the line that feeds a bus."""
 
     def __init__(self, bus: BusData, lossy: bool) -> None:
         self.r, self.x, self.ratio = bus.r_pu_per_kw, bus.x_pu_per_kvar, bus.ratio_sq
         self.lossy = lossy
-        self.p = self.q = self.pi = self.lam = self.n = self.parent_pi = self.parent_lam = 0.0
+        self.pi = self.lam = self.m = self.parent_pi = self.parent_lam = 0.0
         self.v, self.parent_v = 1.0, 1.0 / bus.ratio_sq
         # What `eliminate` finds out about the present point.
-        self.present = (0.0, 0.0, 0.0)
-        self.curvature = self.own_m = 0.0
-        self.flow_error = self.price_error = self.drift = 0.0
+        self.present = (0.0, 0.0, 0.0)  # P, Q and m at the parent's end
+        self.curvature = 0.0  # |w|
+        self.flow_error = self.price_error = self.drift = 0.0  # of q, λ and v
         self._factors: tuple[float, ...] = ()
 
     @property
     def point(self) -> tuple[float, ...]:
-        own = self.p, self.q, self.v, self.pi, self.lam, self.n
-        return *own, self.parent_pi, self.parent_lam, self.parent_v
+        return self.v, self.pi, self.lam, self.m, self.parent_v, self.parent_pi, self.parent_lam
 
     @point.setter
     def point(self, values: tuple[float, ...]) -> None:
-        self.p, self.q, self.v, self.pi, self.lam, self.n = values[:6]
-        self.parent_pi, self.parent_lam, self.parent_v = values[6:]
+        self.v, self.pi, self.lam, self.m, self.parent_v, self.parent_pi, self.parent_lam = values
 
-    def eliminate(self, below: Response) -> Response:
-        """Turn the response of the bus and its subtrees into the one that the parent sees."""
+    def eliminate(self, p: float, q: float, below: Response) -> Response:
+        """Pass on the response of the bus and its subtrees, which now draw p and q."""
         p_below, q_below, m_below, a_pp, a_pq, a_qq, b_p, b_q, c = below
-        r, x, p, q, v, n = self.r, self.x, self.p, self.q, self.v, self.n
+        r, x, v, n = self.r, self.x, self.v, self.m
         parent_pi, parent_lam = self.parent_pi, self.parent_lam
         z_sq = r * r + x * x
 
@@ -63,6 +66,7 @@ class Line:
             k_p, k_q = s_p + r * s_sq, s_q + x * s_sq
             B_pp, B_pq = 1.0 + 2.0 * r * s_p - k_p * g_p, 2.0 * r * s_q - k_p * g_q
             B_qp, B_qq = 2.0 * x * s_p - k_q * g_p, 1.0 + 2.0 * x * s_q - k_q * g_q
+            n += r * s_sq - self.pi * s_p - self.lam * s_q
             m_sent = (n + k_p * parent_pi + k_q * parent_lam) / gamma
             w = 2.0 * (r + r * parent_pi + x * parent_lam - z_sq * m_sent) / v
             slope_p, slope_q = 2.0 * r * s_p, 2.0 * r * s_q
@@ -75,13 +79,12 @@ class Line:
         if w < 0.0:
             w = LEAST_CURVATURE * 2.0 * abs(r)
 
-        # What the four equations miss by.
+        # What the equations miss by.
         ell = s_sq * v
         miss_u = (self.ratio * self.parent_v - v - 2.0 * (r * p + x * q) - z_sq * ell) / gamma
         miss_pi = B_pp * parent_pi + B_qp * parent_lam + slope_p - g_p * n - self.pi
         miss_lam = B_pq * parent_pi + B_qq * parent_lam + slope_q - g_q * n - self.lam
-        self.own_m = own_m = n + self.pi * s_p + self.lam * s_q - r * s_sq
-        d_p, d_q, e = p_below - p, q_below - q, m_below - own_m
+        d_p, d_q, e = p_below - p, q_below - q, m_below - self.m
         b_p, b_q = b_p - s_p, b_q - s_q
 
         # Add the cost w|y|²/2, which multiplies the response by N = (I + wA)⁻¹.
@@ -116,8 +119,7 @@ class Line:
 
         self._factors = (
             B_pp, B_pq, B_qp, B_qq, gamma, g_p, g_q, s_p, s_q, w * b_p, w * b_q,
-            N_pp, N_pq, N_qq, rest_pi, rest_lam, h_p, h_q, f_p, f_q, alpha, t, c, delta,
-            A_pp, A_pq, A_qq, F_p, F_q, y_p, y_q, dv, dn,
+            N_pp, N_pq, N_qq, rest_pi, rest_lam, h_p, h_q, f_p, f_q, alpha, t, c, delta, dv, dn,
         )  # fmt: skip
         self.present = sent_p, sent_q, sent_m = p + r * ell, q + x * ell, self.ratio * m_sent
         self.flow_error, self.drift = abs(y_q), abs(miss_u) + abs(dv)
@@ -143,21 +145,21 @@ class Line:
         """Take the step that follows from the parent's. Returns this bus's dπ, dλ and dv."""
         (
             B_pp, B_pq, B_qp, B_qq, gamma, g_p, g_q, s_p, s_q, wb_p, wb_q,
-            N_pp, N_pq, N_qq, rest_pi, rest_lam, h_p, h_q, f_p, f_q, alpha, t, c, delta,
-            A_pp, A_pq, A_qq, F_p, F_q, y_p, y_q, dv, dn,
+            N_pp, N_pq, N_qq, rest_pi, rest_lam, h_p, h_q, f_p, f_q, alpha, t, c, delta, dv, dn,
         ) = self._factors  # fmt: skip
         d_pi, d_lam = B_pp * d_pi + B_qp * d_lam, B_pq * d_pi + B_qq * d_lam
-        d_u = self.ratio * d_v / gamma
-        push, pull = d_u + h_p * d_pi + h_q * d_lam, f_p * d_pi + f_q * d_lam
+        push = self.ratio * d_v / gamma + h_p * d_pi + h_q * d_lam
+        pull = f_p * d_pi + f_q * d_lam
         dv += (t * push - alpha * pull) / delta
         dn += (c * push + t * pull) / delta
-        self.p += y_p + F_p * d_u - A_pp * d_pi - A_pq * d_lam + s_p * dv
-        self.q += y_q + F_q * d_u - A_pq * d_pi - A_qq * d_lam + s_q * dv
         d_pi += rest_pi - g_p * dn + wb_p * dv
         d_lam += rest_lam - g_q * dn + wb_q * dv
         d_pi, d_lam = N_pp * d_pi + N_pq * d_lam, N_pq * d_pi + N_qq * d_lam
         self.pi += d_pi
         self.lam += d_lam
-        self.v += dv
-        self.n += dn
+        if self.lossy and abs(dv) > LONGEST_STEP * self.v:
+            self.v = min(self.v * (1.0 + math.copysign(LONGEST_STEP, dv)), HIGHEST_V_SQ)
+        else:
+            self.v += dv
+        self.m += dn + s_p * d_pi + s_q * d_lam
         return d_pi, d_lam, dv

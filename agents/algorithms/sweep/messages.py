@@ -45,6 +45,7 @@ class SweepUp(NamedTuple):
     present_q_kvar: float
     present_m_kw: float
     error: float  # its share of the distance from the optimum, without unit
+    gap_kw: float  # the duality gap that the last step left
     drift_sq: float  # the most that one of its voltages may be off the power flow
     violation_sq: float  # its worst breach of a limit
     unheeded_sq: float  # its worst breach of a limit that has no price yet
@@ -61,7 +62,8 @@ class SweepDown(NamedTuple):
     """The substation's order and scale, and the sender's Newton step."""
 
     order: int
-    barrier: float  # μ, for the next step
+    barrier: float  # μ, for the next step; 0 in a warm start
+    limit_slope: float  # the steepest answer of a limit in the next step, in the feeder's units
     buses: int
     rating_kva: float
     headroom_kvar: float

@@ -1,44 +1,53 @@
 """The substation's decisions, taken from the sums that reach it and from nothing else."""
 
-from enum import Enum, auto
+from typing import NamedTuple
 
 from agents.algorithms.sweep.messages import Order, SweepUp
+from agents.algorithms.sweep.scale import FIRST_LIMIT_SLOPE, STEEPEST_LIMIT, usable
 from protocol.local import Rules
 
-# The error that ends a solve, as a share of the run's tolerance or of the loosest one.
+# The error that ends a solve is this share of the run's tolerance, kept within a range.
 MARGIN, LOOSEST_TOL, TIGHTEST_TOL = 0.1, 1e-4, 1e-8
-DRIFT_SQ = 1e-7
+SETTLED_DRIFT_SQ = 1e-7
 # A smaller breach is within the accuracy of the solve.
 FEASIBLE_SQ = 1e-7
-LEAST_BARRIER = 1e-24
 HOPELESS_ERROR = 1e30
-SHRINK = 0.1
-GENTLE = 0.4
+LEAST_BARRIER = 1e-24
+# Warm steps that make a breach this much worse have chosen bounds that contradict each other.
+WILD_BREACH_SQ = 0.1
+LIMIT_SLOPE_GROWTH = 3.0
 
 
-class Stage(Enum):
-    """Each is tried when the one before it has stalled."""
+class Stage(NamedTuple):
+    """One attempt at the optimum. Each trip μ falls to `gap_share` of the duality gap per stake."""
 
-    WARM = auto()
-    BRISK = auto()
-    GENTLE = auto()
-    LINEAR = auto()
+    name: str
+    trips: int
+    gap_share: float = 0.0
+    fastest_fall: float = 0.0
+    slowest_fall: float = 0.0
 
 
-TRIPS = {Stage.WARM: 12, Stage.BRISK: 45, Stage.GENTLE: 100, Stage.LINEAR: 60}
+# Each is tried when the one before it has stalled.
+WARM = Stage("warm", 12)
+BRISK = Stage("brisk", 50, gap_share=0.001, fastest_fall=0.05, slowest_fall=0.5)
+GENTLE = Stage("gentle", 120, gap_share=0.02, fastest_fall=0.4, slowest_fall=0.8)
+LINEAR = BRISK._replace(name="linear")
 
 
 class Pilot:
     def __init__(self, rules: Rules) -> None:
+        self.stage = WARM
         self.barrier = 0.0
+        self.limit_slope = STEEPEST_LIMIT
         self.sums = (1.0, 1.0, 1.0)
-        self.stage = Stage.WARM
         self._rules = rules
         self._tolerance = MARGIN * max(min(rules.tol, LOOSEST_TOL), TIGHTEST_TOL)
         self._trips = 0
+        self._first_violation_sq = 0.0
 
     def decide(self, total: SweepUp, trip: int) -> Order:
-        """The order for this trip, the first being 1. Also sets `barrier` and `sums`."""
+        """The order for a trip, the first being 1. Also sets what goes down with it."""
         order = self._next_order(total)
         if order < Order.CONVERGED and trip >= self._rules.max_rounds:
             return Order.ROUND_LIMIT
@@ -48,45 +57,65 @@ class Pilot:
         self._trips += 1
         if total.buses == 0:
             return Order.CONVERGED
-        if not total.error < HOPELESS_ERROR and total.cold_buses < total.buses:
-            return self._give_up_stage()
         if total.cold_buses == total.buses:
-            if self.stage is Stage.WARM:
-                self.stage = Stage.BRISK
-            self._take_scale(total)
-            self.barrier = 1.0
-            return Order.START
+            return self._start_cold(total)
         if total.cold_buses:
-            self._trips = 0
+            # Some bus has lost its memory or changed its weight.
+            self.stage = BRISK
             return Order.RESET
+        if not total.error < HOPELESS_ERROR:
+            return self._give_up_stage()
         if self._trips == 1:
             # The buses' memories need not fit together, so their errors mean nothing yet.
-            self._take_scale(total)
-            return Order.STEP
-        if total.error <= self._tolerance and total.drift_sq <= DRIFT_SQ:
+            return self._start_warm(total)
+        if total.error <= self._tolerance and total.drift_sq <= SETTLED_DRIFT_SQ:
             if total.violation_sq > FEASIBLE_SQ:
                 return Order.INFEASIBLE
-            return Order.DIVERGED if self.stage is Stage.LINEAR else Order.CONVERGED
-        if self._trips >= TRIPS[self.stage]:
+            return Order.DIVERGED if self.stage is LINEAR else Order.CONVERGED
+        return self._go_on(total)
+
+    def _start_cold(self, total: SweepUp) -> Order:
+        self._take_scale(total)
+        self.stage = BRISK if self.stage is WARM else self.stage
+        self.barrier, self._trips = 1.0, 1
+        return Order.START
+
+    def _start_warm(self, total: SweepUp) -> Order:
+        self._take_scale(total)
+        self._first_violation_sq = total.violation_sq
+        # Where limits are out of reach their prices have far to climb, and need the full slope.
+        if total.violation_sq <= FEASIBLE_SQ:
+            self.limit_slope = FIRST_LIMIT_SLOPE
+        return Order.STEP
+
+    def _go_on(self, total: SweepUp) -> Order:
+        stage = self.stage
+        if self._trips >= stage.trips:
             return self._give_up_stage()
-        if self.stage is not Stage.WARM:
-            shrink = GENTLE if self.stage is Stage.GENTLE else SHRINK
-            self.barrier = max(self.barrier * shrink, LEAST_BARRIER)
+        if stage is WARM:
+            if total.violation_sq > self._first_violation_sq + WILD_BREACH_SQ:
+                return self._give_up_stage()
+            self.limit_slope = min(self.limit_slope * LIMIT_SLOPE_GROWTH, STEEPEST_LIMIT)
+        else:
+            wanted = stage.gap_share * total.gap_kw / self.sums[2]
+            fall = max(stage.fastest_fall, min(stage.slowest_fall, wanted / self.barrier))
+            self.barrier = max(self.barrier * fall, LEAST_BARRIER)
         return Order.STEP
 
     def _take_scale(self, total: SweepUp) -> None:
         # Any scale will do where there is nothing to decide.
-        headroom_kvar = total.headroom_kvar or 1.0
-        self.sums = total.rating_kva or 1.0, headroom_kvar, total.stake_kw or headroom_kvar
+        rating_kva = total.rating_kva if usable(total.rating_kva) else 1.0
+        headroom_kvar = total.headroom_kvar if usable(total.headroom_kvar) else rating_kva
+        stake_kw = total.stake_kw if usable(total.stake_kw) else headroom_kvar
+        self.sums = rating_kva, headroom_kvar, stake_kw
 
     def _give_up_stage(self) -> Order:
-        self._trips = 0
-        if self.stage in (Stage.WARM, Stage.BRISK):
-            self.stage = Stage(self.stage.value + 1)
+        if self.stage in (WARM, BRISK):
+            self.stage = BRISK if self.stage is WARM else GENTLE
             return Order.RESET
-        if self.stage is Stage.GENTLE and self._rules.model == "distflow":
+        if self.stage is GENTLE and self._rules.model == "distflow":
             # The feeder may have no operating point at all. Losses only lower the voltages, so
             # lower limits that LinDistFlow cannot meet are out of reach.
-            self.stage = Stage.LINEAR
+            self.stage = LINEAR
             return Order.RESET_LINEAR
         return Order.DIVERGED
