@@ -1,21 +1,23 @@
 """`varmesh.track`."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from coordinator.interrupts import deferred_interrupts
-from coordinator.output.files import prepare_folder
-from coordinator.tracking.files import write_track
-from coordinator.tracking.result import TrackProgress, TrackResult
-from coordinator.tracking.task import pose_task
+from coordinator.output.web import track_dashboard
+from coordinator.session import Session
+from coordinator.tracking.files import prepare_track_folder, write_track
+from coordinator.tracking.result import TrackResult, TrackWatcher
+from coordinator.tracking.task import Task, pose_task
 
 
 def track(
     source: Any,
     profile: str | Path | None = None,
     *,
-    on_progress: Callable[[TrackProgress], None] | None = None,
+    on_progress: TrackWatcher | None = None,
     **options: Any,
 ) -> TrackResult:
     """Let the agents follow changing load and PV, and compare them with other controllers.
@@ -24,15 +26,34 @@ def track(
     `hours="11-13"` shortens. `source` and the other options are those of `run`, and `on_progress`
     gets every step as it ends. Bad input raises `InputError`; Ctrl-C returns the steps so far.
     """
-    # Loads the solvers, which `load` and `flow` can do without.
-    from coordinator.tracking.loop import follow
-
     task = pose_task(source, {**options, "profile": profile})
-    settings = task.problem.settings
-    if settings.out:
-        prepare_folder(Path(settings.out))
     with deferred_interrupts() as interrupted:
-        result = follow(task, interrupted, [on_progress] if on_progress else [])
+        return carry_out(task, interrupted, nullcontext(on_progress))
+
+
+def carry_out(
+    task: Task,
+    interrupted: Callable[[], bool],
+    watching: AbstractContextManager[TrackWatcher | None],
+    announce: Callable[[TrackResult], None] = lambda _: None,
+    on_poll: Callable[[Session], None] = lambda _: None,
+) -> TrackResult:
+    """Tracking with its live page and its files, for `track` and the command line alike.
+
+    `watching` lasts as long as the agents. `announce` comes before the files, which may fail.
+    """
+    feeder, settings = task.problem.feeder, task.problem.settings
+    with track_dashboard(feeder, settings) as dashboard:
         if settings.out:
-            write_track(result, task.problem.feeder, Path(settings.out))
+            prepare_track_folder(task, Path(settings.out))
+        # Loads the solvers, which `load` and `flow` can do without.
+        from coordinator.tracking.loop import follow
+
+        with watching as watcher:
+            watchers = [*dashboard.watchers, *([watcher] if watcher else [])]
+            result = follow(task, interrupted, watchers, on_poll)
+        announce(result)
+        dashboard.finish(result)
+        if settings.out:
+            write_track(result, feeder, Path(settings.out))
     return result

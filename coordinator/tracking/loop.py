@@ -4,9 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from coordinator.engines.base import Engine
 from coordinator.judge import count_faults, faulty_links
-from coordinator.problem import Problem
 from coordinator.session import Loss, Session, Solve, open_engine
 from coordinator.tracking.ledger import Grid, Ledger, Observation, Step, breach_pu, snapshots_of
 from coordinator.tracking.result import (
@@ -37,14 +35,13 @@ def follow(
     interrupted: Callable[[], bool] = lambda: False,
     watchers: Sequence[TrackWatcher] = (),
     on_poll: Callable[[Session], None] = lambda _: None,
-    start_engine: Callable[[Problem], Engine] = open_engine,
 ) -> TrackResult:
     """Run every step of the profile, or those that end before an interrupt."""
     problem, settings = task.problem, task.problem.settings
     soft_limits = settings.algorithm_class.detects_infeasibility
     problem = replace(problem, settings=replace(settings, soft_limits=soft_limits))
     launched_s = time.monotonic()
-    with Session(problem, start_engine(problem), interrupted, on_poll) as session:
+    with Session(problem, open_engine(problem), interrupted, on_poll) as session:
         session.wait_for_agents()
         loop = _Loop(task, session, interrupted, startup_s=time.monotonic() - launched_s)
         for index in range(len(task.profile)):

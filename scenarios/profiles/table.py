@@ -21,6 +21,7 @@ MAX_MULTIPLIER = 1000.0
 
 # After `pv` comes one mark and then the name, which may itself hold or be any mark.
 _PER_BUS = re.compile(r"(load|pv)(?:\s*:|[_.\s])\s*(.+)", re.I | re.S)
+_NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d[\d.,eE+%\s-]*")
 # A search for the nearest name reads every name, so only the first few columns get one.
 _MAX_SUGGESTIONS = 3
 
@@ -36,7 +37,8 @@ def read_profile(path: str | Path, feeder: Feeder) -> Profile:
     """A profile for this feeder from a CSV, TSV or xlsx file."""
     # The sheet matches names without their punctuation, so it would take `pv:+` for `pv`.
     sheet = read_sheet(path, TIME_COLUMNS, others_are_numbers=True, max_rows=MAX_STEPS)
-    places = _find_columns(sheet, feeder)
+    remarks = _remarks(sheet)
+    places = _find_columns(sheet, feeder, remarks)
     times = read_times(sheet, next(iter(sheet.columns)))
     values = _read_multipliers(sheet, list(places.values()))
     columns = {target: column for column, target in enumerate(places)}
@@ -51,6 +53,8 @@ def read_profile(path: str | Path, feeder: Feeder) -> Profile:
         for quantity in QUANTITIES
     )
     notes = [f"{Path(path).name}: {note}" for note in sheet.notes]
+    if remarks:
+        notes.append(f"Ignored columns of text: {some_of(repr(sheet.header[i]) for i in remarks)}.")
     if idle := [
         repr(sheet.header[place])
         for (quantity, bus_id), place in places.items()
@@ -74,12 +78,24 @@ def _has(bus: Bus, quantity: str) -> bool:
     return bool(bus.p_pv_kw if quantity == "pv" else bus.p_load_kw or bus.q_load_kvar)
 
 
-def _find_columns(sheet: Sheet, feeder: Feeder) -> dict[_Target, int]:
+def _remarks(sheet: Sheet) -> list[int]:
+    """The columns that cannot be misspelt multipliers: no such name, and not one number."""
+    return [
+        place
+        for place, written in sheet.other_columns.items()
+        if not any(quantity in column_key(written) for quantity in QUANTITIES)
+        and not any(_NUMBER_LIKE.fullmatch(str(row.cells[place])) for row in sheet.rows)
+    ]
+
+
+def _find_columns(sheet: Sheet, feeder: Feeder, remarks: list[int]) -> dict[_Target, int]:
     places: dict[_Target, int] = {}
     problems = []
     if len(sheet.columns) > 1:
         problems.append(f"there are several time columns: {', '.join(sheet.columns)}; keep one")
     for place, written in sheet.other_columns.items():
+        if place in remarks:
+            continue
         target = _target_of(written, feeder)
         if target is None:
             problems.append(_unknown(written, feeder, len(problems) < _MAX_SUGGESTIONS))

@@ -13,6 +13,7 @@ from scenarios.sheets import Row, Sheet
 
 MIN_STEP_S = 0.001
 MAX_SPAN_DAYS = 1000
+DAY_NUMBERS = (29_000, 73_000)  # a spreadsheet's, from about 1980 to 2100
 
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:\s*([ap])m)?", re.I)
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T\s]+(\d\d?)(.*))?", re.I)
@@ -48,7 +49,7 @@ def read_times(sheet: Sheet, column: str) -> Times:
             moments.append(_read_moment(sheet, row, column))
         except ValueError as cause:
             problems.append(f"row {row.number}: {cause}")
-    problems = problems or _mixed_kinds(moments) or _disorder(moments)
+    problems = problems or _mixed_kinds(moments) or _day_numbers(moments) or _disorder(moments)
     if problems:
         raise InputError.listing(sheet.source, problems)
 
@@ -89,8 +90,8 @@ def _read_moment(sheet: Sheet, row: Row, column: str) -> _Moment:
         return _Moment(row.number, kind, _seconds(stamp), text, stamp)
     if _YEAR_LAST.fullmatch(text):
         raise ValueError(
-            f"the time {text!r} could have the day or the month first; "
-            "write it as 2025-06-21T12:30:00"
+            f"the time {text!r} must begin with the year, since countries put either the day or "
+            "the month first; write it as 2025-06-21T12:30:00"
         )
     try:
         time_s = sheet.number(row, column)
@@ -133,6 +134,21 @@ def _mixed_kinds(moments: list[_Moment]) -> list[str]:
         for moment in moments
         if moment.kind is not first.kind
     ][:1]
+
+
+def _day_numbers(moments: list[_Moment]) -> list[str]:
+    """A spreadsheet's dates without their format: whole minutes apart, if read as days."""
+    first = moments[0]
+    if first.kind is not _Kind.SECONDS or not DAY_NUMBERS[0] < first.time_s < DAY_NUMBERS[1]:
+        return []
+    gaps = [b.time_s - a.time_s for a, b in pairwise(moments) if abs(b.time_s - a.time_s) < 1.0]
+    whole_minutes = all(abs(math.remainder(gap * 1440.0, 1.0)) < 0.02 for gap in gaps)
+    if whole_minutes and any(abs(math.remainder(gap, 0.01)) > 1e-4 for gap in gaps):
+        return [
+            f"row {first.row}: the time {first.text!r} looks like a spreadsheet's count of days; "
+            "format the column as dates, or count seconds from 0"
+        ]
+    return []
 
 
 def _disorder(moments: list[_Moment]) -> list[str]:

@@ -1,7 +1,6 @@
 """`varmesh track`."""
 
 import sys
-from pathlib import Path
 from typing import Any
 
 import click
@@ -32,24 +31,20 @@ def track(source: str, as_json: bool, **options: Any) -> None:
     At each step the agents get new measurements and have until the next step to decide. Start
     with: varmesh track case7 --algorithm sweep --model distflow --engine sim --hours 11-13
     """
+    from coordinator.output.terminal import console
+    from coordinator.tracking.result import TrackResult
     from coordinator.tracking.task import pose_task
+    from coordinator.tracking.terminal import ProgressBar, print_summary
+    from varmesh.tracking import carry_out
 
     task = pose_task(source, options)
-    settings = task.problem.settings
-    with deferred_interrupts() as interrupted:
-        from coordinator.output.files import prepare_folder
-        from coordinator.output.terminal import console
-        from coordinator.tracking.files import write_track
-        from coordinator.tracking.loop import follow
-        from coordinator.tracking.terminal import ProgressBar, print_summary
 
-        if settings.out:
-            prepare_folder(Path(settings.out))
-        with ProgressBar(task) as bar:
-            result = follow(task, interrupted, [bar], bar.on_poll)
+    def announce(result: TrackResult) -> None:
         print_summary(task, result, console(stderr=as_json))
         if as_json:
             click.echo(result.to_json().encode(), nl=False)
-        if settings.out:
-            write_track(result, task.problem.feeder, Path(settings.out))
+
+    with deferred_interrupts() as interrupted:
+        bar = ProgressBar(task)
+        result = carry_out(task, interrupted, bar, announce, bar.on_poll)
     sys.exit(result.exit_code)
