@@ -23,6 +23,16 @@ lint: .venv/has-test .venv/has-lint
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
+compose-check:
+	sh deploy/compose-check.sh
+
+# Pins the newest releases that work together.
+constraints:
+	$(PYTHON) -m venv --clear .venv/newest
+	.venv/newest/bin/pip install --quiet '.[test,lint,bench]'
+	.venv/newest/bin/pip freeze --exclude varmesh > constraints.txt
+	rm -r .venv/newest
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 

@@ -3,11 +3,14 @@
 from coordinator.progress import Progress
 from coordinator.result import BusResult, Result, load_result
 from coordinator.settings import Settings
+from coordinator.tracking.result import TrackResult
 from protocol.control import Status
 from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.feeder import Bus, Feeder
+from scenarios.grids.pandapower_setpoints import apply_setpoints
 from scenarios.powerflow import Flow
 from varmesh.api import flow, load, run
+from varmesh.tracking import track
 
 __all__ = [
     "Bus",
@@ -19,9 +22,12 @@ __all__ = [
     "Result",
     "Settings",
     "Status",
+    "TrackResult",
     "VoltageCollapseError",
+    "apply_setpoints",
     "flow",
     "load",
     "load_result",
     "run",
+    "track",
 ]
