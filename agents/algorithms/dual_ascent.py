@@ -46,7 +46,9 @@ class Climb(NamedTuple):
 
 
 def ascend(zeta: float, excess_kvar: float, alpha: float) -> float:
-    return max(0.0, zeta + alpha * excess_kvar)
+    """The max(0, ·) is spelt out so that the paper's figures can pass arrays."""
+    raised = zeta + alpha * excess_kvar
+    return 0.5 * (raised + abs(raised))
 
 
 def is_lossless(line: Line) -> bool:

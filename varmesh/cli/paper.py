@@ -4,6 +4,8 @@ from pathlib import Path
 
 import click
 
+from coordinator.interrupts import deferred_interrupts
+
 
 @click.command()
 @click.option(
@@ -16,4 +18,30 @@ import click
 @click.option("--quick", is_flag=True, help="Fewer draws and shorter runs.")
 def paper(out: Path, quick: bool) -> None:
     """Reproduce the tables and figures of Šulc, Backhaus and Chertkov."""
-    raise click.ClickException("varmesh paper cannot make its tables and figures yet")
+    from rich.progress import Progress
+
+    from coordinator.output.files import prepare_folder
+    from coordinator.output.terminal import console
+    from coordinator.paper.reproduce import FULL, QUICK, reproduce
+    from scenarios.files import write_atomically
+
+    prepare_folder(out)
+    effort, screen = QUICK if quick else FULL, console(stderr=True)
+    with deferred_interrupts() as interrupted, Progress(console=screen, transient=True) as bar:
+        task = bar.add_task("", total=effort.work)
+
+        def advance(doing: str, work: int) -> None:
+            if interrupted():
+                raise KeyboardInterrupt
+            # A log shows no bar, so it gets a line for each part.
+            if not screen.is_terminal and doing != bar.tasks[0].description:
+                screen.print(f"{bar.tasks[0].percentage:3.0f}% {doing}")
+            bar.update(task, description=doing, advance=work)
+
+        files, cells = reproduce(effort, advance)
+        for name, content in files.items():
+            write_atomically(out / name, content)
+    click.echo(
+        f"{sum(cell.within for cell in cells)} of the paper's {len(cells)} values lie within the "
+        f"range of {effort.draws} draws. Wrote {len(files)} files to {out}"
+    )

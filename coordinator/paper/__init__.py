@@ -1,0 +1,1 @@
+"""The tables and figures of Šulc, Backhaus and Chertkov, made anew."""
