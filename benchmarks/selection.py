@@ -2,15 +2,24 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 from itertools import combinations
-from statistics import mean, median
+from statistics import mean
 
 import varmesh
 from coordinator.central.solve import solve_central
 from scenarios.feeder import Feeder
 from scenarios.synthetic import random_tree
 
-BUSES, SEEDS, LIMITS = 12, 20, (2, 3)
+BUSES, SEEDS, LIMITS = 12, 30, (2, 3)
+SAME_OBJECTIVE = 1e-9
+
+
+@cache
+def objectives_kw(feeder: Feeder, limit: int) -> dict[tuple[int, ...], float]:
+    """For every choice of `limit` inverters; infinite where it cannot meet the voltage limits."""
+    able = [i for i, bus in enumerate(feeder.local_data) if bus.headroom_kvar > 0]
+    return {chosen: _objective_kw(feeder, chosen) for chosen in combinations(able, limit)}
 
 
 def gap_to_best_choice(feeder: Feeder, limit: int, algorithm: str) -> float:
@@ -18,14 +27,12 @@ def gap_to_best_choice(feeder: Feeder, limit: int, algorithm: str) -> float:
 
     NaN where no choice of `limit` inverters meets them, or where there is nothing to choose.
     """
-    able = [i for i, bus in enumerate(feeder.local_data) if bus.headroom_kvar > 0]
-    objectives_kw = {chosen: _objective_kw(feeder, chosen) for chosen in combinations(able, limit)}
-    best_kw = min(objectives_kw.values(), default=math.inf)
-    if len(able) <= limit or best_kw == math.inf:
+    searched_kw = objectives_kw(feeder, limit)
+    if len(searched_kw) < 2 or (best_kw := min(searched_kw.values())) == math.inf:
         return math.nan
     result = varmesh.run(feeder, algorithm=algorithm, engine="sim", max_inverters=limit)
     chosen = tuple(i for i, bus in enumerate(result.buses) if bus.headroom_kvar > 0)
-    return objectives_kw[chosen] / best_kw - 1 if result.verified else math.inf
+    return searched_kw[chosen] / best_kw - 1 if result.verified else math.inf
 
 
 def _objective_kw(feeder: Feeder, chosen: tuple[int, ...]) -> float:
@@ -39,14 +46,25 @@ def _objective_kw(feeder: Feeder, chosen: tuple[int, ...]) -> float:
 
 
 def measure() -> dict[str, float]:
-    trees = [random_tree(BUSES, seed) for seed in range(SEEDS)]
-    gaps = [gap_to_best_choice(tree, limit, "sweep") for tree in trees for limit in LIMITS]
-    found = [gap for gap in gaps if math.isfinite(gap)]
-    return {
-        "problems with a feasible choice": len(found) + gaps.count(math.inf),
-        "no feasible choice found": gaps.count(math.inf),
-        "best choice found": sum(gap < 1e-9 for gap in found),
-        "median gap, %": 100 * median(found),
-        "mean gap, %": 100 * mean(found),
-        "worst gap, %": 100 * max(found),
-    }
+    posed = [(random_tree(BUSES, seed), limit) for seed in range(SEEDS) for limit in LIMITS]
+    figures: dict[str, float] = {}
+    for algorithm in ("sweep", "admm"):
+        gaps = {problem: gap_to_best_choice(*problem, algorithm) for problem in posed}
+        solvable = [problem for problem, gap in gaps.items() if not math.isnan(gap)]
+        found = [gap for gap in gaps.values() if math.isfinite(gap)]
+        figures |= {
+            "problems with a feasible choice": len(solvable),
+            "of them, with an infeasible choice too": sum(
+                math.inf in objectives_kw(*problem).values() for problem in solvable
+            ),
+            f"{algorithm}: no feasible choice found": len(solvable) - len(found),
+            f"{algorithm}: best choice found": sum(gap < SAME_OBJECTIVE for gap in found),
+            f"{algorithm}: mean gap, %": 100 * mean(found),
+            f"{algorithm}: worst gap, %": 100 * max(found),
+        }
+    return figures
+
+
+if __name__ == "__main__":
+    for name, value in measure().items():
+        print(f"{name}: {value:.3g}")

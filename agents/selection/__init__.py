@@ -1,0 +1,5 @@
+"""Choosing at most K inverters of a tree, by the agents themselves."""
+
+from agents.selection.chooser import Selection
+
+__all__ = ["Selection"]
