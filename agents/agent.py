@@ -28,7 +28,7 @@ from protocol.letters import Abort, Letter, Restart
 from protocol.local import AgentSpec
 
 MAX_QUEUED_LETTERS = 256
-SAMPLES_PER_REPORT = 8
+SAMPLES_PER_REPORT = 64
 NOT_BEGUN = -1
 
 

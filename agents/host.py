@@ -17,6 +17,7 @@ from protocol import frames
 from protocol.codec import MalformedError
 from protocol.control import Command, Final, LinkCounts, Report
 from protocol.faults import Injector, Slowdown
+from protocol.frames import ENDS
 from protocol.letters import Abort, Letter
 from protocol.link import EAGER, PATIENT, WINDOW, Link, StaleFrameError
 from protocol.local import AgentSpec
@@ -25,14 +26,16 @@ from protocol.membership import HostSpec
 WATCH_INTERVAL_S = 0.5
 # `run` returns after this many agent steps, so that its caller stays responsive.
 STEPS_PER_RUN = 4096
+UNTIMED = -math.inf
 
 
 class _Port:
     """An agent's end of one link, with the faults on the way out."""
 
-    def __init__(self, agent: Agent, link: Link, injector: Injector | None) -> None:
+    def __init__(self, agent: Agent, link: Link, injector: Injector | None, timed: bool) -> None:
         self.agent, self.link, self.injector = agent, link, injector
-        self.timer_s = math.inf
+        # When its timer fires. An untimed link needs none, since `Host._watch` is often enough.
+        self.timer_s = math.inf if timed else UNTIMED
         self.silent_s = 0.0
         self.frames = self.bytes = 0
 
@@ -52,6 +55,7 @@ class Host:
         self.now_s = 0.0
         self._own_ids = {agent.bus_id for agent in spec.agents}
         self._ports: dict[int, dict[int, _Port]] = {}
+        self._port_by_ends: dict[bytes, _Port] = {}
         self._impairments = {(f.from_id, f.to_id): f.impairments for f in spec.link_faults}
         self._bias_kvar = dict(spec.lies)
         self._ready: deque[Agent] = deque()
@@ -82,7 +86,8 @@ class Host:
                 impairments = self._impairments.get((bus_id, peer_id))
                 seed = f"{host.seed} {bus_id} {peer_id}"
                 injector = Injector(impairments, seed) if impairments else None
-                self._ports[bus_id][peer_id] = _Port(agent, link, injector)
+                port = self._ports[bus_id][peer_id] = _Port(agent, link, injector, host.faulty)
+                self._port_by_ends[frames.ends(peer_id, bus_id)] = port
 
     def remove(self, bus_id: int) -> None:
         """Crash an agent. Frames that it has already sent still arrive."""
@@ -91,6 +96,7 @@ class Host:
         agent.net.outbox.clear()
         agent.reports.clear()
         for port in self._ports.pop(bus_id).values():
+            del self._port_by_ends[frames.ends(port.link.peer_id, bus_id)]
             port.timer_s = math.nan  # equal to no event's time, so its timers never fire
 
     def close(self) -> None:
@@ -105,22 +111,16 @@ class Host:
 
     def receive(self, frame: bytes) -> None:
         """Take a frame from the network. Anything invalid is counted and ignored."""
-        try:
-            header, body = frames.unpack(frame)
-            port = self._ports[header.receiver_id][header.sender_id]
-            if header.run_id != self.spec.run_id:
-                raise StaleFrameError("from another run")
-        except (MalformedError, StaleFrameError, KeyError):
+        port = self._port_by_ends.get(frame[ENDS])
+        if port is None:
             self._rejected += 1
             return
-        agent, link = port.agent, port.link
-        if link.meet(header.incarnation):
-            agent.restart()
-            self._ready.append(agent)
+        link = port.link
         try:
-            for letter in link.receive(header, body, self.now_s):
-                if agent.deliver(link.peer_id, letter):
-                    self._ready.append(agent)
+            if (letter := link.receive_usual(frame, self.now_s)) is None:
+                self._receive_unusual(port, frame)
+            elif port.agent.deliver(link.peer_id, letter):
+                self._ready.append(port.agent)
         except (MalformedError, StaleFrameError):
             self._rejected += 1
         if link.deadline_s < port.timer_s:
@@ -160,6 +160,18 @@ class Host:
             agent.flush_samples()
             self._collect_reports(agent)
 
+    def _receive_unusual(self, port: _Port, frame: bytes) -> None:
+        agent, link = port.agent, port.link
+        header, body = frames.unpack(frame)
+        if header.run_id != self.spec.run_id:
+            raise StaleFrameError("from another run")
+        if link.meet(header.incarnation):
+            agent.restart()
+            self._ready.append(agent)
+        for letter in link.receive(header, body, self.now_s):
+            if agent.deliver(link.peer_id, letter):
+                self._ready.append(agent)
+
     def _falsified(self, agent: Agent) -> list[tuple[int, Letter]]:
         bias_kvar = self._bias_kvar.get(agent.bus_id)
         sent = []
@@ -172,11 +184,13 @@ class Host:
 
     def _send(self, port: _Port, letter: Letter) -> None:
         link = port.link
-        if link.unacknowledged >= WINDOW:
+        if len(link.pending) >= WINDOW:
             self._give_up(port)
         self._transmit(port, link.send(letter, self.now_s))
         if link.deadline_s < port.timer_s:
             self._set_timer(port)
+        if not self._watching:
+            self._start_watching()
 
     def _transmit(self, port: _Port, frame: bytes) -> None:
         port.frames += 1
@@ -223,7 +237,10 @@ class Host:
         for ports in self._ports.values():
             for port in ports.values():
                 link = port.link
-                needed = port.agent.solving or link.unacknowledged
+                if port.timer_s == UNTIMED:
+                    for frame in link.tick(self.now_s):
+                        self._transmit(port, frame)
+                needed = port.agent.solving or link.pending
                 # Counted in intervals, so that a pause of this process is not held against a peer.
                 port.silent_s = port.silent_s + WATCH_INTERVAL_S if needed and not link.heard else 0
                 link.heard = False
@@ -231,7 +248,7 @@ class Host:
                     self._give_up(port)
                 elif port.silent_s:
                     self._transmit(port, link.probe(self.now_s))
-                if needed:
+                if needed or link.deadline_s < math.inf:
                     self._start_watching()
 
     def _give_up(self, port: _Port) -> None:

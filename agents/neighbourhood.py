@@ -7,12 +7,15 @@ the same order on any network, which is why synchronous runs are bit-identical e
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from types import coroutine
 
 from protocol.codec import M, Message
 from protocol.letters import Letter
 from protocol.local import NO_PARENT, AgentSpec
+
+# Builds a NamedTuple several times faster than its own constructor.
+_new = tuple.__new__
 
 
 class Channel:
@@ -30,7 +33,7 @@ class Channel:
         """Reliable messages arrive once and in order. Others may be lost: see `take_latest`."""
         net = self._net
         net.messages += 1
-        letter = tuple.__new__(Letter, (net.step, net.attempt, net.hops + 1, reliable, message))
+        letter = _new(Letter, (net.step, net.attempt, net.hops + 1, reliable, message))
         net.outbox.append((self.bus_id, letter))
 
     @coroutine
@@ -87,6 +90,19 @@ class Neighbourhood:
     def begin_stage(self) -> None:
         """Count rounds from zero again, before another `solve` within one attempt."""
         self.staged_rounds, self.round = self.attempt_rounds, 0
+
+    @coroutine
+    def swap(self, messages: Sequence[M]) -> Generator[None, None, list[M]]:
+        """Send each of `channels` its message, and wait for one of the same kind from each."""
+        step, attempt, hops, kind = self.step, self.attempt, self.hops + 1, type(messages[0])
+        for index, channel in enumerate(self.channels):
+            letter = _new(Letter, (step, attempt, hops, True, messages[index]))
+            self.outbox.append((channel.bus_id, letter))
+        self.messages += len(self.channels)
+        heard = []
+        for channel in self.channels:
+            heard.append((yield from channel.receive(kind)))
+        return heard
 
     async def from_children(self, kind: type[M]) -> list[M]:
         """One message from each child, always in the same order."""

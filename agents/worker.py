@@ -17,7 +17,8 @@ from protocol.sockets import Mailboxes
 
 # How often a worker that is busy with its neighbours looks at anything else.
 CHORE_INTERVAL_S = 0.5
-SAMPLE_INTERVAL_S = 1.0
+# Reports come this often at first, and more seldom as a run grows long.
+SAMPLE_INTERVAL_S, LONGEST_SAMPLE_INTERVAL_S = 1.0, 4.0
 FRAMES_PER_WAKE = 256
 # What a shell reports of a killed process. A container's first process cannot kill itself.
 CRASH_EXIT_CODE = 137
@@ -90,7 +91,8 @@ class Worker:
                 chores_at_s = host.now_s + CHORE_INTERVAL_S
                 self._do_chores()
                 if host.now_s >= samples_at_s:
-                    samples_at_s = host.now_s + SAMPLE_INTERVAL_S
+                    interval_s = SAMPLE_INTERVAL_S + host.now_s / 4
+                    samples_at_s = host.now_s + min(interval_s, LONGEST_SAMPLE_INTERVAL_S)
                     host.flush_samples()
                     self._report(host)
 

@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import msgpack
+from msgpack import unpackb
 
 PROTOCOL_VERSION = 1
 
@@ -20,6 +21,8 @@ Builder = Callable[[Any], Any]
 
 _UNPACK_ERRORS = (ValueError, TypeError, KeyError, msgpack.UnpackException)
 _kinds: dict[str, type] = {}
+# The types of each kind's fields, from its first use.
+_layouts: dict[str, tuple[Any, tuple[Any, ...]]] = {}
 
 
 class MalformedError(ValueError):
@@ -41,14 +44,18 @@ def wire(kind: type[M]) -> type[M]:
     return kind
 
 
-def encode(message: Message) -> bytes:
-    return msgpack.packb((type(message).__name__, message))
+def encode(message: Message, pack: Callable[[Any], bytes] = msgpack.packb) -> bytes:
+    """A caller that keeps a `msgpack.Packer` saves the making of one for each message."""
+    return pack((type(message).__name__, message))
 
 
 def decode(data: bytes) -> Message:
     try:
-        name, fields = msgpack.unpackb(data, use_list=False)
-        message: Message = _builder(_kinds[name])(fields)
+        name, fields = unpackb(data, use_list=False)
+        kind, layout = _layouts.get(name) or _learn_layout(name)
+        # Flat records of exactly the right types are nearly all of the traffic.
+        flat = type(fields) is tuple and tuple(map(type, fields)) == layout
+        message: Message = tuple.__new__(kind, fields) if flat else _builder(kind)(fields)
     except _UNPACK_ERRORS as error:
         raise MalformedError(f"not a message: {error!r}") from None
     return message
@@ -63,10 +70,15 @@ def decode_batch(data: bytes) -> list[Message]:
     if data and data[0] != PROTOCOL_VERSION:
         raise VersionError(data[0])
     try:
-        encoded = _checked(msgpack.unpackb(data[1:]), list)
+        encoded = _checked(unpackb(data[1:]), list)
     except _UNPACK_ERRORS as error:
         raise MalformedError(f"not a batch: {error!r}") from None
     return [decode(item) for item in encoded]
+
+
+def _learn_layout(name: str) -> tuple[Any, tuple[Any, ...]]:
+    kind = _kinds[name]
+    return _layouts.setdefault(name, (kind, tuple(typing.get_type_hints(kind).values())))
 
 
 @cache
@@ -91,7 +103,6 @@ def _record_builder(kind: Any) -> Builder:
     builders = tuple(map(_builder, annotations))
 
     def build(fields: Any) -> Any:
-        # Flat records of exactly the right types are nearly all of the traffic.
         if tuple(map(type, _checked(fields, tuple))) == annotations:
             return tuple.__new__(kind, fields)
         return kind(*(each(value) for each, value in zip(builders, fields, strict=True)))

@@ -29,24 +29,34 @@ class Header(NamedTuple):
     hops: int
 
 
-_HEADER = struct.Struct("<BBIIIQQIIIddiII")
+# The header in two parts: what stays the same from frame to frame, and from `sequence` on.
+STEADY = struct.Struct("<BBIIIQQ")
+MOVING = struct.Struct("<IIIddiII")
+_HEADER = struct.Struct(STEADY.format + MOVING.format[1:])
+STEADY_BYTES = STEADY.size
+MIN_FRAME_BYTES = _HEADER.size + 4
+ENDS = slice(6, 14)  # `sender_id` and `receiver_id`
+BODY = slice(_HEADER.size, -4)
 # The CRC-32 of any bytes followed by their own little-endian CRC-32.
-_CRC_RESIDUE = 0x2144DF1C
+CRC_RESIDUE = 0x2144DF1C
 
 
-def pack(header: tuple[float, ...], body: bytes) -> bytes:
-    """`header` holds the fields of `Header`, which is too slow to build for every frame."""
-    data = _HEADER.pack(*header) + body
+def ends(sender_id: int, receiver_id: int) -> bytes:
+    """What `frame[ENDS]` is for the frames from one bus to another."""
+    return STEADY.pack(0, 0, 0, sender_id, receiver_id, 0, 0)[ENDS]
+
+
+def seal(data: bytes) -> bytes:
     return data + crc32(data).to_bytes(4, "little")
 
 
 def unpack(data: bytes) -> tuple[Header, bytes]:
-    if not _HEADER.size + 4 <= len(data) <= MAX_FRAME_BYTES:
+    if not MIN_FRAME_BYTES <= len(data) <= MAX_FRAME_BYTES:
         raise MalformedError(f"a frame of {len(data)} bytes")
-    if crc32(data) != _CRC_RESIDUE:
+    if crc32(data) != CRC_RESIDUE:
         raise MalformedError("a wrong checksum")
     if data[0] != PROTOCOL_VERSION:
         raise VersionError(data[0])
     if data[1] > UNRELIABLE:
         raise MalformedError(f"a frame of kind {data[1]}")
-    return tuple.__new__(Header, _HEADER.unpack_from(data)), data[_HEADER.size : -4]
+    return tuple.__new__(Header, _HEADER.unpack_from(data)), data[BODY]

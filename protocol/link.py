@@ -7,12 +7,28 @@ with a higher incarnation has lost its state, and what was meant for its last li
 """
 
 import math
-from dataclasses import dataclass
+from collections import deque
 from typing import NamedTuple
+from zlib import crc32
 
-from protocol import frames
+import msgpack
+
 from protocol.codec import PROTOCOL_VERSION, decode, encode
-from protocol.frames import ACK, PROBE, RELIABLE, UNRELIABLE, Header
+from protocol.frames import (
+    ACK,
+    BODY,
+    CRC_RESIDUE,
+    MAX_FRAME_BYTES,
+    MIN_FRAME_BYTES,
+    MOVING,
+    PROBE,
+    RELIABLE,
+    STEADY,
+    STEADY_BYTES,
+    UNRELIABLE,
+    Header,
+    seal,
+)
 from protocol.letters import Letter
 
 WINDOW = 256
@@ -28,19 +44,12 @@ class LinkTiming(NamedTuple):
 
 
 # TCP loses frames only when a connection breaks, so acks and resends can take their time.
-PATIENT = LinkTiming(ack_delay_s=0.5, margin_s=1.0, first_timeout_s=2.0)
+PATIENT = LinkTiming(ack_delay_s=0.25, margin_s=1.25, first_timeout_s=2.0)
 EAGER = LinkTiming(ack_delay_s=0.005, margin_s=0.002, first_timeout_s=0.2)
 
 
 class StaleFrameError(ValueError):
     """A well-formed frame from or for an earlier life of an agent, or far outside the window."""
-
-
-@dataclass(slots=True)
-class _Pending:
-    letter: Letter
-    sent_at_s: float
-    backoff: float = 1.0
 
 
 class Link:
@@ -50,30 +59,29 @@ class Link:
         self._run_id, self._own_id, self.peer_id = run_id, own_id, peer_id
         self._incarnation, self._peer_incarnation = incarnation, 0
         self._timing = timing
-        self._pending: dict[int, _Pending] = {}
+        self._pack = msgpack.Packer(buf_size=MAX_FRAME_BYTES).pack  # type: ignore[call-arg]
+        self._address_frames()
+        # From `_oldest` on: each letter, when it was last sent, and its backoff.
+        self.pending: deque[tuple[Letter, float, float]] = deque()
         self._oldest = self._next_sequence = self._next_unreliable = 0
         self._early: dict[int, Letter] = {}
         self._expected = self._expected_unreliable = 0
         self._ack_due_s = math.inf
-        self._clock_offset_s = math.nan
+        self._clock_offset_s, self._next_timing_s = math.nan, -math.inf
         self._round_trip_s, self._deviation_s = math.nan, 0.0
         self.timeout_s = timing.first_timeout_s
         self.deadline_s = math.inf  # `tick` has nothing to do before this
         self.heard = False  # set by every valid frame, for the owner to clear
         self.retransmitted = 0
 
-    @property
-    def unacknowledged(self) -> int:
-        return len(self._pending)
-
     def send(self, letter: Letter, now_s: float) -> bytes:
-        """The frame for a letter. The caller keeps `unacknowledged` below `WINDOW`."""
+        """The frame for a letter. The caller keeps fewer than `WINDOW` pending."""
         if not letter.reliable:
             self._next_unreliable += 1
             return self._frame(UNRELIABLE, now_s, self._next_unreliable - 1, letter)
         sequence = self._next_sequence
         self._next_sequence = sequence + 1
-        self._pending[sequence] = _Pending(letter, now_s)
+        self.pending.append((letter, now_s, 1.0))
         if now_s + self.timeout_s < self.deadline_s:
             self.deadline_s = now_s + self.timeout_s
         return self._frame(RELIABLE, now_s, sequence, letter)
@@ -88,6 +96,7 @@ class Link:
             return False
         restarted = self._peer_incarnation != 0
         self._peer_incarnation = incarnation
+        self._address_frames()
         if restarted:
             self.forget_pending()
             self._early.clear()
@@ -95,8 +104,38 @@ class Link:
         return restarted
 
     def forget_pending(self) -> None:
-        self._pending.clear()
+        self.pending.clear()
         self._oldest = self._next_sequence
+
+    def receive_usual(self, frame: bytes, now_s: float) -> Letter | None:
+        """A short cut for the next letter in order, like TCP's header prediction.
+
+        Any other frame gives None, changes nothing, and is for `meet` and `receive`.
+        """
+        if (
+            frame[:STEADY_BYTES] != self._usual_start
+            or not MIN_FRAME_BYTES <= len(frame) <= MAX_FRAME_BYTES
+            or crc32(frame) != CRC_RESIDUE
+        ):
+            return None
+        sequence, _, ack, sent_at_s, echo_s, step, attempt, hops = MOVING.unpack_from(
+            frame, STEADY_BYTES
+        )
+        if sequence != self._expected or self._early:
+            return None
+        message = decode(frame[BODY])
+        self._expected = sequence + 1
+        self.heard = True
+        if now_s >= self._next_timing_s:
+            self._next_timing_s = now_s + self._timing.ack_delay_s
+            self._clock_offset_s = sent_at_s - now_s
+            self._learn_round_trip(now_s - echo_s)
+        while self._oldest < ack <= self._next_sequence:
+            self.pending.popleft()
+            self._oldest += 1
+        if self._ack_due_s == math.inf:
+            self._owe_ack(now_s)
+        return tuple.__new__(Letter, (step, attempt, hops, True, message))
 
     def receive(self, header: Header, body: bytes, now_s: float) -> list[Letter]:
         """The letters that this frame makes ready. Raises MalformedError or StaleFrameError."""
@@ -114,7 +153,7 @@ class Link:
         if my_life:
             self._learn_round_trip(now_s - echo_s)
             while self._oldest < ack <= self._next_sequence:
-                del self._pending[self._oldest]
+                self.pending.popleft()
                 self._oldest += 1
         if oldest > self._expected:
             self._expected = oldest
@@ -134,14 +173,14 @@ class Link:
         """The resends and the ack that are due."""
         due = []
         self.deadline_s = math.inf
-        for sequence, pending in self._pending.items():
-            if now_s >= pending.sent_at_s + self.timeout_s * pending.backoff:
-                pending.sent_at_s = now_s
-                pending.backoff = min(pending.backoff * BACKOFF, MAX_BACKOFF)
+        for sequence in range(self._oldest, self._next_sequence):
+            letter, sent_at_s, backoff = self.pending.popleft()
+            if now_s >= sent_at_s + self.timeout_s * backoff:
+                sent_at_s, backoff = now_s, min(backoff * BACKOFF, MAX_BACKOFF)
                 self.retransmitted += 1
-                due.append(self._frame(RELIABLE, now_s, sequence, pending.letter))
-            resend_at_s = pending.sent_at_s + self.timeout_s * pending.backoff
-            self.deadline_s = min(self.deadline_s, resend_at_s)
+                due.append(self._frame(RELIABLE, now_s, sequence, letter))
+            self.pending.append((letter, sent_at_s, backoff))
+            self.deadline_s = min(self.deadline_s, sent_at_s + self.timeout_s * backoff)
         if now_s >= self._ack_due_s:
             due.append(self._frame(ACK, now_s))
         self.deadline_s = min(self.deadline_s, self._ack_due_s)
@@ -179,26 +218,25 @@ class Link:
         ack_delay_s, margin_s, _ = self._timing
         self.timeout_s = self._round_trip_s + 4 * self._deviation_s + ack_delay_s + margin_s
 
+    def _address_frames(self) -> None:
+        own, peer = self._own_id, self.peer_id
+        life, peer_life = self._incarnation, self._peer_incarnation
+        self._starts = [
+            STEADY.pack(PROTOCOL_VERSION, kind, self._run_id, own, peer, life, peer_life)
+            for kind in (ACK, PROBE, RELIABLE, UNRELIABLE)
+        ]
+        self._usual_start = STEADY.pack(
+            PROTOCOL_VERSION, RELIABLE, self._run_id, peer, own, peer_life, life
+        )
+
     def _frame(
         self, kind: int, now_s: float, sequence: int = 0, letter: Letter | None = None
     ) -> bytes:
         self._ack_due_s = math.inf
         step, attempt, hops, _, message = letter or (0, 0, 0, False, None)
-        header = (
-            PROTOCOL_VERSION,
-            kind,
-            self._run_id,
-            self._own_id,
-            self.peer_id,
-            self._incarnation,
-            self._peer_incarnation,
-            sequence,
-            self._oldest,
-            self._expected,
-            now_s,
-            now_s + self._clock_offset_s,
-            step,
-            attempt,
-            hops,
+        echo_s = now_s + self._clock_offset_s
+        moving = MOVING.pack(
+            sequence, self._oldest, self._expected, now_s, echo_s, step, attempt, hops
         )
-        return frames.pack(header, b"" if message is None else encode(message))
+        body = b"" if message is None else encode(message, self._pack)
+        return seal(self._starts[kind] + moving + body)

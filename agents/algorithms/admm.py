@@ -106,9 +106,7 @@ class Admm(TunedConsensus):
             if bus is not self.bus:
                 bus, site = self.bus, self.site()
             self.q_kvar, beliefs = minimise(site, up, down, pinned, self.with_voltage)
-            for index, channel in enumerate(net.channels):
-                channel.send(beliefs[index])
-            heard = [await channel.receive(Belief) for channel in net.channels]
+            heard = await net.swap(beliefs)
             if pinned:
                 heard[0] = beliefs[0]
             if dead_end:

@@ -18,7 +18,9 @@ from scenarios.powerflow import measure
 
 seeded = settings(derandomize=True, deadline=None, max_examples=300)
 scalars = st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.floats() | st.text()
-unpacked = st.recursive(scalars | st.binary(), lambda inner: st.lists(inner, max_size=6), max_leaves=12)
+unpacked = st.recursive(
+    scalars | st.binary(), lambda inner: st.lists(inner, max_size=6), max_leaves=12
+)
 FRAME = Link(7, 1, 2, 1, EAGER).send(Letter(0, 0, 1, True, Abort(3, 4)), 0.0)
 
 

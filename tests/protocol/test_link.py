@@ -17,6 +17,8 @@ def pair(timing=EAGER):
 
 def hear(link, frame, now_s):
     """The numbers of the letters that a frame makes ready."""
+    if usual := link.receive_usual(frame, now_s):
+        return [usual.message.lost_id]
     header, body = frames.unpack(frame)
     link.meet(header.incarnation)
     return [each.message.lost_id for each in link.receive(header, body, now_s)]
@@ -29,7 +31,19 @@ def test_acks_ride_on_data():
         to_b, to_a = a.send(letter(number), now_s), b.send(letter(number), now_s)
         assert hear(b, to_b, now_s) == hear(a, to_a, now_s) == [number]
         assert a.tick(now_s + 0.09) == b.tick(now_s + 0.09) == []
-        assert a.unacknowledged == 1
+        assert len(a.pending) == 1
+
+
+def test_the_short_cut_takes_only_an_undamaged_next_letter():
+    a, b = pair()
+    hear(a, b.send(letter(0), 0.0), 0.0)
+    hear(b, a.send(letter(0), 0.0), 0.0)
+    first, second = a.send(letter(1), 0.0), a.send(letter(2), 0.0)
+    damaged = [first[:i] + bytes([first[i] ^ 1]) + first[i + 1 :] for i in range(len(first))]
+    cut = [frames.seal(first[:i]) for i in range(frames.BODY.start)]
+    assert not any(b.receive_usual(frame, 0.0) for frame in [second, *damaged, *cut])
+    assert b.receive_usual(first, 0.0) == letter(1)
+    assert b.receive_usual(first, 0.0) is None
 
 
 def test_a_lost_ack_brings_a_resend_but_no_second_delivery():
@@ -40,7 +54,7 @@ def test_a_lost_ack_brings_a_resend_but_no_second_delivery():
     assert hear(b, resend, 1.0) == []
     (ack,) = b.tick(2.0)
     hear(a, ack, 2.0)
-    assert (a.unacknowledged, a.retransmitted) == (0, 1)
+    assert (len(a.pending), a.retransmitted) == (0, 1)
 
 
 @pytest.mark.parametrize("delay_s", [0.001, 0.05, 3.0])
@@ -110,4 +124,4 @@ def test_letters_arrive_once_and_in_order_on_any_network_that_heals(script):
         for frame in ends[side].tick(now_s):
             received[side].extend(hear(ends[1 - side], frame, now_s))
     assert received == (list(range(sent[0])), list(range(sent[1])))
-    assert ends[0].unacknowledged == ends[1].unacknowledged == 0
+    assert not ends[0].pending and not ends[1].pending

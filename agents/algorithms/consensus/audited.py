@@ -1,7 +1,6 @@
 """The loop that the paper's methods share: set up, run rounds, audit, and run some more."""
 
 from abc import abstractmethod
-from typing import ClassVar
 
 from agents.algorithm import Algorithm
 from agents.algorithms.consensus.audit import Auditor
@@ -13,9 +12,6 @@ from protocol.control import Status
 
 
 class AuditedAlgorithm(Algorithm):
-    # The messages of a round, whose `q_kvar` a lying bus falsifies.
-    beliefs: ClassVar[tuple[type, ...]] = ()
-
     survey: Survey
 
     @abstractmethod
