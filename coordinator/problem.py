@@ -60,7 +60,7 @@ def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Fe
         inverter_kva=settings.inverter_kva,
         rating_factor=settings.rating_factor,
     )
-    feeder = load_feeder(source, settings.seed, placement)
+    feeder = load_feeder(source, settings.seed, placement, settings.source_limits)
     return str(source) if isinstance(source, str | Path) else None, feeder, settings
 
 

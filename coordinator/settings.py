@@ -13,7 +13,7 @@ from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 
 HOUR_MS = 3_600_000
 # Options that shape the feeder itself, and so also belong to `flow` and `convert`.
-FEEDER_OPTIONS = ("seed", "pv_share", "pv_kw", "inverter_kva", "rating_factor")
+FEEDER_OPTIONS = ("seed", "pv_share", "pv_kw", "inverter_kva", "rating_factor", "source_limits")
 # Options that change where a result goes, and not the result.
 OUTPUT_OPTIONS = ("out", "dashboard", "dashboard_address")
 
@@ -113,6 +113,8 @@ class Settings:
         None, float, "Rating of each placed inverter.", metavar="KVA", above=0)
     rating_factor: float | None = option(
         None, float, "A missing rating, as a multiple of the PV power.", metavar="X", at_least=1)
+    source_limits: bool = option(
+        False, bool, "Keep the voltage limits of a pandapower or MATPOWER grid.")
 
     out: str | None = option(None, str, "Write the results to this folder.", metavar="DIR")
     dashboard: bool = option(False, bool, "Serve a live page while the run goes on.")

@@ -22,7 +22,8 @@ from scenarios.powerflow import Flow, exact_flow
 def load(source: Any, **options: Any) -> Feeder:
     """A validated feeder from `case1` to `case7`, a file, a scenario or a pandapower net.
 
-    The options are `seed`, `pv_share`, `pv_kw`, `inverter_kva` and `rating_factor`.
+    The options are `seed`, `pv_share`, `pv_kw`, `inverter_kva`, `rating_factor` and
+    `source_limits`.
     """
     if others := options.keys() - FEEDER_OPTIONS:
         raise InputError(f"load takes {', '.join(FEEDER_OPTIONS)}, not {', '.join(sorted(others))}")
