@@ -8,41 +8,35 @@ ENV PATH=/opt/varmesh/bin:$PATH PYTHONUNBUFFERED=1
 RUN mkdir -m 777 /keys
 
 # Libraries come before the source, so that a change of code installs none of them again.
-FROM base AS build
+FROM base AS libraries
 ARG PIP_INDEX_URL
-ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
-WORKDIR /source
-COPY pyproject.toml constraints.tx[t] ./
-RUN touch constraints.txt \
-    && python3 -m venv /opt/tools \
+ENV INSTALL="/opt/pip/bin/pip --python /opt/varmesh install -c /source/constraints.txt" \
+    PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+COPY pyproject.toml constraints.txt /source/
+RUN python3 -m venv /opt/pip \
     && python3 -m venv --without-pip /opt/varmesh \
-    && /opt/tools/bin/pip --python /opt/varmesh install -c constraints.txt click msgpack pyzmq
+    && $INSTALL click msgpack pyzmq
 
-FROM build AS wheel
-COPY . .
-RUN /opt/tools/bin/pip wheel --no-deps --wheel-dir /wheel .
-
-FROM build AS agent-build
-COPY --from=wheel /wheel /wheel
-RUN /opt/tools/bin/pip --python /opt/varmesh install --no-deps /wheel/*.whl
+FROM libraries AS package
+COPY . /source
+RUN $INSTALL --no-deps /source
 
 FROM base AS agent
-COPY --from=agent-build /opt/varmesh /opt/varmesh
 USER 65534:65534
 ENTRYPOINT ["varmesh"]
+COPY --from=package /opt/varmesh /opt/varmesh
 
-FROM build AS solvers
+# The large layer comes late, since on some engines every step takes longer the more files there are.
+FROM libraries AS coordinator
+ARG PIP_INDEX_URL
 # `pandapower` lets the coordinator read pandapower grids.
-ARG EXTRA_PACKAGES=""
-RUN python3 -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
-print(*project['dependencies'], sep='\n')" > requirements.txt \
-    && /opt/tools/bin/pip --python /opt/varmesh install -c constraints.txt -r requirements.txt \
-    $EXTRA_PACKAGES
-
-FROM base AS coordinator
-COPY --from=solvers /opt/varmesh /opt/varmesh
-COPY --from=agent-build /opt/varmesh /opt/varmesh
-COPY deploy/as-owner.sh /usr/local/bin/as-owner
-ENV HOME=/tmp
+ARG EXTRA_PACKAGES
 WORKDIR /work
 ENTRYPOINT ["sh", "/usr/local/bin/as-owner", "varmesh"]
+COPY deploy/as-owner.sh /usr/local/bin/as-owner
+# The import compiles the small part of the solvers that a run uses.
+RUN python3 -c "import tomllib; project = tomllib.load(open('/source/pyproject.toml', 'rb')); \
+print(*project['project']['dependencies'], sep='\n')" > /source/requirements.txt \
+    && $INSTALL --no-compile -r /source/requirements.txt $EXTRA_PACKAGES \
+    && python3 -c "import cvxpy, plotly.graph_objects, rich.live, rich.table, waitress"
+COPY --from=package /opt/varmesh /opt/varmesh

@@ -22,6 +22,7 @@ NOTE_WAITING_AFTER_S = 10.0
 # The coordinator starts before its replicas, and withdraws its invitation when it ends.
 INVITATION_WAIT_S = 15.0
 GOODBYE_MS = 500
+ENDED_EARLY = "the coordinator ended before the run began"
 # A finished agent on its own stays for this share of the peer timeout, in case an ack was lost.
 LINGER_SHARE = 0.25
 
@@ -96,7 +97,8 @@ class RemoteTether(Tether):
                 if isinstance(message, Refused):
                     yield self._leave(message.reason)
                 elif isinstance(message, Exit) and not running:
-                    yield self._leave("the coordinator ended before the run began")
+                    # A spare replica has missed nothing.
+                    yield message if self._calling.name else self._leave(ENDED_EARLY)
                 elif not isinstance(message, Alive):
                     yield message
         except MalformedError as error:

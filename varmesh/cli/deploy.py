@@ -156,6 +156,7 @@ def agent(
 @click.option("--invite", type=_PATH, metavar="FILE", help="Write the replicas' invitation here.")
 @click.option("--key", type=_PATH, metavar="FILE", help="The key from `varmesh compose --swarm`.")
 @click.option("--replicas", type=int, metavar="N", help="How many replicas are on their way.")
+@click.option("--dashboard-url", metavar="URL", help="Announce where the live page is published.")
 @settings_flags(without=_LOCAL_OPTIONS)
 @json_flag
 def coordinator(
@@ -165,6 +166,7 @@ def coordinator(
     invite: Path | None,
     key: Path | None,
     replicas: int | None,
+    dashboard_url: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -173,6 +175,8 @@ def coordinator(
     FILE is the coordinator.json from `varmesh split`. With --invite or --key, the buses of SOURCE
     are instead handed out to replicas, and a variable such as VARMESH_DROP stands for its flag.
     """
+    if dashboard_url:
+        _say(f"Watch the run at {dashboard_url}")
     if invite or key:
         _coordinate_replicas(source, options, bind, wait_s, invite, key, replicas, as_json)
     given = [name for name, value in options.items() if value is not None]

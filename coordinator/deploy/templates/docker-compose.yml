@@ -11,7 +11,8 @@ services:
     command: >-
       coordinator "${VARMESH_CASE:-@SOURCE@}" --replicas ${VARMESH_AGENTS:-@AGENTS@}
       --invite /keys/invitation.json --bind 0.0.0.0:7400 --wait ${VARMESH_WAIT:-90}
-      --out out --dashboard --dashboard-address 0.0.0.0:8050 ${VARMESH_OPTIONS:-}
+      --dashboard --dashboard-address dashboard:8050
+      --dashboard-url http://127.0.0.1:${VARMESH_PORT:-8050}/ --out out ${VARMESH_OPTIONS:-}
     environment: # each stands for the flag of that name
       - VARMESH_ALGORITHM
       - VARMESH_MODEL
@@ -24,7 +25,9 @@ services:
       - VARMESH_FAULTS
     volumes: [".:/work", "keys:/keys"]
     ports: ["127.0.0.1:${VARMESH_PORT:-8050}:8050"]
-    networks: [default, feeder]
+    networks:
+      feeder: {}
+      default: {aliases: [dashboard]} # the page shows every bus, so it is kept from the agents
 
   agent:
     image: varmesh-agent:${VARMESH_TAG:-latest}
