@@ -1,29 +1,39 @@
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import varmesh
+from agents.algorithms.admm import Belief, average, update_multipliers
+from agents.algorithms.admm_async import absorb, reflect
+from agents.algorithms.consensus.edge import Edge
 from coordinator.problem import pose_problem
 from coordinator.session import Session, open_engine
 from scenarios.synthetic import random_tree
 from tests.support import BARAN_WU, plan_file
 
-
-def simulate(source, algorithm="admm-async", **options):
-    return varmesh.run(source, algorithm=algorithm, engine="sim", **options)
+beliefs = st.builds(Belief, st.floats(-100, 100), st.floats(-1, 1))
 
 
 @pytest.mark.parametrize(
     "source", [BARAN_WU, *(pytest.param(f"case{n}", marks=pytest.mark.slow) for n in range(1, 6))]
 )
 def test_it_verifies_when_a_fifth_of_the_frames_are_lost(source):
-    result = simulate(source, drop=0.2)
+    result = varmesh.run(source, algorithm="admm-async", engine="sim", drop=0.2)
     assert result.verified
     assert result.faults.dropped / result.faults.frames == pytest.approx(0.2, rel=0.1)
 
 
-def test_it_takes_the_steps_of_admm_when_every_offer_is_in_time():
-    free, in_step = simulate(BARAN_WU, delay_ms=1, period_ms=2), simulate(BARAN_WU, "admm")
-    assert free.rounds == in_step.rounds
-    assert free.setpoints_kvar == pytest.approx(in_step.setpoints_kvar, abs=1e-6)
+@settings(derandomize=True, deadline=None)
+@given(beliefs, beliefs, beliefs, beliefs, st.floats(0.1, 1.9))
+def test_an_offer_that_is_in_time_gives_the_target_of_admm(shared, dual, own, theirs, relaxation):
+    in_step, free = Edge(*shared, 1.0, 1.0, *dual), Edge(*shared, 1.0, 1.0, *dual)
+    other_end = Edge(*shared, 1.0, 1.0, -dual.q_kvar, -dual.u)
+    average(in_step, own, theirs, relaxation)
+    update_multipliers(in_step, own, theirs, relaxation)
+    reflect(free, own, 1)
+    absorb(free, reflect(other_end, theirs, 1), relaxation)
+    expected, targets = ((e.q_kvar - e.dual_kvar, e.u - e.dual_u) for e in (in_step, free))
+    assert targets == pytest.approx(expected, abs=1e-9)
 
 
 def test_no_agent_runs_further_ahead_than_the_staleness_bound(tmp_path):
