@@ -10,7 +10,7 @@ services:
       network: ${VARMESH_BUILD_NETWORK:-default}
     command: >-
       coordinator "${VARMESH_CASE:-case3}" --replicas ${VARMESH_AGENTS:-251}
-      --invite /keys/invitation.json --bind 0.0.0.0:7400 --wait ${VARMESH_WAIT:-90}
+      --invite /keys/invitation.json --bind 0.0.0.0:7400 --wait ${VARMESH_WAIT:-90} --outlast fleet
       --dashboard --dashboard-address dashboard:8050
       --dashboard-url http://127.0.0.1:${VARMESH_PORT:-8050}/ --out out ${VARMESH_OPTIONS:-}
     environment: # each stands for the flag of that name
@@ -26,7 +26,7 @@ services:
     volumes: [".:/work", "keys:/keys"]
     ports: ["127.0.0.1:${VARMESH_PORT:-8050}:8050"]
     networks:
-      feeder: {}
+      feeder: {aliases: [fleet]}
       default: {aliases: [dashboard]} # the page shows every bus, so it is kept from the agents
 
   agent:
@@ -42,7 +42,8 @@ services:
     depends_on: [coordinator]
     restart: on-failure:5
     volumes: ["keys:/keys:ro"]
-    networks: [feeder]
+    networks:
+      feeder: {aliases: [fleet]}
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]

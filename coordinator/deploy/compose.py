@@ -22,7 +22,7 @@ from scenarios.files import read_bytes, write_atomically
 from scenarios.table import write_table
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
-SCENARIO_FILE, FEEDER_FILE = "scenario.toml", "feeder.csv"
+SCENARIO_FILE, FEEDER_FILE, ENV_FILE = "scenario.toml", "feeder.csv", ".env"
 MAX_BRIDGE_PORTS = 1023
 # Options that name a file, and the name of its copy.
 _COPIES = {"faults": "faults.toml", "warm_start": "warm-start.json"}
@@ -31,11 +31,14 @@ _BUILD_SECTION = re.compile(r"^    build:\n(?:      .*\n)+", re.MULTILINE)
 
 def render(template: str, source: str, agents: int, context: str | None) -> str:
     """`context` is the folder with the Dockerfile. Without one the images must already exist."""
-    text = (files(__package__) / "templates" / template).read_text(encoding="utf-8")
-    text = text.replace("@SOURCE@", source).replace("@AGENTS@", str(agents))
+    text = _template(template).replace("@SOURCE@", source).replace("@AGENTS@", str(agents))
     if context is None:
         return _BUILD_SECTION.sub("", text)
     return text.replace("@CONTEXT@", _quoted(context).replace("$", "$$"))
+
+
+def _template(name: str) -> str:
+    return (files(__package__) / "templates" / name).read_text(encoding="utf-8")
 
 
 def options_from_environment() -> dict[str, Any]:
@@ -63,7 +66,7 @@ def write_folder(
     _, feeder, settings = open_source(source, options)
     template = STACK_FILE if swarm else COMPOSE_FILE
     copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
-    names = (template, SCENARIO_FILE, FEEDER_FILE, *copies.values())
+    names = (template, SCENARIO_FILE, FEEDER_FILE, *copies.values(), *[ENV_FILE] * (not swarm))
     if not force and (present := [name for name in names if (folder / name).exists()]):
         raise InputError(f"{folder}: already holds {', '.join(present)}; --force replaces them")
     write_table(feeder, folder / FEEDER_FILE)
@@ -78,6 +81,8 @@ def write_folder(
         write_ignore_file(folder / "keys")
         write_record(folder / "keys" / "coordinator-key.json", key)
         write_record(folder / "keys" / "invitation.json", invitation_for(key))
+    else:
+        write_atomically(folder / ENV_FILE, _template("compose.env"))
     notes = list(feeder.notes)
     if advice := neighbour_table_advice(agents):
         notes.append(f"With {len(agents):,} containers {advice}.")

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Sequence
 
 from coordinator.deploy.files import Member
+from coordinator.deploy.fleet import outlast
 from coordinator.deploy.neighbour_table import neighbour_table_advice
 from coordinator.engines.remote import SUCCESSION_S, Caller, Reception, RemoteEngine, RemoteSlot
 from protocol.addresses import Address, parse_address
@@ -60,9 +61,12 @@ class SplitEngine(RemoteEngine):
 class ReplicaEngine(RemoteEngine):
     """Identical containers each claim a bus, and are then sent its data and nothing else."""
 
-    def __init__(self, specs: Sequence[HostSpec], reception: Reception, token: str) -> None:
+    def __init__(
+        self, specs: Sequence[HostSpec], reception: Reception, token: str, fleet: str | None = None
+    ) -> None:
+        """`fleet` is a network name that the coordinator shares with all its replicas."""
         super().__init__(specs, reception)
-        self._token = token
+        self._token, self._fleet = token, fleet
 
     def pid(self, bus_id: int) -> int | None:
         """Every container calls its process 1, which tells nothing."""
@@ -97,6 +101,11 @@ class ReplicaEngine(RemoteEngine):
             return
         slot.address = str(Address(caller.host, inbox.port) if inbox.is_wildcard else inbox)
         super()._seat(slot, caller, beat, now_s)
+
+    def _dismiss(self) -> None:
+        super()._dismiss()
+        if self._fleet:
+            outlast(self._fleet, self._linger)
 
     def _describe(self, missing: Sequence[RemoteSlot]) -> str:
         return _buses(missing)

@@ -3,7 +3,7 @@
 import math
 import time
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -229,8 +229,11 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
         for slot in self._slots:
             self._answer(slot.identity, list(slot.orders.values()))
         expects_callers = self._origin_s is None or self._has_standbys
-        deadline_s = time.monotonic() + FAREWELL_S
-        while time.monotonic() < deadline_s:
-            if not expects_callers and not any(slot.identity for slot in self._slots):
-                return
+        self._linger(
+            FAREWELL_S, lambda: expects_callers or any(slot.identity for slot in self._slots)
+        )
+
+    def _linger(self, seconds: float, needed: Callable[[], bool] = lambda: True) -> None:
+        deadline_s = time.monotonic() + seconds
+        while time.monotonic() < deadline_s and needed():
             self.poll(self.now_s + POLL_SLICE_S)

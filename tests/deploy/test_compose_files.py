@@ -1,6 +1,8 @@
+from types import SimpleNamespace
+
 import pytest
 
-from coordinator.deploy import neighbour_table
+from coordinator.deploy import fleet, neighbour_table
 from coordinator.deploy.compose import COMPOSE_FILE, options_from_environment, render
 from coordinator.deploy.files import CoordinatorKey, read_record
 from coordinator.deploy.invitations import invitation_for
@@ -39,6 +41,7 @@ def test_the_folder_poses_the_same_problem_by_itself(site):
     assert copied.feeder == posed.feeder and copied.faults == posed.faults
     assert copied.weight_changes == posed.weight_changes and copied.settings.seed == 4
     assert "replicas: ${VARMESH_AGENTS:-5}" in (folder / COMPOSE_FILE).read_text()
+    assert (folder / ".env").read_text() == (ROOT / ".env").read_text()
 
 
 def test_files_are_replaced_only_by_force(site):
@@ -58,6 +61,17 @@ def test_a_stack_comes_with_matching_keys_of_its_own(site):
 
 def test_a_path_stays_text_in_the_compose_file():
     assert 'context: "/a \\"b\\": $$HOME"\n' in render(COMPOSE_FILE, "case3", 2, '/a "b": $HOME')
+
+
+@pytest.mark.parametrize(
+    ("counts", "looks"), [([9, 4, 4, 1], 4), ([0], 1), ([9, 4] + [4] * 50, 21)]
+)
+def test_the_verdict_waits_for_containers_only_while_they_keep_leaving(monkeypatch, counts, looks):
+    pauses = []
+    monkeypatch.setattr(fleet, "_count_addresses", lambda _: counts[len(pauses)])
+    monkeypatch.setattr(fleet, "time", SimpleNamespace(monotonic=lambda: sum(pauses)))
+    fleet.outlast("fleet", pauses.append)
+    assert len(pauses) == looks
 
 
 def test_variables_stand_for_flags(monkeypatch):

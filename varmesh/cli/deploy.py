@@ -156,6 +156,7 @@ def agent(
 @click.option("--invite", type=_PATH, metavar="FILE", help="Write the replicas' invitation here.")
 @click.option("--key", type=_PATH, metavar="FILE", help="The key from `varmesh compose --swarm`.")
 @click.option("--replicas", type=int, metavar="N", help="How many replicas are on their way.")
+@click.option("--outlast", metavar="NAME", help="End after all others that bear this network name.")
 @click.option("--dashboard-url", metavar="URL", help="Announce where the live page is published.")
 @settings_flags(without=_LOCAL_OPTIONS)
 @json_flag
@@ -166,6 +167,7 @@ def coordinator(
     invite: Path | None,
     key: Path | None,
     replicas: int | None,
+    outlast: str | None,
     dashboard_url: str | None,
     as_json: bool,
     **options: Any,
@@ -178,7 +180,7 @@ def coordinator(
     if dashboard_url:
         _say(f"Watch the run at {dashboard_url}")
     if invite or key:
-        _coordinate_replicas(source, options, bind, wait_s, invite, key, replicas, as_json)
+        _coordinate_replicas(source, options, bind, wait_s, invite, key, replicas, outlast, as_json)
     given = [name for name, value in options.items() if value is not None]
     if replicas is not None or set(given) - set(OUTPUT_OPTIONS):
         raise click.UsageError(
@@ -211,6 +213,7 @@ def _coordinate_replicas(
     invitation_path: Path | None,
     key_path: Path | None,
     replicas: int | None,
+    fleet: str | None,
     as_json: bool,
 ) -> NoReturn:
     from coordinator.deploy.invitations import inviting
@@ -231,7 +234,7 @@ def _coordinate_replicas(
             raise InputError(f"{source}: {too_few_replicas(replicas, len(specs))}")
         address = _address("--bind", bind or ALL_IPV4, COORDINATOR_PORT)
         reception = Reception(address, key.secret_key, wait_s, _say)
-        _run(problem, ReplicaEngine(specs, reception, key.token), as_json)
+        _run(problem, ReplicaEngine(specs, reception, key.token, fleet), as_json)
 
 
 def _run(problem: "Problem", engine: "Engine", as_json: bool) -> NoReturn:
