@@ -1,0 +1,1 @@
+"""`make bench`. Each module's `measure(repeats)` returns Markdown for docs/performance.md."""
