@@ -77,6 +77,14 @@ def read_bytes(path: str | Path, max_bytes: int) -> bytes:
     raise InputError(f"{path}: this is {kind}, not a regular file")
 
 
+def same_file(path: Path, other: str) -> bool:
+    """False if either does not exist."""
+    try:
+        return path.samefile(other)
+    except (OSError, ValueError):
+        return False
+
+
 def decode_unicode(data: bytes) -> str:
     """Text from UTF-8, UTF-16 or UTF-32. Raises UnicodeDecodeError on anything else."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)

@@ -13,7 +13,7 @@ from scenarios.feeder import Bus, Feeder
 from scenarios.files import csv_text, protect_cell, write_atomically
 from scenarios.placement import Placement, assume_ratings
 from scenarios.sheets import Row, Sheet, read_sheet
-from scenarios.sheets.sheet import likely_meant
+from scenarios.sheets.sheet import column_key, likely_meant
 from scenarios.validation import MAX_BUSES, Problem, validate
 
 NAME_COLUMNS = ("bus", "parent")
@@ -33,13 +33,14 @@ def read_table(path: str | Path, placement: Placement | None = None) -> Feeder:
 
     buses: list[Bus] = []
     problems: list[Problem] = []
-    for row in sheet.rows:
+    rows = sheet.rows[1:] if _repeats_the_units(sheet, sheet.rows[0]) else sheet.rows
+    for row in rows:
         bus, faults = _read_bus(sheet, row)
         problems += [(len(buses), fault) for fault in faults]
         buses.append(bus)
     feeder = Feeder(_mend_parents(buses), Path(path).stem, tuple(notes))
     feeder = assume_ratings(feeder, placement or Placement())
-    return validate(feeder, sheet.source, [row.number for row in sheet.rows], problems)
+    return validate(feeder, sheet.source, [row.number for row in rows], problems)
 
 
 def write_table(feeder: Feeder, path: str | Path) -> None:
@@ -77,6 +78,14 @@ def _check_columns(sheet: Sheet) -> None:
         problems.append(f"missing column: {', '.join(missing)}; the header has {found}")
     if problems:
         raise InputError.listing(sheet.source, problems)
+
+
+def _repeats_the_units(sheet: Sheet, row: Row) -> bool:
+    """A row of units is skipped only if they are the columns' own: MW must not pass for kW."""
+    return all(
+        column_key(str(row.cells[place])) in ("", column.partition("_")[2].rpartition("_")[2])
+        for column, place in sheet.columns.items()
+    )
 
 
 def _read_bus(sheet: Sheet, row: Row) -> tuple[Bus, list[str]]:

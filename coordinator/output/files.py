@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from coordinator.output.web import REPORT_NAME, write_run_report
 from scenarios.errors import InputError
-from scenarios.files import csv_text, write_atomically
+from scenarios.files import csv_text, same_file, write_atomically
 from scenarios.sources import write_back
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ RUN_FILES = ("result.json", "buses.csv", "history.csv", REPORT_NAME)
 
 def prepare_folder(folder: Path, source: str | None = None) -> None:
     """Find out before a long run, and not after it, that its results cannot be kept."""
-    if source and any(_same_file(folder / name, source) for name in RUN_FILES):
+    if source and any(same_file(folder / name, source) for name in RUN_FILES):
         raise InputError(f"{source}: the results would overwrite it; choose another --out")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -51,10 +51,3 @@ def _write_source_with_setpoints(run: "Run", folder: Path) -> None:
     except InputError as error:
         # The source may have been edited since. That does not make the run a failure.
         print(f"Warning: the setpoints were not written back: {error}", file=sys.stderr)
-
-
-def _same_file(path: Path, other: str) -> bool:
-    try:
-        return path.samefile(other)
-    except (OSError, ValueError):
-        return False

@@ -1,6 +1,7 @@
 """What a pandapower net may hold. Anything else in service is refused by name."""
 
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,9 @@ def check_net(net: Any, source: str) -> None:
         for table, indices, cause in (*_faults(net), *_unmodelled(net))
         if len(indices)
     ]
+    for key in ("f_hz", "sn_mva"):
+        if not (isinstance(value := net.get(key), Real) and 0.0 < float(value) < np.inf):
+            problems.append(f"the net's {key} is {value!r:.40}, not a number above zero")
     if in_service(net, "ext_grid").empty and in_service(net, "gen").empty:
         problems.append("no external grid is in service, so nothing feeds the net")
     if problems:

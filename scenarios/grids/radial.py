@@ -162,7 +162,7 @@ def _limit_notes(nodes: Iterable[Node]) -> list[str]:
     if ranges <= {(DEFAULT_V_MIN_PU, DEFAULT_V_MAX_PU)}:
         return []
     listed = some_of((f"{lower:g} to {upper:g}" for lower, upper in sorted(ranges)), 3)
-    return [f"The source's voltage limits ({listed} pu) are not used; --v-min and --v-max apply."]
+    return [f"The source's voltage limits ({listed} pu) are not used; --source-limits keeps them."]
 
 
 def _topology_notes(network: Network, topology: Topology) -> list[str]:

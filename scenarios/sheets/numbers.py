@@ -8,6 +8,8 @@ _PLAIN = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|nan|inf|infi
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,\s'’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 # 1,234 or 1.234: a little over one, or over a thousand.
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+# The typographic minus, and the full-width forms of East Asian keyboards.
+_PLAIN_CHARACTERS = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class NumberStyle:
     @classmethod
     def seen_in(cls, texts: Iterable[str], delimiter: str | None) -> "NumberStyle":
         decimal_marks, group_marks = set(), set()
-        for text in map(_with_plain_sign, texts):
+        for text in map(_in_plain_characters, texts):
             if _TWO_READINGS.fullmatch(text):
                 continue
             if grouped := _GROUPED.fullmatch(text):
@@ -37,7 +39,7 @@ class NumberStyle:
 
     def parse(self, written: str) -> float:
         """The value of a cell. Raises ValueError with the cause."""
-        text = _with_plain_sign(written)
+        text = _in_plain_characters(written)
         if doubtful := _TWO_READINGS.fullmatch(text):
             mark = doubtful[1]
             whole, decimal = text.replace(mark, ""), text.replace(mark, ".")
@@ -54,5 +56,5 @@ class NumberStyle:
         return float(text)
 
 
-def _with_plain_sign(text: str) -> str:
-    return text.replace("−", "-")
+def _in_plain_characters(text: str) -> str:
+    return text.translate(_PLAIN_CHARACTERS)

@@ -6,7 +6,9 @@ from typing import Any
 import click
 
 from coordinator.settings import FEEDER_OPTIONS
+from scenarios.errors import InputError
 from scenarios.feeder import Feeder
+from scenarios.files import same_file
 from varmesh.cli.flags import json_flag, settings_flags
 
 
@@ -43,6 +45,9 @@ def convert(source: str, out: Path, **options: Any) -> None:
     """Write any source as a feeder table."""
     from scenarios.table import write_table
 
+    # The table keeps none of the source's other columns and sheets.
+    if same_file(out, source):
+        raise InputError(f"{source}: the table would overwrite it; choose another name")
     feeder = _load(source, options)
     write_table(feeder, out)
     click.echo(f"Wrote {len(feeder):,} buses to {out}", err=True)

@@ -1,0 +1,142 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from scenarios.errors import InputError
+from scenarios.feeder import Bus, Feeder
+from scenarios.placement import Placement
+from scenarios.sources import load_feeder, write_back
+from scenarios.validation import validate
+
+ROOT = Bus("root", v_nom_kv=10.0)
+LEAF = Bus("leaf", "root", 1.0, 1.0)
+CHAIN = Feeder((ROOT, *(Bus(f"b{i}", "root", 1.0, 1.0, p_load_kw=float(i)) for i in range(21))))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"r_ohm": -1.0}, "r_ohm is negative"),
+        ({"x_ohm": math.nan}, "x_ohm is NaN"),
+        ({"p_load_kw": math.inf}, "p_load_kw is inf, outside"),
+        ({"q_load_kvar": 1e200}, "outside"),
+        ({"v_nom_kv": 12470.0}, "v_nom_kv is 12470.0, outside"),
+        ({"tap": 0.0}, "tap is 0.0"),
+        ({"r_ohm": "1"}, "not a number"),
+        ({"p_pv_kw": 2.0, "s_inverter_kva": 1.0}, "above the inverter's rating"),
+        ({"p_pv_kw": 2.0}, "--rating-factor"),
+        ({"v_min_pu": 1.05, "v_max_pu": 1.0}, "not below"),
+        ({"v_set_pu": 1.0}, "substations only"),
+        ({"parent": "roof"}, "orphan.*did you mean root"),
+        ({"parent": "leaf"}, "its own parent"),
+        ({"parent": None}, "name its parent"),
+        ({"name": "root"}, "duplicate"),
+        ({"name": ""}, "no name"),
+        ({"name": 7}, "must be text"),
+        ({"name": "a\x1b[2J"}, "control character"),
+    ],
+)
+def test_each_fault_is_named(change, cause):
+    with pytest.raises(InputError, match=cause):
+        validate(Feeder((ROOT, replace(LEAF, **change))))
+
+
+@pytest.mark.parametrize(
+    ("buses", "cause"),
+    [
+        ((), "no substation"),
+        ((ROOT,), "no lines"),
+        ((Bus("root"), LEAF), "needs v_nom_kv"),
+        ((replace(ROOT, r_ohm=1.0), LEAF), "no line"),
+        ((ROOT, LEAF, Bus("a", "b"), Bus("b", "a"), Bus("c", "a")), "loop: 'a', 'b' feed"),
+        (
+            (Bus("0", v_nom_kv=1.0), *(Bus(str(i + 1), str(i), tap=0.5) for i in range(2000))),
+            "bus '4': the taps",
+        ),
+    ],
+)
+def test_faults_of_the_whole_feeder_are_named(buses, cause):
+    with pytest.raises(InputError, match=cause):
+        validate(Feeder(buses))
+
+
+def test_several_substations_must_each_state_a_setpoint():
+    roots = replace(ROOT, v_set_pu=1.0), Bus("other", v_nom_kv=10.0, v_set_pu=1.02)
+    assert validate(Feeder((*roots, LEAF))).substation_ids == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("case0", "case1 to case7"),
+        ("feeder", "no such file"),
+        ("net.p", "pickle"),
+        ("old.xls", "save the table as"),
+        (".", "folder"),
+        (3.0, "not a float"),
+    ],
+)
+def test_unknown_sources_are_refused(source, cause):
+    with pytest.raises(InputError, match=cause):
+        load_feeder(source)
+
+
+def test_a_case_has_no_file_to_write_back_to(tmp_path):
+    assert write_back("case1", {}, tmp_path) is None
+
+
+def inverters(feeder):
+    return {b.name: (b.p_pv_kw, b.s_inverter_kva) for b in feeder.buses if b.s_inverter_kva}
+
+
+def test_nothing_is_placed_unless_asked():
+    assert not inverters(load_feeder(CHAIN, placement=Placement(rating_factor=1.2)))
+
+
+def test_placement_follows_share_size_and_seed():
+    half = Placement(pv_share=0.5, pv_kw=3.0, inverter_kva=5.0)
+    feeder = load_feeder(CHAIN, 1, half)
+    assert list(inverters(feeder).values()) == [(3.0, 5.0)] * 10
+    assert "10 of the 20 buses" in feeder.notes[0]
+    assert feeder == load_feeder(CHAIN, 1, half) != load_feeder(CHAIN, 2, half)
+    assert inverters(load_feeder(CHAIN, 1, replace(half, pv_share=0.2))).keys() < {
+        *inverters(feeder)
+    }
+
+
+@pytest.mark.parametrize(
+    ("sizes", "expected"),
+    [
+        ({}, (10.0, 11.0)),
+        ({"rating_factor": 2.0}, (10.0, 20.0)),
+        ({"pv_kw": 2.0}, (2.0, 2.2)),
+        ({"pv_kw": 0.0}, (0.0, 11.0)),
+        ({"inverter_kva": 2.2}, (2.0, 2.2)),
+    ],
+)
+def test_sizes_that_are_not_given_come_from_the_load(sizes, expected):
+    feeder = load_feeder(CHAIN, placement=Placement(pv_share=1.0, **sizes))
+    assert inverters(feeder)["b10"] == pytest.approx(expected)
+
+
+def test_only_a_missing_rating_is_assumed():
+    ratings = {"none": 0.0, "copied": 4.0, "stated": 4.5}
+    buses = (replace(LEAF, name=n, p_pv_kw=4.0, s_inverter_kva=s) for n, s in ratings.items())
+    feeder = load_feeder(Feeder((ROOT, *buses)), placement=Placement(rating_factor=1.25))
+    assert inverters(feeder) == {"none": (4.0, 5.0), "copied": (4.0, 5.0), "stated": (4.0, 4.5)}
+    assert "2 inverters" in feeder.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"pv_share": 50}, "--pv-share must be from 0 to 1"),
+        ({"rating_factor": math.nan}, "--rating-factor"),
+        ({"pv_kw": 1.0}, "give both"),
+        ({"pv_share": 1.0, "pv_kw": 3.0, "inverter_kva": 2.0}, "above --inverter-kva"),
+    ],
+)
+def test_bad_placements_are_refused(options, cause):
+    with pytest.raises(InputError, match=cause):
+        Placement(**options)
