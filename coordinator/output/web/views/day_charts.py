@@ -13,6 +13,8 @@ from coordinator.tracking.result import CENTRAL, GridSeries
 
 # A longer series keeps only the lowest and highest value of each stretch.
 MAX_POINTS = 1500
+# Smaller differences are the solvers' rounding.
+MIN_GAP_PERCENT = 1e-5
 _TIME_UNITS = ((7200.0, 3600.0, "h"), (300.0, 60.0, "min"), (0.0, 1.0, "s"))
 
 Series = Sequence[float | None]
@@ -112,18 +114,20 @@ def _gap(day: Day) -> Panel:
     best_kw = day.controllers[CENTRAL].loss_kw if CENTRAL in day.controllers else ()
     gaps = {
         key: [
-            100 * abs(loss / best - 1) or None if best and loss is not None else None
+            max(100 * abs(loss / best - 1), MIN_GAP_PERCENT) if best and loss is not None else None
             for loss, best in zip(series.loss_kw, best_kw, strict=False)
         ]
         for key, series in day.controllers.items()
+        if key != CENTRAL
     }
     traces = [
         day.controller_curve(key, gap, "%{y:.3~g} %") for key, gap in gaps.items() if any(gap)
     ]
     if not traces:
-        return Panel(title, "No loss differs from that of a central optimum.")
-    caption = "How far each loss is from the central optimum's, above or below."
-    return Chart(title, caption, traces=traces, layout=day.frame(style.log_axis("difference, %")))
+        return Panel(title, "There is no central optimum with a loss to compare with.")
+    caption = f"Each loss against the central optimum's, down to {MIN_GAP_PERCENT:.5f} %."
+    frame = day.frame(style.log_axis("difference, %", traces))
+    return Chart(title, caption, traces=traces, layout=frame)
 
 
 def _effort(day: Day) -> Chart:

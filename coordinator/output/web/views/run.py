@@ -182,8 +182,8 @@ def _run_tiles(run: Run) -> list[Tile]:
     if optimises and check and check.inverter_error_kvar is not None:
         error_kvar, allowed_kvar = check.inverter_error_kvar, check.tolerance_kvar
         tone: Tone = "good" if error_kvar <= allowed_kvar else "bad"
-        detail = f"kvar; {allowed_kvar:.2g} allowed"
-        tiles.append(Tile("Mean setpoint error", f"{error_kvar:.2g}", detail, tone))
+        detail = f"mean; {allowed_kvar:.2g} allowed"
+        tiles.append(Tile("Setpoint error, kvar", f"{error_kvar:.2g}", detail, tone))
     return tiles
 
 
@@ -236,7 +236,8 @@ def _convergence(rows: Sequence[HistoryRow], allowed_kvar: float | None) -> Pane
             dashed = {"color": style.AGENTS, "width": 1, "dash": "dash"}
             traces.append({"name": "D allowed", **ends, "line": dashed, "hoverinfo": "skip"})
     xaxis = style.axis("round", dtick=1 if rounds[-1] < 10 else None, rangemode="tozero")
-    return Chart(title, caption, traces=traces, layout=style.layout(xaxis, style.log_axis("")))
+    frame = style.layout(xaxis, style.log_axis("", traces))
+    return Chart(title, caption, traces=traces, layout=frame)
 
 
 def _comparison(

@@ -59,8 +59,8 @@ class Sketch:
     @property
     def distance_axis(self) -> Plotly:
         referred = f" referred to {self.reference_kv:g} kV" if self._several_levels else ""
-        kind = "log" if self._log_floor_ohm else "linear"
-        return axis(f"electrical distance from the substation, Ω{referred}", type=kind)
+        scale = {"type": "log", "dtick": 1} if self._log_floor_ohm else {"type": "linear"}
+        return axis(f"electrical distance from the substation, Ω{referred}", **scale)
 
     @cached_property
     def limits_pu(self) -> tuple[float, float] | None:

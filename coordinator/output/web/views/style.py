@@ -10,6 +10,7 @@ AGENTS, LIMIT, INK, FAINT, GRID = "#1769c2", "#c22f2f", "#1c2733", "#5b6875", "#
 SAND, VIOLET, GREY, TEAL = "#d9922b", "#9467bd", "#98a3ae", "#1b9e8f"
 CHART_HEIGHT_PX = 340
 MAX_LABEL_CHARS = 80
+MAX_LOG_TICKS = 7
 
 _CONTROLLERS = {
     "none": ("no control", GREY),
@@ -68,12 +69,17 @@ def axis(title: str, **settings: object) -> Plotly:
         "gridcolor": GRID,
         "zeroline": False,
         "automargin": True,
+        "ticklabelstandoff": 4,
         **settings,
     }
 
 
-def log_axis(title: str) -> Plotly:
-    return axis(title, type="log", exponentformat="power")
+def log_axis(title: str, traces: Iterable[Plotly]) -> Plotly:
+    """Whole decades only: Plotly's own ticks crowd in 2s and 5s, or zoom in on a single point."""
+    exponents = [math.log10(y) for trace in traces for y in trace["y"] if y]
+    lowest, highest = math.floor(min(exponents) - 0.05), math.ceil(max(exponents) + 0.05)
+    decades = {"range": [lowest, highest], "dtick": math.ceil((highest - lowest) / MAX_LOG_TICKS)}
+    return axis(title, type="log", exponentformat="power", **decades)
 
 
 def layout(xaxis: Plotly, yaxis: Plotly, **settings: object) -> Plotly:

@@ -205,6 +205,8 @@ def _totals(result: TrackResult) -> Table:
     caption = f"Over {counted(result.steps, 'step')}."
     if result.infeasible_steps and CENTRAL in controllers:
         caption += f" In {result.infeasible_steps:,} of them no setpoints meet the limits."
+    if deciding_s := result.outside_while_deciding_s:
+        caption += f" Not counted: {_duration(deciding_s)} outside while the agents were deciding."
     for key, each in controllers.items():
         if each.collapsed_steps:
             left_out = counted(each.collapsed_steps, "collapsed step")
