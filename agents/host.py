@@ -128,8 +128,8 @@ class Host:
         if not self._watching:
             self._start_watching()
 
-    def run(self) -> None:
-        """Do what is due at `now_s`."""
+    def run(self) -> int:
+        """Do what is due at `now_s`. Returns the number of agent steps."""
         events, ready, agents, now_s = self._events, self._ready, self.agents, self.now_s
         while events and events[0][0] <= now_s:
             _, _, handle, subject = heapq.heappop(events)
@@ -154,6 +154,7 @@ class Host:
                 outbox.clear()
             if agent.reports:
                 self._collect_reports(agent)
+        return STEPS_PER_RUN - steps_left
 
     def flush_samples(self) -> None:
         for agent in self.agents.values():

@@ -73,8 +73,10 @@ def carry_out(
         with watching as watcher:
             watchers = [*dashboard.watchers, *([watcher] if watcher else [])]
             done = execute(problem, interrupted, watchers, start_engine)
-        announce(done.result)
-        dashboard.finish(done)
-        if out:
-            write_run(done, Path(out))
+        try:
+            announce(done.result)
+        finally:  # a closed pipe must not lose the files
+            dashboard.finish(done)
+            if out:
+                write_run(done, Path(out))
     return done.result

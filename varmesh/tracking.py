@@ -52,8 +52,10 @@ def carry_out(
         with watching as watcher:
             watchers = [*dashboard.watchers, *([watcher] if watcher else [])]
             result = follow(task, interrupted, watchers, on_poll)
-        announce(result)
-        dashboard.finish(result)
-        if settings.out:
-            write_track(result, feeder, Path(settings.out))
+        try:
+            announce(result)
+        finally:  # a closed pipe must not lose the files
+            dashboard.finish(result)
+            if settings.out:
+                write_track(result, feeder, Path(settings.out))
     return result

@@ -11,6 +11,8 @@ from protocol.control import Command
 from protocol.membership import HostSpec
 
 REAL_SLICE_S = 0.1
+# Reports are paced by agent steps and not by the clock, so that a run's history replays too.
+STEPS_PER_REPORT, STEPS_PER_REPORT_PER_BUS = 10_000, 4
 
 
 class SimEngine(Engine):
@@ -20,6 +22,8 @@ class SimEngine(Engine):
         self._host = Host(spec, incarnation=1)
         self._specs = {agent.bus_id: agent for agent in spec.agents}
         self._events: list[Event] = [Joined(tuple(self._specs))]
+        self._report_steps = STEPS_PER_REPORT + STEPS_PER_REPORT_PER_BUS * len(spec.agents)
+        self._unreported_steps = 0
         # (time, bus id, whether it returns then or is given up)
         self._absences: list[tuple[float, int, bool]] = []
 
@@ -45,7 +49,10 @@ class SimEngine(Engine):
             host.now_s = max(host.now_s, next_s)
             if next_s == absence_ends_s:
                 self._end_absence()
-            host.run()
+            self._unreported_steps += host.run()
+            if self._unreported_steps >= self._report_steps:
+                self._unreported_steps = 0
+                host.flush_samples()
         events, self._events = [*self._events, *host.reports], []
         host.reports.clear()
         return events

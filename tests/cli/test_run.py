@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 import varmesh
-from tests.support import BARAN_WU, DATA
+from tests.support import BARAN_WU, DATA, start_command
 from varmesh.cli import main
 
 EXPECTED = json.loads((DATA / "expected.json").read_text())["baran-wu-33"]
@@ -39,6 +39,21 @@ def test_json_and_files_hold_the_independent_answer(tmp_path):
     history = rows_of(tmp_path / "history.csv")
     assert (int(history[0]["round"]), int(history[-1]["round"])) == (1, result["rounds"])
     assert float(history[-1]["d_kvar"]) == pytest.approx(result["check"]["mean_error_kvar"])
+
+
+def test_the_files_are_written_when_nobody_reads_the_summary(tmp_path):
+    with start_command("run", BARAN_WU, *SIM, "--out", tmp_path) as command:
+        command.stdout.close()
+        command.wait(100)
+    assert varmesh.load_result(tmp_path / "result.json").verified
+
+
+def test_a_simulation_shows_progress_before_it_ends(monkeypatch):
+    monkeypatch.setattr("coordinator.progress.INTERVAL_S", 0)
+    monkeypatch.setattr("coordinator.progress.TIME_SHARE", 1e9)
+    seen = []
+    result = varmesh.run("case4", engine="sim", on_progress=seen.append)
+    assert any(0 < progress.round < result.rounds for progress in seen)
 
 
 def test_the_summary_compares_and_warns_of_the_exact_voltage():
