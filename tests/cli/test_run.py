@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 
@@ -130,6 +131,13 @@ def test_a_bus_name_stays_text(tmp_path):
     done = invoke("run", table, *SIM, "--out", tmp_path / "out")
     assert "=cmd()[/red]" in done.stdout
     assert rows_of(tmp_path / "out" / "buses.csv")[1]["bus"] == "'=cmd()[/red]"
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    table = tmp_path / "Škoda.csv"
+    table.write_text(BARAN_WU.read_text())
+    with start_command("flow", table, env={**os.environ, "PYTHONIOENCODING": "latin-1"}) as command:
+        assert b"\\u0160koda" in command.communicate(timeout=100)[0]
 
 
 def test_a_study_writes_one_row_per_run_and_a_plot(tmp_path):

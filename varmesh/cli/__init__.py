@@ -1,5 +1,6 @@
 """The command line. Commands import what is heavy only once they run."""
 
+import io
 import sys
 from importlib import import_module
 from typing import Any
@@ -33,6 +34,12 @@ class _Commands(click.Group):
             return None
         command: click.Command = getattr(import_module(f"{__name__}.{COMMANDS[name]}"), name)
         return command
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # A bus's name may have letters that the terminal's encoding lacks.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().main(*arguments, **options)
 
     def invoke(self, context: click.Context) -> Any:
         try:
