@@ -26,7 +26,7 @@ USER 65534:65534
 ENTRYPOINT ["varmesh"]
 COPY --from=package /opt/varmesh /opt/varmesh
 
-# The large layer comes late, since on some engines every step takes longer the more files there are.
+# The large layer comes late, since on some engines a step takes longer the more files there are.
 FROM libraries AS coordinator
 ARG PIP_INDEX_URL
 # `pandapower` lets the coordinator read pandapower grids.
@@ -34,9 +34,9 @@ ARG EXTRA_PACKAGES
 WORKDIR /work
 ENTRYPOINT ["sh", "/usr/local/bin/as-owner", "varmesh"]
 COPY deploy/as-owner.sh /usr/local/bin/as-owner
-# The import compiles the small part of the solvers that a run uses.
 RUN python3 -c "import tomllib; project = tomllib.load(open('/source/pyproject.toml', 'rb')); \
 print(*project['project']['dependencies'], sep='\n')" > /source/requirements.txt \
-    && $INSTALL --no-compile -r /source/requirements.txt $EXTRA_PACKAGES \
-    && python3 -c "import cvxpy, plotly.graph_objects, rich.live, rich.table, waitress"
+    && $INSTALL --no-compile -r /source/requirements.txt $EXTRA_PACKAGES
 COPY --from=package /opt/varmesh /opt/varmesh
+# One run tries the image, and compiles the small part of the libraries that is used.
+RUN varmesh run case1 --engine sim --algorithm sweep --dashboard --out /tmp/trial && rm -r /tmp/trial

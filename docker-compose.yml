@@ -10,7 +10,7 @@ services:
       network: ${VARMESH_BUILD_NETWORK:-default}
     command: >-
       coordinator "${VARMESH_CASE:-case3}" --replicas ${VARMESH_AGENTS:-251}
-      --invite /keys/invitation.json --bind 0.0.0.0:7400 --wait ${VARMESH_WAIT:-90} --outlast fleet
+      --invite /keys/invitation.json --bind 0.0.0.0:7400 --wait ${VARMESH_WAIT:-300} --outlast fleet
       --dashboard --dashboard-address dashboard:8050
       --dashboard-url http://127.0.0.1:${VARMESH_PORT:-8050}/ --out out ${VARMESH_OPTIONS:-}
     environment: # each stands for the flag of that name
@@ -23,6 +23,8 @@ services:
       - VARMESH_DUPLICATE
       - VARMESH_CORRUPT
       - VARMESH_FAULTS
+      - VARMESH_PEER_TIMEOUT
+    cpu_shares: 262144 # as much as all agents together, which would otherwise starve it
     volumes: [".:/work", "keys:/keys"]
     ports: ["127.0.0.1:${VARMESH_PORT:-8050}:8050"]
     networks:
@@ -36,7 +38,7 @@ services:
       target: agent
       args: *build-args
       network: ${VARMESH_BUILD_NETWORK:-default}
-    command: agent --coordinator coordinator:7400 --invitation /keys/invitation.json --wait 180
+    command: agent --coordinator coordinator:7400 --invitation /keys/invitation.json --wait 900
     deploy:
       replicas: ${VARMESH_AGENTS:-251} # one per bus, the substation included
     depends_on: [coordinator]
@@ -46,7 +48,7 @@ services:
       feeder: {aliases: [fleet]}
     read_only: true
     cap_drop: [ALL]
-    security_opt: ["no-new-privileges:true"]
+    security_opt: ["no-new-privileges=true"]
 
 networks:
   feeder:

@@ -5,7 +5,8 @@ set -eu
 cd "$(dirname "$0")/.."
 
 LIMIT_S=${VARMESH_CHECK_LIMIT_S:-1200}
-export COMPOSE_PROJECT_NAME=varmesh-check
+export COMPOSE_PROJECT_NAME=${VARMESH_CHECK_PROJECT:-varmesh-check}
+ours=label=com.docker.compose.project=$COMPOSE_PROJECT_NAME
 
 fail() {
     echo "compose-check: $*" >&2
@@ -22,12 +23,19 @@ else
 fi
 
 containers() {
-    docker ps --all --quiet --filter "label=com.docker.compose.project=$COMPOSE_PROJECT_NAME" "$@"
+    docker ps --all --quiet --filter "$ours" "$@"
 }
 
 remove_containers() {
-    $compose down --volumes --remove-orphans --timeout 1 > /dev/null 2>&1 ||
-        fail "could not clean up; run \`$compose -p $COMPOSE_PROJECT_NAME down --volumes\`."
+    said=$($compose down --volumes --remove-orphans --timeout 1 2>&1) && return
+    [ -z "$(containers)" ] || fail "could not clean up: $said"
+    # After many containers have ended at once, Engine 20.10 can miscount a network's members.
+    for kind in volume network; do
+        for name in $(docker "$kind" ls --format '{{.Name}}' --filter "$ours"); do
+            docker "$kind" rm "$name" > /dev/null ||
+                echo "compose-check: the unused $kind $name is left; restart Docker to remove it." >&2
+        done
+    done
 }
 
 # Zero where the system does not tell.

@@ -15,7 +15,7 @@ import tarfile
 from collections.abc import Iterator
 from pathlib import Path
 
-PROGRAMS = ("sh", "id", "mkdir", "setpriv", "stat")
+PROGRAMS = ("sh", "id", "mkdir", "rm", "setpriv", "stat")
 # Binary wheels expect these of the system, and name look-ups load the last three.
 SYSTEM_LIBRARIES = (
     "libstdc++.so.6 libz.so.1 libdl.so.2 libpthread.so.0 librt.so.1 libutil.so.1 "

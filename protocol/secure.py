@@ -28,6 +28,8 @@ EVENTS_PER_TEND = 4096
 LOOK_UP_INTERVAL_S = 2.0
 # One failed handshake may be a peer that was just ending, or has not yet been told our key.
 FAILURES_BEFORE_WARNING = 3
+# A wrong key fails within moments, again and again. A peer that is only busy times out after 30 s.
+FAILURE_MEMORY_S = 20.0
 # TCP's own retries back off for minutes, and would outlast a partition that has healed.
 TCP_PATIENCE_MS = 4000
 RECONNECT_MAX_MS = 1000
@@ -144,7 +146,7 @@ class Dialler:
         self._found: Address | None = None
         self._dialled: Address | None = None
         self._connected = False
-        self._failures = 0
+        self._failures, self._failed_at_s = 0, 0.0
         self._look_up: threading.Thread | None = None
         self._look_up_at_s = 0.0
 
@@ -167,7 +169,8 @@ class Dialler:
             if self._connected:
                 self._failures, failure = 0, None
             elif event != _DISCONNECTED:
-                self._failures, failure = self._failures + 1, event
+                failure = event
+                self._count_failure()
         if failure and self._failures >= FAILURES_BEFORE_WARNING:
             what = "refuses this agent's key" if failure == _REFUSED else "fails the key handshake"
             self._warn(f"{self._peer_name} at {address} {what}; {SAME_SPLIT}.")
@@ -182,6 +185,11 @@ class Dialler:
 
     def close(self) -> None:
         self._monitor.close()
+
+    def _count_failure(self) -> None:
+        now_s = time.monotonic()
+        recent = self._failures if now_s - self._failed_at_s < FAILURE_MEMORY_S else 0
+        self._failures, self._failed_at_s = recent + 1, now_s
 
     def _hang_up(self) -> None:
         if self._dialled:

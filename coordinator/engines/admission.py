@@ -113,6 +113,7 @@ class ReplicaEngine(RemoteEngine):
     def _explain(self, missing: Sequence[RemoteSlot]) -> str:
         needed = len(self._slots)
         cause = too_few_replicas(needed - len(missing), needed)
+        cause += ", or raise VARMESH_WAIT if they are only slow to start"
         advice = neighbour_table_advice([slot.spec.agents[0] for slot in self._slots])
         return f"{cause}. If that many are running: {advice}" if advice else cause
 

@@ -55,7 +55,9 @@ def compose(site, monkeypatch):
     command = (*tool, "-p", f"varmesh-test-{os.getpid()}", "-f", folder / "docker-compose.yml")
     output_of(*command, "build")
     yield command
-    output_of(*command, "down", "--volumes", "--timeout", 1)
+    # Some engines now and then refuse to remove a network that is empty, which is no fault of ours.
+    works(*command, "down", "--volumes", "--timeout", "1")
+    assert not output_of(*command, "ps", "--all", "-q")
 
 
 def front_page(port):

@@ -2,11 +2,13 @@
 
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 import zmq
 
-from protocol import sockets
+from protocol import secure, sockets
+from protocol.addresses import Address
 from protocol.codec import PROTOCOL_VERSION, encode_batch
 from protocol.control import Final
 from protocol.keys import new_secret_key, public_key_of
@@ -87,6 +89,21 @@ def test_the_same_frame_under_the_right_key_does_end_the_run(site, send):
     coordinator, _ = start_run(site)
     order_b_to_give_up_in_the_name_of_a(site, send, site.node("a").secret_key)
     assert coordinator.result().status == "agent_lost"
+
+
+@pytest.mark.parametrize(("gap_s", "blamed"), [(1, True), (30, False)])
+def test_a_peer_that_is_only_busy_is_not_said_to_have_a_wrong_key(site, monkeypatch, gap_s, blamed):
+    said, clock = [], SimpleNamespace(monotonic=lambda: now_s)
+    monkeypatch.setattr(secure, "time", clock)
+    with sockets.new_context() as context, context.socket(zmq.DEALER) as socket:
+        dialler = secure.Dialler(socket, new_secret_key(), "The peer", said.append)
+        dialler.aim(Address("127.0.0.1", site.port), public_key_of(new_secret_key()))
+        monkeypatch.setattr(secure._Monitor, "events", lambda _: [secure._CUT_OFF])
+        for attempt in range(5):
+            now_s = attempt * gap_s
+            dialler.tend()
+        dialler.close()
+    assert bool(said) == blamed
 
 
 @pytest.mark.slow
