@@ -60,6 +60,7 @@ def test_the_quick_run_as_a_user_starts_it(tmp_path):
     assert b"diverges" in (tmp_path / "table-rounds.md").read_bytes()
 
 
+@pytest.mark.slow
 def test_an_interrupt_leaves_the_folder_as_it_was(tmp_path):
     earlier = tmp_path / "table-losses.csv"
     earlier.write_text("earlier")

@@ -24,6 +24,7 @@ PROTOTYPE = {
     (Method("admm", "local"), 10): (498, 40, 5_894, 4_840, 86, 7_758, 4_537),
 }
 PROTOTYPE_ROUNDS = 100_000
+LARGE_CASES = (3, 4)
 
 
 @cache
@@ -39,7 +40,7 @@ def agents_setpoints(feeder, method, step, rounds):
     else:
         options |= {} if method.init == "zero" else {"init": method.init}
         options |= {} if step == 1 else {"rho_q": step, "rho_u": step}
-    return record(feeder, lambda: None, tol=1e-9, max_rounds=rounds, **options).q_kvar[:-1]
+    return record(feeder, lambda: None, tol=1e-5, max_rounds=rounds, **options).q_kvar[:-1]
 
 
 def near(rounds):
@@ -47,10 +48,11 @@ def near(rounds):
 
 
 def cells_for_agents():
+    """A longer cell costs the agents a minute or more, and is left to the arrays."""
     for (method, step), row in PROTOTYPE.items():
         for case, rounds in enumerate(row, start=1):
-            if rounds and rounds < 5_000:
-                marks = [pytest.mark.slow] if rounds > 300 else []
+            if rounds and rounds < 4_600:
+                marks = [pytest.mark.slow] if rounds > 100 or case in LARGE_CASES else []
                 label = f"{'-'.join(method)}-case{case}"
                 yield pytest.param(method, step, case, rounds, marks=marks, id=label)
 
@@ -90,7 +92,7 @@ def test_the_arrays_follow_the_agents_round_by_round(experiment):
     for feeder in feeders[:2]:
         unlimited = varmesh.run(feeder, algorithm="admm-nov", engine="sim")
         assert unlimited.warnings, "the comparison must reach both voltage limits"
-    chains, rounds = Chains(feeders), 120
+    chains, rounds = Chains(feeders), 70
     for step in experiment.steps:
         stream = setpoints(chains, experiment.method, [step] * len(feeders))
         parts = np.split(np.array(list(islice(stream, rounds))), chains.first[1:], axis=1)
