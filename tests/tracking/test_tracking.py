@@ -69,6 +69,13 @@ def test_a_late_agent_keeps_its_last_setpoint_within_its_new_headroom(feeder, wr
     assert result.outside_while_deciding_s >= result.series.decision_s[0]
 
 
+@pytest.mark.parametrize("limit", [{"delay": 740}, {"max_rounds": 8}], ids=["time", "rounds"])
+def test_a_late_step_hands_its_progress_to_the_next(feeder, limit):
+    # Either way a step has eight round trips, which are too few for a cold start.
+    result = track(feeder, hours="11:30-11:32", **SWEEP | limit)
+    assert (result.series.late, result.series.verified) == ((True, False), (False, True))
+
+
 def test_agents_that_never_finish_do_no_better_than_no_control(feeder, write):
     result = track(feeder, write(CLOUD), max_rounds=1, **SWEEP)
     assert result.late_steps == 4

@@ -12,7 +12,7 @@ from agents.neighbourhood import Channel
 from protocol.control import Status
 
 NOTHING = SweepUp._make(kind() for kind in SweepUp.__annotations__.values())
-WORST = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("unheeded_sq") + 1)
+WORST = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("barrier") + 1)
 ENDINGS: dict[int, Status] = {
     Order.CONVERGED: Status.CONVERGED,
     Order.INFEASIBLE: Status.INFEASIBLE,
@@ -30,6 +30,9 @@ class Sweep(Algorithm):
     beliefs: ClassVar[tuple[type, ...]] = (SweepUp,)
 
     _residuals = (0.0, 0.0)
+    # The latest solve's, which may have been abandoned.
+    _node: Node | None = None
+    _step = 0
 
     async def solve(self) -> Status:
         parent = self.net.parent
@@ -43,7 +46,7 @@ class Sweep(Algorithm):
         return self._residuals
 
     def remember(self) -> tuple[float, ...]:
-        return self.memory
+        return self._node.remember(finished=False) if self._node else self.memory
 
     async def _lead(self) -> Status:
         """The substation holds its voltage, and power costs nothing there."""
@@ -52,7 +55,7 @@ class Sweep(Algorithm):
         while True:
             total = await self._gather()
             order = pilot.decide(total, net.round + 1)
-            steering = int(order), pilot.barrier, pilot.limit_slope, total.buses, *pilot.sums
+            steering = int(order), pilot.barrier, pilot.limit_slope, *pilot.sums
             net.to_children(SweepDown(*steering, 0.0, 0.0, 0.0, 0.0, 0.0, v_sq, 0.0))
             if order in ENDINGS:
                 return ENDINGS[order]
@@ -60,12 +63,16 @@ class Sweep(Algorithm):
 
     async def _follow(self, parent: Channel) -> Status:
         net, lossy = self.net, self.rules.model == "distflow"
-        node = Node(self.bus, lossy)
+        if net.step != self._step:
+            # A late step hands on its progress. A new attempt within a step does not, since its
+            # result would then depend on when the fault came.
+            self.memory, self._step = self.remember(), net.step
+        self._node = node = Node(self.bus, lossy)
         node.recall(self.memory)
         while True:
             if self.bus is not node.bus:
                 # The weight has changed. A cold bus makes the whole feeder start again.
-                node = Node(self.bus, lossy)
+                self._node = node = Node(self.bus, lossy)
             below = await self._gather()
             try:
                 report = node.report(below)
@@ -75,15 +82,16 @@ class Sweep(Algorithm):
             parent.send(report)
             above = await parent.receive(SweepDown)
             order = above.order
-            if order <= Order.START:
+            if order <= Order.SOFTEN:
                 above = node.follow(above)
             elif order == Order.RESET:
-                node = Node(self.bus, lossy)
+                self._node = node = Node(self.bus, lossy)
             elif order == Order.RESET_LINEAR:
-                node = Node(self.bus, lossy=False, upper_limit=False)
+                self._node = node = Node(self.bus, lossy=False, upper_limit=False)
             net.to_children(above)
             if order in ENDINGS:
-                self.memory = node.remember() if order <= Order.INFEASIBLE else ()
+                memory = node.remember(finished=order <= Order.INFEASIBLE)
+                self._node, self.memory = None, () if order == Order.DIVERGED else memory
                 return ENDINGS[order]
             self.q_kvar = node.q_kvar
             self._residuals = node.line.drift, node.error

@@ -71,6 +71,17 @@ class BarrierBox(Box):
         self._barrier = self._shrink = 1.0
         self._shift = 0.0
 
+    def approach(self, value: float, force: float, barrier: float) -> None:
+        """Go to the curve of a smaller barrier, near a value and the force on it."""
+        low, high, unit = self.low, self.high, self._first_distance
+        from_low = value - low < high - value
+        distance, push = (value - low, -force) if from_low else (high - value, force)
+        near = unit * _larger_by(distance / unit - push * unit / self._weight, barrier)
+        near = min(near, 0.5 * (high - low))
+        far = high - low - near
+        self._below, self._above = (near, far) if from_low else (far, near)
+        self.value, self._barrier = min(max(value, low), high), barrier
+
     def linearise(self, force: float, barrier: float) -> None:
         below, above = self._below, self._above
         stiffness = self._barrier * self._weight * (1.0 / (below * below) + 1.0 / (above * above))
@@ -107,11 +118,16 @@ def _growth(relative_step: float, shrink: float) -> float:
     Keep the difference of the step's two factors, 1 + δ and shrink − δ, but make their product
     `shrink`. Both are then positive, and the pair is on the curve again.
     """
-    half = 0.5 * (1.0 - shrink) + relative_step
-    root = math.sqrt(half * half + shrink)
-    if half > 0.0:
-        return min(half + root, MOST_GROWTH)
-    return shrink / min(root - half, MOST_GROWTH)
+    growth = _larger_by(1.0 - shrink + 2.0 * relative_step, shrink)
+    least = shrink / MOST_GROWTH
+    return least if growth < least else MOST_GROWTH if growth > MOST_GROWTH else growth
+
+
+def _larger_by(difference: float, product: float) -> float:
+    """The first of two positive numbers, given their difference and their product."""
+    half = 0.5 * difference
+    root = math.sqrt(half * half + product)
+    return half + root if half > 0.0 else product / (root - half)
 
 
 class SharpBox(Box):

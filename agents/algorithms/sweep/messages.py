@@ -11,13 +11,14 @@ class Order(IntEnum):
 
     STEP = 0  # take the Newton step
     START = 1  # take it, and put each inverter and limit behind a barrier
-    RESET = 2  # forget everything
-    RESET_LINEAR = 3  # the same, and go on with LinDistFlow and the lower limits alone
+    SOFTEN = 2  # the same, but leave each near where it stands
+    RESET = 3  # forget everything
+    RESET_LINEAR = 4  # the same, and go on with LinDistFlow and the lower limits alone
     # These end the solve where it stands.
-    CONVERGED = 4
-    INFEASIBLE = 5
-    DIVERGED = 6
-    ROUND_LIMIT = 7
+    CONVERGED = 5
+    INFEASIBLE = 6
+    DIVERGED = 7
+    ROUND_LIMIT = 8
 
 
 @wire
@@ -49,11 +50,13 @@ class SweepUp(NamedTuple):
     drift_sq: float  # the most that one of its voltages may be off the power flow
     violation_sq: float  # its worst breach of a limit
     unheeded_sq: float  # its worst breach of a limit that has no price yet
+    barrier: float  # its largest μ, from which an unfinished solve goes on
     # Sums from which the substation takes the scale.
     buses: int
     cold_buses: int
     rating_kva: float
     headroom_kvar: float
+    v_weight_kw: float
     stake_kw: float  # roughly, how much of the objective its setpoints decide
 
 
@@ -62,9 +65,9 @@ class SweepDown(NamedTuple):
     """The substation's order and scale, and the sender's Newton step."""
 
     order: int
-    barrier: float  # μ, for the next step; 0 in a warm start
+    barrier: float  # μ, for the next step; 0 for sharp boxes
     limit_slope: float  # the steepest answer of a limit in the next step, in the feeder's units
-    buses: int
+    buses: float
     rating_kva: float
     headroom_kvar: float
     stake_kw: float

@@ -1,5 +1,7 @@
 """One bus below the substation: its load, inverter and limits, behind the line that feeds it."""
 
+import math
+
 from agents.algorithms.sweep.boxes import FREE, HIGH, LOW, BarrierBox, Box, SharpBox
 from agents.algorithms.sweep.line import HIGHEST_V_SQ, ROUNDING, Line
 from agents.algorithms.sweep.messages import Order, SweepDown, SweepUp
@@ -17,8 +19,10 @@ from protocol.local import BusData
 BREACH_UNIT_SQ = 1e-4
 # From a lower voltage, Newton's method could reach the power flow's unstable solution.
 LOWEST_WARM_V_SQ = 0.4
-# A memory is the line's point, the feeder's sums, and the value and side of four boxes.
-POINT, SUMS, BOXES, MEMORY_LENGTH = slice(7), slice(7, 10), slice(10, 18), 18
+# Under so small a barrier each box has found its side, and sharp steps follow new data better.
+DECIDED_BARRIER = 1e-9
+# A memory is the line's point, the feeder's sums, the value and side of four boxes, and μ.
+POINT, SUMS, BOXES, BARRIER, MEMORY_LENGTH = slice(7), slice(7, 11), slice(11, 19), 19, 20
 
 
 class Node:
@@ -33,7 +37,7 @@ class Node:
         # Each box comes with what makes its force: λ − price, or sign·(v − limit).
         self._inverter: list[tuple[Box, float]] = []
         self._limits: list[tuple[Box, float, float]] = []
-        self._sums: tuple[float, ...] = (1.0, 1.0, 1.0)
+        self._sums: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
         self._scale = scale_of(*self._sums)
         self._barrier = self._parent_unheeded_sq = 0.0
 
@@ -48,8 +52,8 @@ class Node:
         """Add this bus to the sum of its children's reports, and pass the result over the line."""
         (
             p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c, present_p, present_q, present_m,
-            error, gap_kw, drift_sq, violation_sq, unheeded_sq,
-            buses, cold_buses, rating_kva, headroom_kvar, stake_kw,
+            error, gap_kw, drift_sq, violation_sq, unheeded_sq, barrier_below,
+            buses, cold_buses, rating_kva, headroom_kvar, v_weight_kw, stake_kw,
         ) = below  # fmt: skip
         bus, line, scale, barrier = self.bus, self.line, self._scale, self._barrier
         v, lam = line.v, line.lam
@@ -94,15 +98,16 @@ class Node:
         self.error = self._miss_kvar(below.a_qq) / scale.rating_kva + miss_kw / scale.v_price_kw
 
         headroom_kvar += bus.headroom_kvar
+        v_weight_kw += bus.v_weight_kw
         swing_sq = (abs(line.r) + abs(line.x)) * headroom_kvar
         stake_kw += (
-            swing_sq * (0.5 * headroom_kvar + abs(present_q))
+            swing_sq * (0.5 * headroom_kvar + abs(present_q) + 0.5 * v_weight_kw * LIMIT_GAP_SQ)
             + bus.q_price_kw_per_kvar * bus.headroom_kvar
-            + bus.v_weight_kw * 0.25 * LIMIT_GAP_SQ * LIMIT_GAP_SQ
         )
         standing = (
             error + self.error, gap_kw, drift_sq + line.drift, violation_sq, unheeded_sq,
-            buses + 1, cold_buses + self._cold, rating_kva + bus.rating_kva, headroom_kvar,
+            barrier if barrier > barrier_below else barrier_below, buses + 1,
+            cold_buses + self._cold, rating_kva + bus.rating_kva, headroom_kvar, v_weight_kw,
             stake_kw,
         )  # fmt: skip
         return tuple.__new__(SweepUp, response + line.present + standing)
@@ -121,11 +126,11 @@ class Node:
         for box, sign, _ in self._limits:
             box.move(sign * d_v)
 
-        sums = rating_kva, headroom_kvar, stake_kw
+        sums = buses, rating_kva, headroom_kvar, stake_kw
         if order == Order.START:
-            self._put_behind_barriers(sums, buses)
-        elif sums != self._sums:
-            self._sharpen(sums, self._box_memory())
+            self._put_behind_barriers(sums)
+        elif order == Order.SOFTEN or sums != self._sums:
+            self._rebuild(sums, self._box_memory())
 
         unheeded_sq = 0.0
         if not self._barrier:
@@ -136,18 +141,22 @@ class Node:
         own = d_pi, d_lam, d_v, line.pi, line.lam, line.v, unheeded_sq
         return tuple.__new__(SweepDown, above[: -len(own)] + own)
 
-    def remember(self) -> tuple[float, ...]:
-        return (*self.line.point, *self._sums, *self._box_memory())
+    def remember(self, finished: bool) -> tuple[float, ...]:
+        """Where this bus stands, or nothing if that is no place to start from."""
+        barrier = 0.0 if finished else self._barrier
+        memory = (*self.line.point, *self._sums, *self._box_memory(), barrier)
+        return () if self._cold or not all(map(math.isfinite, memory)) else memory
 
     def recall(self, memory: tuple[float, ...]) -> None:
-        """Start from an earlier optimum. Numbers that cannot be one leave the node cold."""
+        """Start from an earlier point. Numbers that cannot be one leave the node cold."""
         if (
             len(memory) == MEMORY_LENGTH
             and LOWEST_WARM_V_SQ < memory[0] < HIGHEST_V_SQ
             and all(map(usable, memory[SUMS]))
         ):
             self.line.point = memory[POINT]
-            self._sharpen(memory[SUMS], memory[BOXES])
+            self._barrier = memory[BARRIER] if memory[BARRIER] > DECIDED_BARRIER else 0.0
+            self._rebuild(memory[SUMS], memory[BOXES])
 
     def _miss_kvar(self, compliance_below: float) -> float:
         """The reactive power that the unbalanced prices at this bus could still move."""
@@ -178,18 +187,28 @@ class Node:
         self._cold, self._sums, self._scale = False, sums, scale_of(*sums)
         return self._scale
 
-    def _put_behind_barriers(self, sums: tuple[float, ...], buses: int) -> None:
-        scale = self._adopt(sums)
+    def _rebuild(self, sums: tuple[float, ...], memory: tuple[float, ...]) -> None:
+        """Boxes for the present scale and barrier, near those that `memory` describes."""
+        if self._barrier:
+            self._put_behind_barriers(sums, near=memory[::2])
+        else:
+            self._sharpen(sums, memory)
+
+    def _put_behind_barriers(self, sums: tuple[float, ...], near: tuple[float, ...] = ()) -> None:
+        scale, line = self._adopt(sums), self.line
         steepest, push = scale.steepest_inverter, scale.q_price
-        self._inverter = [
-            (BarrierBox(low, high, steepest, (low + high) / 2.0, push + abs(price)), price)
-            for low, high, price in self._inverter_ranges()
-        ]
+        self._inverter, self._limits = [], []
+        for i, (low, high, price) in enumerate(self._inverter_ranges()):
+            box = BarrierBox(low, high, steepest, (low + high) / 2.0, push + abs(price))
+            if near:
+                box.approach(near[i], line.lam - price, self._barrier)
+            self._inverter.append((box, price))
         highest, steepest = scale.highest_v_price_kw, STEEPEST_LIMIT * scale.v_price_kw
-        self._limits = [
-            (BarrierBox(0.0, highest, steepest, scale.v_price_kw / buses, LIMIT_GAP_SQ), *level)
-            for level in self._limit_levels()
-        ]
+        for i, (sign, limit_sq) in enumerate(self._limit_levels(), start=2):
+            box = BarrierBox(0.0, highest, steepest, scale.first_v_price_kw, LIMIT_GAP_SQ)
+            if near:
+                box.approach(near[i], sign * (line.v - limit_sq), self._barrier)
+            self._limits.append((box, sign, limit_sq))
 
     def _box_memory(self) -> tuple[float, ...]:
         memory: list[float] = []

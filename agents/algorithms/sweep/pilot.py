@@ -1,5 +1,6 @@
 """The substation's decisions, taken from the sums that reach it and from nothing else."""
 
+import math
 from typing import NamedTuple
 
 from agents.algorithms.sweep.messages import Order, SweepUp
@@ -16,22 +17,34 @@ LEAST_BARRIER = 1e-24
 # Warm steps that make a breach this much worse have chosen bounds that contradict each other.
 WILD_BREACH_SQ = 0.1
 LIMIT_SLOPE_GROWTH = 3.0
+# Warm steps find the ends of a stretch of buses at a limit a few buses at a time. That takes too
+# long after so large a new breach, or if the error is still so large after so many trips.
+FAR_BREACH_SQ = 0.01
+FAR_ERROR, FAR_TRIPS = 0.1, 7
+# The barrier that then takes over. Under a smaller one the boxes have too little room to move.
+SOFT_BARRIER = 2e-3
 
 
 class Stage(NamedTuple):
-    """One attempt at the optimum. Each trip μ falls to `gap_share` of the duality gap per stake."""
+    """One attempt at the optimum.
+
+    Each trip μ goes to `gap_share` of the duality gap per stake, but changes by a factor of at
+    least `least_factor` and at most `most_factor`. It may rise, so that boxes which were thrown
+    far off their curves get the room to return.
+    """
 
     name: str
     trips: int
     gap_share: float = 0.0
-    fastest_fall: float = 0.0
-    slowest_fall: float = 0.0
+    least_factor: float = 0.0
+    most_factor: float = 0.0
 
 
 # Each is tried when the one before it has stalled.
-WARM = Stage("warm", 12)
-BRISK = Stage("brisk", 50, gap_share=0.001, fastest_fall=0.05, slowest_fall=0.5)
-GENTLE = Stage("gentle", 120, gap_share=0.02, fastest_fall=0.4, slowest_fall=0.8)
+WARM = Stage("warm", 11)
+SOFTENED = Stage("softened", 20, gap_share=0.001, least_factor=0.05, most_factor=10.0)
+BRISK = SOFTENED._replace(name="brisk", trips=50)
+GENTLE = Stage("gentle", 120, gap_share=0.02, least_factor=0.4, most_factor=0.8)
 LINEAR = BRISK._replace(name="linear")
 
 
@@ -40,11 +53,12 @@ class Pilot:
         self.stage = WARM
         self.barrier = 0.0
         self.limit_slope = STEEPEST_LIMIT
-        self.sums = (1.0, 1.0, 1.0)
+        self.sums = (1.0, 1.0, 1.0, 1.0)
         self._rules = rules
         self._tolerance = MARGIN * max(min(rules.tol, LOOSEST_TOL), TIGHTEST_TOL)
         self._trips = 0
         self._first_violation_sq = 0.0
+        self._least_error = math.inf
 
     def decide(self, total: SweepUp, trip: int) -> Order:
         """The order for a trip, the first being 1. Also sets what goes down with it."""
@@ -57,14 +71,14 @@ class Pilot:
         self._trips += 1
         if total.buses == 0:
             return Order.CONVERGED
+        if not total.error < HOPELESS_ERROR:
+            return self._give_up_stage()
         if total.cold_buses == total.buses:
             return self._start_cold(total)
         if total.cold_buses:
             # Some bus has lost its memory or changed its weight.
             self.stage = BRISK
             return Order.RESET
-        if not total.error < HOPELESS_ERROR:
-            return self._give_up_stage()
         if self._trips == 1:
             # The buses' memories need not fit together, so their errors mean nothing yet.
             return self._start_warm(total)
@@ -72,7 +86,7 @@ class Pilot:
             if total.violation_sq > FEASIBLE_SQ:
                 return Order.INFEASIBLE
             return Order.DIVERGED if self.stage is LINEAR else Order.CONVERGED
-        return self._go_on(total)
+        return self._go_on_warm(total) if self.stage is WARM else self._steer_barrier(total)
 
     def _start_cold(self, total: SweepUp) -> Order:
         self._take_scale(total)
@@ -82,24 +96,42 @@ class Pilot:
 
     def _start_warm(self, total: SweepUp) -> Order:
         self._take_scale(total)
+        if total.barrier:
+            self.stage, self.barrier = SOFTENED, total.barrier
+            return Order.STEP
         self._first_violation_sq = total.violation_sq
         # Where limits are out of reach their prices have far to climb, and need the full slope.
         if total.violation_sq <= FEASIBLE_SQ:
             self.limit_slope = FIRST_LIMIT_SLOPE
         return Order.STEP
 
-    def _go_on(self, total: SweepUp) -> Order:
+    def _go_on_warm(self, total: SweepUp) -> Order:
+        if total.violation_sq > self._first_violation_sq + WILD_BREACH_SQ:
+            return self._give_up_stage()
+        if self._barrier_is_quicker(total):
+            self.stage, self.barrier, self._trips = SOFTENED, SOFT_BARRIER, 1
+            return Order.SOFTEN
+        self._least_error = min(self._least_error, total.error)
+        self.limit_slope = min(self.limit_slope * LIMIT_SLOPE_GROWTH, STEEPEST_LIMIT)
+        return Order.STEP
+
+    def _barrier_is_quicker(self, total: SweepUp) -> bool:
+        # Limits that were out of reach have prices so high that one wrong bound throws all off.
+        still_broken = min(total.violation_sq, self._first_violation_sq) > FEASIBLE_SQ
+        cycling = total.violation_sq > FEASIBLE_SQ and total.error >= self._least_error
+        far = total.error > FAR_ERROR and (still_broken or self._trips >= FAR_TRIPS)
+        return far or cycling or total.unheeded_sq > FAR_BREACH_SQ or self._trips >= WARM.trips
+
+    def _steer_barrier(self, total: SweepUp) -> Order:
         stage = self.stage
         if self._trips >= stage.trips:
             return self._give_up_stage()
-        if stage is WARM:
-            if total.violation_sq > self._first_violation_sq + WILD_BREACH_SQ:
-                return self._give_up_stage()
-            self.limit_slope = min(self.limit_slope * LIMIT_SLOPE_GROWTH, STEEPEST_LIMIT)
-        else:
-            wanted = stage.gap_share * total.gap_kw / self.sums[2]
-            fall = max(stage.fastest_fall, min(stage.slowest_fall, wanted / self.barrier))
-            self.barrier = max(self.barrier * fall, LEAST_BARRIER)
+        wanted = stage.gap_share * total.gap_kw / self.sums[-1]
+        factor = max(stage.least_factor, min(stage.most_factor, wanted / self.barrier))
+        if total.violation_sq > FEASIBLE_SQ:
+            # The gap then comes from prices that are still climbing, and more room would not help.
+            factor = min(factor, 1.0)
+        self.barrier = max(self.barrier * factor, LEAST_BARRIER)
         return Order.STEP
 
     def _take_scale(self, total: SweepUp) -> None:
@@ -107,11 +139,11 @@ class Pilot:
         rating_kva = total.rating_kva if usable(total.rating_kva) else 1.0
         headroom_kvar = total.headroom_kvar if usable(total.headroom_kvar) else rating_kva
         stake_kw = total.stake_kw if usable(total.stake_kw) else headroom_kvar
-        self.sums = rating_kva, headroom_kvar, stake_kw
+        self.sums = float(total.buses), rating_kva, headroom_kvar, stake_kw
 
     def _give_up_stage(self) -> Order:
-        if self.stage in (WARM, BRISK):
-            self.stage = BRISK if self.stage is WARM else GENTLE
+        if self.stage in (WARM, SOFTENED, BRISK):
+            self.stage = GENTLE if self.stage is BRISK else BRISK
             return Order.RESET
         if self.stage is GENTLE and self._rules.model == "distflow":
             # The feeder may have no operating point at all. Losses only lower the voltages, so
