@@ -26,8 +26,10 @@ EQUATION_TOLERANCE = 1e-10
 LEAST_SLACK = 1e-12
 # A product of slack and dual within this factor of its floor has arrived.
 FLOOR_BAND = 100.0
-# Among equal optima, the pull to the anchor, as a share of the least resistance.
+# Among equal optima, the pull to zero, as a share of the least resistance.
 TIE_BREAK = 1e-6
+# The pull to an anchor must beat rounding. It hides only about this share of the anchor's error.
+ANCHOR_PULL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,8 @@ class _Path:
 
         self.headroom_kvar = problem.headroom_kvar[problem.control_lines]
         least_cost = problem.least_r / problem.cost_kw
-        self.pull = TIE_BREAK * least_cost * self.headroom_kvar**2 * (not problem.unique)
+        share = TIE_BREAK if anchor is None else ANCHOR_PULL
+        self.pull = share * least_cost * self.headroom_kvar**2 * (not problem.unique)
         self.anchor = np.zeros_like(start) if anchor is None else anchor
         smallest_kvar = min(problem.mean_rating_kva or 1.0, problem.base_kva.max())
         self.final_gap = least_cost * (STEP_TOLERANCE * smallest_kvar) ** 2
