@@ -153,6 +153,7 @@ class Agent:
             self._solve.close()
         self._solve = None
         net = self.net
+        net.waiting.clear()
         net.awaited, net.wake_at_s = None, math.inf
         net.held_at_barrier = net.wake_on_mail = False
 

@@ -78,6 +78,8 @@ class Host:
         bus_id, host = spec.bus_id, self.spec
         slowdowns = [slowdown for slowdown in host.slowdowns if slowdown.bus_id == bus_id]
         agent = Agent(spec, partial(_slowness_s, slowdowns) if slowdowns else None)
+        # Injected faults are meant for single rounds, and the global barrier needs each in turn.
+        agent.net.pairs_swaps = not (host.faulty or slowdowns or spec.rules.global_barrier)
         self.agents[bus_id], self._ports[bus_id] = agent, {}
         timing = EAGER if host.faulty else PATIENT
         for peer_id in spec.neighbour_ids:

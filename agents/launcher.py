@@ -40,7 +40,6 @@ def main() -> None:
 
 def _work(address: str, token: str, slot: int, orphaned: Callable[[], bool]) -> None:
     mailboxes = sockets.LoopbackMailboxes(sockets.new_context())
-    sockets.defer_background_threads()
     Worker(mailboxes, LocalTether(mailboxes, address, token, slot, orphaned)).run()
 
 

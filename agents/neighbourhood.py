@@ -75,6 +75,8 @@ class Neighbourhood:
         self.staged_rounds = 0  # and in earlier calls of this attempt
         self.step = self.attempt = self.hops = self.messages = self.rejected = 0
         self.outbox: list[tuple[int, Letter]] = []
+        self.pairs_swaps = False
+        self.waiting: list[tuple[int, Letter]] = []  # for the next swap
         self.now_s = 0.0
         # What the coroutine is waiting for, if anything.
         self.awaited: Channel | None = None
@@ -92,12 +94,21 @@ class Neighbourhood:
         self.staged_rounds, self.round = self.attempt_rounds, 0
 
     @coroutine
-    def swap(self, messages: Sequence[M]) -> Generator[None, None, list[M]]:
-        """Send each of `channels` its message, and wait for one of the same kind from each."""
+    def swap(self, messages: Sequence[M], can_wait: bool = False) -> Generator[None, None, list[M]]:
+        """Send each of `channels` its message, and wait for one of the same kind from each.
+
+        `can_wait` promises that another swap comes next, and that no neighbour passes it for this
+        one. The messages may then leave with the next swap's. If neighbours take turns at that,
+        a process wakes once for two rounds, and still no round waits for more than one hop.
+        """
         step, attempt, hops, kind = self.step, self.attempt, self.hops + 1, type(messages[0])
+        waiting = self.waiting
         for index, channel in enumerate(self.channels):
             letter = _new(Letter, (step, attempt, hops, True, messages[index]))
-            self.outbox.append((channel.bus_id, letter))
+            waiting.append((channel.bus_id, letter))
+        if not (can_wait and self.pairs_swaps):
+            self.outbox += waiting
+            waiting.clear()
         self.messages += len(self.channels)
         heard = []
         for channel in self.channels:

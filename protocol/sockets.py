@@ -1,10 +1,7 @@
 """ZeroMQ sockets, with the options that keep every queue and every wait bounded."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from pathlib import Path
 
 import zmq
 
@@ -16,7 +13,6 @@ Context = zmq.Context[Socket]
 LOOPBACK_ANY_PORT = "tcp://127.0.0.1:*"
 MAX_SOCKETS = 65_535
 QUEUE_MESSAGES = 4096
-BACKGROUND_NICENESS = 10
 # Past these sizes ZeroMQ cuts the connection. The first is far above a frame, so that a merely
 # oversized frame is counted, and so that the security handshake fits.
 MAX_LINK_MESSAGE_BYTES = 16 * 1024
@@ -32,19 +28,6 @@ def new_context() -> Context:
     context = zmq.Context()
     context.set(zmq.MAX_SOCKETS, MAX_SOCKETS)
     return context
-
-
-def defer_background_threads() -> None:
-    """Let ZeroMQ's threads wait their turn, once a socket has started them. Linux only.
-
-    With many more processes than cores, switching between threads is most of the cost of a round.
-    A thread that runs later moves all of a round's frames at once, and wakes its agent once.
-    """
-    with suppress(OSError):
-        for thread_id in (int(task.name) for task in Path("/proc/self/task").iterdir()):
-            if thread_id != os.getpid():
-                niceness = os.getpriority(os.PRIO_PROCESS, thread_id) + BACKGROUND_NICENESS
-                os.setpriority(os.PRIO_PROCESS, thread_id, niceness)
 
 
 def open_socket(context: Context, kind: int, max_message_bytes: int) -> Socket:

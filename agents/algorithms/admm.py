@@ -101,12 +101,14 @@ class Admm(TunedConsensus):
         edges = [*self.edges, dead_end] if dead_end else self.edges
         up, *down = edges
         pinned = self.survey.own.above.from_substation
+        # Neighbours lie at depths of opposite parity, and so never both wait in one round.
+        turns = range(self.survey.here.depth % 2, last_round - 1, 2)
         bus, site = self.bus, self.site()
         while net.round < last_round:
             if bus is not self.bus:
                 bus, site = self.bus, self.site()
             self.q_kvar, beliefs = minimise(site, up, down, pinned, self.with_voltage)
-            heard = await net.swap(beliefs)
+            heard = await net.swap(beliefs, can_wait=net.round in turns)
             if pinned:
                 heard[0] = beliefs[0]
             if dead_end:

@@ -20,6 +20,7 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_the_command_writes_every_table_and_figure(tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce, "QUICK", reproduce.Effort(1, 750, cost_cases=(1,)))
     result = CliRunner().invoke(main, ["paper", "--quick", "--out", str(tmp_path)])

@@ -35,11 +35,15 @@ class Upstream(NamedTuple):
     u: float
     r: float
     x: float
-    from_substation: bool
+    depth: int  # lines on that path
     feeder_depth: int
     feeder_r: float
     least_r: float
     warm: bool
+
+    @property
+    def from_substation(self) -> bool:
+        return self.depth == 0
 
 
 class Line(NamedTuple):
@@ -75,7 +79,7 @@ async def take_survey(net: Neighbourhood, bus: BusData, q_kvar: float | None, wa
         net.parent.send(below)
         above = await net.parent.receive(Upstream)
         u = site_of(bus, below.flow_kw).u_after(above.u, below.flow_kvar)
-        here = above._replace(u=u, r=above.r + r, x=above.x + x, from_substation=False)
+        here = above._replace(u=u, r=above.r + r, x=above.x + x, depth=above.depth + 1)
     else:
         above = here = _at_substation(bus, below)
     net.to_children(here)
@@ -88,7 +92,7 @@ def _at_substation(bus: BusData, feeder: Subtree) -> Upstream:
         u=bus.v_set_pu**2 - 1.0,
         r=0.0,
         x=0.0,
-        from_substation=True,
+        depth=0,
         feeder_depth=feeder.depth - 1,
         feeder_r=feeder_r,
         least_r=max(feeder.least_r or feeder_r, NEGLIGIBLE * feeder_r),
