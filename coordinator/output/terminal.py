@@ -34,7 +34,7 @@ class ProgressLine:
         )
         self._bus_count = len(problem.feeder)
         self._may_suggest_sweep = problem.settings.algorithm in ("admm", "admm-async")
-        self._log_at_s = 0.0
+        self._log_at_s = self._startup_s = 0.0
 
     def __enter__(self) -> Self:
         if self._console.is_terminal:
@@ -50,7 +50,10 @@ class ProgressLine:
         elif progress.round and progress.elapsed_s >= self._log_at_s:
             self._log_at_s = progress.elapsed_s + LOG_INTERVAL_S
             self._console.print(self._describe(progress))
-        slow = progress.round > SLOW_ROUNDS or (progress.round and progress.elapsed_s > SLOW_S)
+        if not progress.started:
+            self._startup_s = progress.elapsed_s
+        solving_s = progress.elapsed_s - self._startup_s
+        slow = progress.round > SLOW_ROUNDS or (progress.round and solving_s > SLOW_S)
         if self._may_suggest_sweep and slow:
             self._may_suggest_sweep = False
             self._console.print("ADMM is slow here; --algorithm sweep needs tens of round trips.")

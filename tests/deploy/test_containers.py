@@ -46,6 +46,7 @@ def compose(site, monkeypatch):
     tool = next((tool for tool in tools if works(*tool, "version")), None)
     if tool is None:
         cannot_run("a Docker engine runs, but Compose is not installed")
+    monkeypatch.setenv("VARMESH_NO_PULL", "1")
     base = os.environ.get("BASE_IMAGE") or output_of("sh", ROOT / "deploy/base-image.sh")
     monkeypatch.setenv("BASE_IMAGE", base)
     monkeypatch.setenv("VARMESH_TAG", "test")
