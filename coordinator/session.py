@@ -6,7 +6,7 @@ every agent has reported its end. It never sees the central answer, and never de
 
 import math
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -91,7 +91,7 @@ class Session:
         self._applied_kvar = [0.0] * len(feeder)
         self._gone: set[int] = set()
         self._loss: Loss | None = None
-        self._arrivals: Counter[tuple[int, int, int]] = Counter()
+        self._arrivals: defaultdict[tuple[int, int, int], set[int]] = defaultdict(set)
         self._tree_of = list(range(len(feeder)))
         self._trees: dict[int, list[int]] = {}
         for bus_id in feeder.downward_ids:
@@ -164,6 +164,8 @@ class Session:
                 self.started = True
                 for bus_id in bus_ids:
                     self.finals.pop(bus_id, None)
+                for arrived in self._arrivals.values():
+                    arrived.difference_update(bus_ids)  # that was in an earlier life
                 if self._step >= 0:
                     self._begin(bus_ids)
             case Gone(bus_ids, cause):
@@ -176,8 +178,8 @@ class Session:
             case Arrived(bus_id, step, attempt, ended_round):
                 tree_id = self._tree_of[bus_id]
                 key, tree = (tree_id, attempt, ended_round), self._trees[tree_id]
-                self._arrivals[key] += 1
-                if self._arrivals[key] == len(tree):
+                self._arrivals[key].add(bus_id)
+                if len(self._arrivals[key]) == len(tree):
                     del self._arrivals[key]
                     self.engine.send(Release(i, step, attempt, ended_round) for i in tree)
             case Final():

@@ -7,6 +7,7 @@ import pytest
 
 import varmesh
 from scenarios.synthetic import random_tree
+from tests.coordinator.central.feeders import chain
 from tests.support import BARAN_WU, MIXED_FAULTS, plan_file
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -79,6 +80,18 @@ def test_a_crashed_agent_rejoins(tmp_path, algorithm, bus):
     plan = plan_file(tmp_path, crash=[{"bus": bus, "at_s": 0.1, "down_s": 2}])
     result = simulate(algorithm=algorithm, delay_ms=10, faults=plan)
     assert (result.verified, result.faults.restarts) == (True, 1)
+
+
+def test_the_global_barrier_forgets_an_arrival_from_before_a_crash(tmp_path):
+    # The substation ends a round and dies with its only witness, so no new attempt begins.
+    plan = plan_file(
+        tmp_path,
+        link=[{"from": "0", "to": "1", "delay_ms": 50}, {"from": "2", "to": "3", "delay_ms": 50}],
+        partition=[{"from": "1", "to": "2", "end_s": 0.1}],
+        crash=[{"bus": bus, "at_s": 0.001, "down_s": 0.2} for bus in "01"],
+    )
+    feeder = chain(*[{"q_load_kvar": 1.0, "s_inverter_kva": 2.0}] * 3)
+    assert simulate(feeder, algorithm="sweep", barrier="global", faults=plan).verified
 
 
 def test_an_agent_that_stays_away_is_named_and_the_rest_fall_back(tmp_path):
