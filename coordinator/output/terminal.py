@@ -14,6 +14,7 @@ from coordinator.result import FaultCounts, OperatingPoint, Result
 
 if TYPE_CHECKING:
     from coordinator.progress import Progress
+    from coordinator.tracking.result import TrackResult
 
 # In a log, a line this often; on a terminal the line is redrawn.
 LOG_INTERVAL_S = 5.0
@@ -87,18 +88,23 @@ def print_summary(problem: Problem, result: Result, screen: Console) -> None:
             f"Mean setpoint error {check.inverter_error_kvar:.2g} kvar, "
             f"{check.tolerance_kvar:.2g} allowed ({check.solver}: {check.status})."
         )
-    if faults := describe_faults(result.faults):
+    command = f"varmesh run {shlex.quote(problem.source or '')} {settings.flags()}".strip()
+    print_remarks(result, command if problem.source else None, screen)
+
+
+def print_remarks(result: "Result | TrackResult", replay: str | None, screen: Console) -> None:
+    """The end of a summary."""
+    if faults := _describe_faults(result.faults):
         screen.print(faults)
     for note in result.notes:
         screen.print(f"Note: {note}")
     for warning in result.warnings:
         screen.print(f"Warning: {warning}", style="yellow")
-    if problem.source:
-        command = f"varmesh run {shlex.quote(problem.source)} {settings.flags()}"
-        screen.print(f"Replay: {command.strip()}", style="dim")
+    if replay:
+        screen.print(f"Replay: {replay}", style="dim")
 
 
-def describe_faults(faults: FaultCounts) -> str:
+def _describe_faults(faults: FaultCounts) -> str:
     counts = {
         "dropped": faults.dropped,
         "duplicated": faults.duplicated,

@@ -8,7 +8,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.output.terminal import LOG_INTERVAL_S, console, describe_faults
+from coordinator.output.terminal import LOG_INTERVAL_S, console, print_remarks
 from coordinator.session import Session
 from coordinator.tracking.result import (
     CENTRAL,
@@ -113,14 +113,7 @@ def print_summary(task: Task, result: TrackResult, screen: Console) -> None:
     if result.steps:
         screen.print(_comparison(result))
         screen.print(_effort(result))
-    if faults := describe_faults(result.faults):
-        screen.print(faults)
-    for note in result.notes:
-        screen.print(f"Note: {note}")
-    for warning in result.warnings:
-        screen.print(f"Warning: {warning}", style="yellow")
-    if command := task.command():
-        screen.print(f"Replay: {command}", style="dim")
+    print_remarks(result, task.command(), screen)
 
 
 def _comparison(result: TrackResult) -> Table:
