@@ -23,6 +23,9 @@ FAR_BREACH_SQ = 0.01
 FAR_ERROR, FAR_TRIPS = 0.1, 7
 # The barrier that then takes over. Under a smaller one the boxes have too little room to move.
 SOFT_BARRIER = 2e-3
+# The more boxes there are, the likelier it is that a quick fall of μ throws one off its curve. So
+# past this many buses the least factor grows, by a power that was fitted on random trees.
+SMALL_FEEDER_BUSES, CAUTION_POWER = 100, 0.28
 
 
 class Stage(NamedTuple):
@@ -43,7 +46,7 @@ class Stage(NamedTuple):
 # Each is tried when the one before it has stalled.
 WARM = Stage("warm", 11)
 SOFTENED = Stage("softened", 20, gap_share=0.001, least_factor=0.05, most_factor=10.0)
-BRISK = SOFTENED._replace(name="brisk", trips=50)
+BRISK = SOFTENED._replace(name="brisk", trips=50, least_factor=0.08)
 GENTLE = Stage("gentle", 120, gap_share=0.02, least_factor=0.4, most_factor=0.8)
 LINEAR = BRISK._replace(name="linear")
 
@@ -127,7 +130,9 @@ class Pilot:
         if self._trips >= stage.trips:
             return self._give_up_stage()
         wanted = stage.gap_share * total.gap_kw / self.sums[-1]
-        factor = max(stage.least_factor, min(stage.most_factor, wanted / self.barrier))
+        caution = max(1.0, total.buses / SMALL_FEEDER_BUSES) ** CAUTION_POWER
+        least_factor = min(stage.least_factor * caution, GENTLE.least_factor)
+        factor = max(least_factor, min(stage.most_factor, wanted / self.barrier))
         if total.violation_sq > FEASIBLE_SQ:
             # The gap then comes from prices that are still climbing, and more room would not help.
             factor = min(factor, 1.0)
