@@ -1,9 +1,11 @@
 """All agents in this process, on a virtual clock. The seed replays a run exactly."""
 
+import gc
 import heapq
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from agents.host import Host
 from coordinator.engines.base import Engine, Event, Gone, Joined
@@ -13,6 +15,18 @@ from protocol.membership import HostSpec
 REAL_SLICE_S = 0.1
 # Reports are paced by agent steps and not by the clock, so that a run's history replays too.
 STEPS_PER_REPORT, STEPS_PER_REPORT_PER_BUS = 10_000, 4
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Its passes over all agents would make a step cost more on a larger feeder."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class SimEngine(Engine):
@@ -35,6 +49,7 @@ class SimEngine(Engine):
         for command in commands:
             self._host.obey(command)
 
+    @_collector_paused()
     def poll(self, until_s: float) -> list[Event]:
         host = self._host
         real_deadline_s = time.monotonic() + REAL_SLICE_S
