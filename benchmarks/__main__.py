@@ -2,7 +2,10 @@ from importlib import import_module
 
 import click
 
-BENCHMARKS = ("commands", "rounds", "optimum", "algorithms", "growth", "dashboard", "tracking")
+BENCHMARKS = (
+    "commands", "rounds", "optimum", "algorithms", "trips", "growth", "dashboard", "tracking",
+    "delays",
+)  # fmt: skip
 
 
 @click.command()

@@ -1,22 +1,19 @@
 """Time to the exact optimum: `sweep --model distflow` in `sim` against pandapower's `runopp`.
 
-    python -m benchmarks.optimum [REPEATS]
-
 Each starts from its own model of the feeder in memory and ends with the setpoints. Imports, reading
 the feeder and varmesh's central check are left out.
 """
 
 import gc
-import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
 import pandapower as pp
 
 import varmesh
+from benchmarks.support import DATA, table
 from coordinator.problem import pose_problem
 from coordinator.session import Session, open_engine
 from protocol.control import Status
@@ -24,28 +21,22 @@ from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU, Feeder
 from scenarios.powerflow import exact_flow
 from scenarios.synthetic import random_tree
 
-TREE300 = Path(__file__).parents[1] / "tests" / "data" / "tree300.csv"
 AGREEMENT = 1e-4  # of the loss
 
 
 class Timing(NamedTuple):
     wall_s: float
-    cpu_s: float
     loss_kw: float  # by the exact power flow at the setpoints that were found
 
 
 def measure(repeats: int) -> str:
-    feeders = varmesh.load("case6"), varmesh.load(TREE300), random_tree(2000)
+    feeders = varmesh.load("case6"), varmesh.load(DATA / "tree300.csv"), random_tree(2000)
     compare(random_tree(10), 1)  # since both import modules at their first call
-    rows = [
-        "| feeder | buses | `sweep`, s | `runopp`, s | ratio | ratio in CPU time "
-        "| `sweep` loss, kW | `runopp` loss, kW |",
-        "| --- |" + " ---: |" * 7,
-    ]
-    return "\n".join([*rows, *(compare(feeder, repeats) for feeder in feeders)])
+    header = ("feeder", "buses", "`sweep`, s", "`runopp`, s", "ratio")
+    return table(header, [compare(feeder, repeats) for feeder in feeders])
 
 
-def compare(feeder: Feeder, repeats: int) -> str:
+def compare(feeder: Feeder, repeats: int) -> list[str]:
     """One row. The two take turns, so that a busy machine slows both alike."""
     net = to_pandapower(feeder)
     ours, theirs = [], []
@@ -55,19 +46,16 @@ def compare(feeder: Feeder, repeats: int) -> str:
     sweep, runopp = (Timing(*map(median, zip(*runs, strict=True))) for runs in (ours, theirs))
     if abs(sweep.loss_kw / runopp.loss_kw - 1.0) > AGREEMENT:
         raise RuntimeError(f"{feeder.name}: the optima differ: {sweep} against {runopp}")
-    return (
-        f"| {feeder.name} | {len(feeder):,} | {sweep.wall_s:.2f} | {runopp.wall_s:.2f} "
-        f"| {runopp.wall_s / sweep.wall_s:.1f} | {runopp.cpu_s / sweep.cpu_s:.1f} "
-        f"| {sweep.loss_kw:.5f} | {runopp.loss_kw:.5f} |"
-    )
+    times = f"{sweep.wall_s:.2f}", f"{runopp.wall_s:.2f}", f"{runopp.wall_s / sweep.wall_s:.1f}"
+    return [feeder.name, f"{len(feeder):,}", *times]
 
 
 def timed(feeder: Feeder, solve: Callable[[], list[float]]) -> Timing:
     gc.collect()  # so that neither pays for the other's garbage
-    began_s, began_cpu_s = time.perf_counter(), time.process_time()
+    began_s = time.perf_counter()
     q_kvar = solve()
-    wall_s, cpu_s = time.perf_counter() - began_s, time.process_time() - began_cpu_s
-    return Timing(wall_s, cpu_s, exact_flow(feeder, q_kvar).loss_kw)
+    wall_s = time.perf_counter() - began_s
+    return Timing(wall_s, exact_flow(feeder, q_kvar).loss_kw)
 
 
 def by_sweep(feeder: Feeder) -> list[float]:
@@ -121,7 +109,3 @@ def to_pandapower(feeder: Feeder) -> Any:
         controllable=True,
     )
     return net
-
-
-if __name__ == "__main__":
-    print(measure(int(sys.argv[1]) if sys.argv[1:] else 5))

@@ -3,8 +3,10 @@
 import subprocess
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from statistics import median
 
+DATA = Path(__file__).parents[1] / "tests" / "data"
 TIMEOUT_S = 900
 
 

@@ -1,23 +1,21 @@
-"""A cloudy day of one-minute steps on case 7, with `sweep --model distflow` in `sim`.
-
-python -m benchmarks.tracking
-"""
+"""A cloudy day of one-minute steps on case 7, with `sweep --model distflow` in `sim`."""
 
 import time
 
 import varmesh
+from benchmarks.support import table
 
 
 def measure(repeats: int) -> str:
     """Runs once whatever `repeats` is: the day is long, and all but its time is the same."""
-    began_s, began_cpu_s = time.perf_counter(), time.process_time()
+    began_s = time.perf_counter()
     day = varmesh.track("case7", algorithm="sweep", model="distflow", engine="sim")
-    wall_s, cpu_s = time.perf_counter() - began_s, time.process_time() - began_cpu_s
+    wall_s = time.perf_counter() - began_s
     sweep, central = day.controllers["sweep"], day.controllers["central"]
     warm_trips = day.series.rounds[1:]
     figures = {
         "steps verified": f"{day.verified_steps:,} of {day.steps:,}",
-        "time, with the other controllers and the check": f"{wall_s:.0f} s ({cpu_s:.0f} s of CPU)",
+        "time, with the other controllers and the check": f"{wall_s:.0f} s",
         "time of the agents alone": f"{day.seconds.solve:.0f} s",
         "energy lost, `sweep`": f"{sweep.loss_kwh:.4f} kWh",
         "energy lost, central optimum": f"{central.loss_kwh:.4f} kWh",
@@ -28,9 +26,4 @@ def measure(repeats: int) -> str:
         "round trips of a warm step, mean": f"{sum(warm_trips) / len(warm_trips):.1f}",
         "round trips of a warm step, most": max(warm_trips),
     }
-    rows = (f"| {name} | {figure} |" for name, figure in figures.items())
-    return "\n".join(["| case 7, one day | |", "| --- | ---: |", *rows])
-
-
-if __name__ == "__main__":
-    print(measure(1))
+    return table(("case 7, one day", ""), ((name, str(each)) for name, each in figures.items()))

@@ -12,7 +12,7 @@ from agents.neighbourhood import Channel
 from protocol.control import Status
 
 NOTHING = SweepUp._make(kind() for kind in SweepUp.__annotations__.values())
-WORST: slice = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("barrier") + 1)
+WORST = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("barrier") + 1)
 ENDINGS: dict[int, Status] = {
     Order.CONVERGED: Status.CONVERGED,
     Order.INFEASIBLE: Status.INFEASIBLE,
@@ -105,7 +105,7 @@ class Sweep(Algorithm):
         return total
 
 
-def _join(one: SweepUp, other: SweepUp) -> SweepUp:
+def _join(one: tuple[float, ...], other: tuple[float, ...]) -> SweepUp:
     """Two subtrees as one: the worst of their voltages and barriers, and the sum of all else."""
     sums = list(map(add, one, other))
     sums[WORST] = map(max, one[WORST], other[WORST])
