@@ -10,18 +10,18 @@ import click
 from coordinator import exit_codes
 from scenarios.errors import InputError, VoltageCollapseError
 
-# Each command and its module in this package.
+# Each command's module in this package, and its line in `--help`, which then imports none of them.
 COMMANDS = {
-    "run": "run",
-    "track": "track",
-    "study": "study",
-    "flow": "feeders",
-    "convert": "feeders",
-    "split": "deploy",
-    "agent": "deploy",
-    "coordinator": "deploy",
-    "compose": "deploy",
-    "paper": "paper",
+    "run": ("run", "Let one agent per bus solve a feeder, and check the result."),
+    "track": ("track", "Follow changing load and PV in closed loop."),
+    "study": ("study", "Run a grid of options in the simulator."),
+    "flow": ("feeders", "Compute the exact power flow of a feeder as given."),
+    "convert": ("feeders", "Write any source as a feeder table."),
+    "split": ("deploy", "Write one private file per bus, for separate hosts."),
+    "agent": ("deploy", "Run agents on this host or in this container."),
+    "coordinator": ("deploy", "Watch and check agents that run elsewhere."),
+    "compose": ("deploy", "Write the Compose or Swarm files for a feeder."),
+    "paper": ("paper", "Make the paper's tables and figures."),
 }
 
 
@@ -32,8 +32,12 @@ class _Commands(click.Group):
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
         if name not in COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"{__name__}.{COMMANDS[name]}"), name)
+        command: click.Command = getattr(import_module(f"{__name__}.{COMMANDS[name][0]}"), name)
         return command
+
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
 
     def main(self, *arguments: Any, **options: Any) -> Any:
         # A bus's name may have letters that the terminal's encoding lacks.
