@@ -35,8 +35,8 @@ class Day:
 
     @property
     def time_unit(self) -> tuple[float, str]:
-        span_s = abs(self.time_s[-1] - self.time_s[0])
-        return next((unit_s, name) for least_s, unit_s, name in _TIME_UNITS if span_s >= least_s)
+        last_s = max(abs(self.time_s[0]), abs(self.time_s[-1]))
+        return next((unit_s, name) for least_s, unit_s, name in _TIME_UNITS if last_s >= least_s)
 
     def curve(self, name: str, values: Series, line: Plotly, hover: str) -> Plotly:
         steps, unit_s = telling_steps(values), self.time_unit[0]
