@@ -148,7 +148,9 @@ class RemoteTether(Tether):
         if not self._calling.name:
             self._calling.warn("The coordinator is silent; finishing without it.")
         yield from (Begin(i, step=0) for i, agent in host.agents.items() if agent.net.step < 0)
-        yield from self._releases()
+        # A needless order would wake a finished agent, which would then never be idle.
+        if any(agent.net.held_at_barrier for agent in host.agents.values()):
+            yield from self._releases()
         if now_s - self._idle_since_s >= LINGER_SHARE * timeout_s:
             yield Exit()
 
