@@ -33,7 +33,7 @@ def test_it_runs_from_a_wheel_and_from_a_git_url(tmp_path):
         assert "plotly" in (tmp_path / "out/report.html").read_text()
 
     (tmp_path / "net.json").write_text(
-        '{"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}'
+        '{"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": {"bus": 0}}'
     )
     refused = call(varmesh, "flow", "net.json", check=False)
     assert refused.returncode == 2
