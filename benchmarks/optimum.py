@@ -7,13 +7,12 @@ the feeder and varmesh's central check are left out.
 import gc
 import time
 from collections.abc import Callable
-from statistics import median
 from typing import Any, NamedTuple
 
 import pandapower as pp
 
 import varmesh
-from benchmarks.support import DATA, table
+from benchmarks.support import DATA, medians, table
 from coordinator.problem import pose_problem
 from coordinator.session import Session, open_engine
 from protocol.control import Status
@@ -37,13 +36,15 @@ def measure(repeats: int) -> str:
 
 
 def compare(feeder: Feeder, repeats: int) -> list[str]:
-    """One row. The two take turns, so that a busy machine slows both alike."""
     net = to_pandapower(feeder)
-    ours, theirs = [], []
-    for _ in range(repeats):
-        ours.append(timed(feeder, lambda: by_sweep(feeder)))
-        theirs.append(timed(feeder, lambda: by_runopp(net)))
-    sweep, runopp = (Timing(*map(median, zip(*runs, strict=True))) for runs in (ours, theirs))
+    sweep, runopp = map(
+        Timing._make,
+        medians(
+            repeats,
+            lambda: timed(feeder, lambda: by_sweep(feeder)),
+            lambda: timed(feeder, lambda: by_runopp(net)),
+        ),
+    )
     if abs(sweep.loss_kw / runopp.loss_kw - 1.0) > AGREEMENT:
         raise RuntimeError(f"{feeder.name}: the optima differ: {sweep} against {runopp}")
     times = f"{sweep.wall_s:.2f}", f"{runopp.wall_s:.2f}", f"{runopp.wall_s / sweep.wall_s:.1f}"

@@ -88,8 +88,9 @@ def print_summary(problem: Problem, result: Result, screen: Console) -> None:
             f"Mean setpoint error {check.inverter_error_kvar:.2g} kvar, "
             f"{check.tolerance_kvar:.2g} allowed ({check.solver}: {check.status})."
         )
-    command = f"varmesh run {shlex.quote(problem.source or '')} {settings.flags()}".strip()
-    print_remarks(result, command if problem.source else None, screen)
+    source = problem.source
+    replay = f"varmesh run {shlex.quote(source)} {settings.flags()}".strip() if source else None
+    print_remarks(result, replay, screen)
 
 
 def print_remarks(result: "Result | TrackResult", replay: str | None, screen: Console) -> None:
