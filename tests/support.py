@@ -1,9 +1,13 @@
 """What tests of whole runs share."""
 
 import json
+import os
+import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 
 import psutil
@@ -12,6 +16,21 @@ DATA = Path(__file__).parent / "data"
 BARAN_WU = DATA / "baran-wu-33.csv"
 COMMAND = [sys.executable, "-m", "varmesh"]
 MIXED_FAULTS = {"drop": 0.3, "delay_ms": 5, "jitter_ms": 5, "duplicate": 0.05, "corrupt": 0.02}
+_ports = count(os.getpid() * 97, 16)
+
+
+def free_ports(needed=16):
+    """The first of a run of free ports, below those that the system hands out by itself."""
+    for _ in range(200):
+        first = 12_000 + next(_ports) % 18_000
+        with ExitStack() as stack:
+            try:
+                for port in range(first, first + needed):
+                    stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        return first
+    raise AssertionError("no free ports")
 
 
 def plan_file(folder, **sections):

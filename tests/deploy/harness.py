@@ -1,11 +1,10 @@
 """A small feeder, real `varmesh` processes, and a coordinator in a thread of the test."""
 
 import os
-import socket
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from itertools import count
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from coordinator.engines.remote import Reception
 from coordinator.run import execute
 from protocol.addresses import parse_address
 from protocol.node_file import NodeFile
-from tests.support import COMMAND, plan_file, wait_until
+from tests.support import COMMAND, free_ports, plan_file, wait_until
 from varmesh.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -34,21 +33,6 @@ b,a,1.7,1.9,620,260,100,700,
 c,b,2.3,2.1,930,310,50,900,
 d,a,0.9,0.8,375,125,200,450,
 """
-_ports = count(os.getpid() * 97, 16)
-
-
-def free_ports(needed=16):
-    """The first of a run of free ports, below those that the system hands out by itself."""
-    for _ in range(200):
-        first = 12_000 + next(_ports) % 18_000
-        with ExitStack() as stack:
-            try:
-                for port in range(first, first + needed):
-                    stack.enter_context(socket.socket()).bind(("127.0.0.1", port))
-            except OSError:
-                continue
-        return first
-    raise AssertionError("no free ports")
 
 
 def cannot_run(reason):
