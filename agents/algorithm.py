@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from agents.neighbourhood import Neighbourhood
+from agents.model.neighbourhood import Neighbourhood
 from protocol.control import Status
 from protocol.local import BusData, Rules
 

@@ -13,8 +13,8 @@ import pandapower as pp
 
 import varmesh
 from benchmarks.support import DATA, medians, table
-from coordinator.problem import pose_problem
-from coordinator.session import Session, open_engine
+from coordinator.config.problem import pose_problem
+from coordinator.runtime.session import Session, open_engine
 from protocol.control import Status
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU, Feeder
 from scenarios.powerflow import exact_flow

@@ -9,8 +9,8 @@ from statistics import mean
 import psutil
 
 from benchmarks.support import medians, output_of, python, table
-from coordinator.problem import pose_problem
-from coordinator.session import Session, open_engine
+from coordinator.config.problem import pose_problem
+from coordinator.runtime.session import Session, open_engine
 from scenarios.cases import paper_case
 
 # Rounds for each number of buses, enough to last some tens of seconds at most.

@@ -7,7 +7,7 @@ from itertools import combinations
 from statistics import mean
 
 import varmesh
-from coordinator.central.solve import solve_central
+from coordinator.verify.solve import solve_central
 from scenarios.feeder import Feeder
 from scenarios.synthetic import random_tree
 

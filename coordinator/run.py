@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from coordinator.central.records import Optimum
-from coordinator.central.solve import solve_central
-from coordinator.engines.base import Engine
-from coordinator.history import HistoryRow, build_history
-from coordinator.judge import judge
-from coordinator.problem import Problem
-from coordinator.progress import ProgressFeed, Watcher
-from coordinator.result import Result, Seconds
-from coordinator.selection import narrow_to_chosen
-from coordinator.session import Session, Solve, open_engine
-from coordinator.trace import Trace
+from coordinator.config.problem import Problem
+from coordinator.results.checks import Optimum
+from coordinator.results.history import HistoryRow, build_history
+from coordinator.results.result import Result, Seconds
+from coordinator.results.trace import Trace
+from coordinator.runtime.engines.base import Engine
+from coordinator.runtime.progress import ProgressFeed, Watcher
+from coordinator.runtime.session import Session, Solve, open_engine
+from coordinator.verify.selection import narrow_to_chosen
+from coordinator.verify.solve import solve_central
+from coordinator.verify.verdict import judge
 from protocol.control import Status
 
 

@@ -11,7 +11,7 @@ pass, with the count of inverters below a line in place of its flow.
 from typing import ClassVar, NamedTuple
 
 from agents.algorithms.consensus.audited import AuditedAlgorithm
-from agents.algorithms.consensus.survey import take_survey
+from agents.model.survey import take_survey
 from protocol.codec import wire
 
 

@@ -51,6 +51,17 @@ class BusData(NamedTuple):
     q_price_kw_per_kvar: float = 0.0
     # None where the feeder has no operating point at the present setpoints.
     measured: Terminals | None = None
+    # The inverter's own reactive limits, where it has any besides its rating.
+    q_min_kvar: float | None = None
+    q_max_kvar: float | None = None
+
+    @property
+    def q_range_kvar(self) -> tuple[float, float]:
+        """The lowest and highest setpoint: the inverter's limits, cut to its headroom."""
+        headroom = self.headroom_kvar
+        low = -headroom if self.q_min_kvar is None else self.q_min_kvar
+        high = headroom if self.q_max_kvar is None else self.q_max_kvar
+        return max(-headroom, min(headroom, low)), max(-headroom, min(headroom, high))
 
     @property
     def p_linear_kw(self) -> float:
@@ -68,10 +79,9 @@ class BusData(NamedTuple):
         return self.clip(self.q_load_kvar)
 
     def clip(self, q_kvar: float) -> float:
-        """The nearest setpoint that the inverter can hold; 0 for NaN."""
-        if q_kvar != q_kvar:
-            return 0.0
-        return max(-self.headroom_kvar, min(self.headroom_kvar, q_kvar)) + 0.0
+        """The nearest setpoint that the inverter can hold. NaN counts as 0."""
+        low, high = self.q_range_kvar
+        return max(low, min(high, q_kvar if q_kvar == q_kvar else 0.0)) + 0.0
 
 
 class Rules(NamedTuple):

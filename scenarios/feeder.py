@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from protocol.local import NO_PARENT, BusData
 
 if TYPE_CHECKING:
-    from scenarios.arrays import FeederArrays
     from scenarios.placement import Placement
+    from scenarios.tree import FeederArrays
 
 DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
@@ -105,7 +105,7 @@ class Feeder:
     @cached_property
     def arrays(self) -> "FeederArrays":
         """The form that the power flow works on. Only this loads numpy."""
-        from scenarios.arrays import FeederArrays
+        from scenarios.tree import FeederArrays
 
         depth_first_ids, waiting = [], list(self.substation_ids)
         while waiting:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocol.local import NO_PARENT, BusData, Terminals
-from scenarios.arrays import FeederArrays, Vector
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
+from scenarios.tree import FeederArrays, Vector
 
 TOLERANCE = 1e-12
 MAX_SWEEPS = 60

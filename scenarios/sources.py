@@ -7,16 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from scenarios import sheets
 from scenarios.cases import paper_case
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Feeder
 from scenarios.files import write_atomically
-from scenarios.grids import matpower, pandapower_net
-from scenarios.grids.pandapower_setpoints import apply_setpoints
-from scenarios.grids.radial import to_feeder
+from scenarios.formats import sheets
+from scenarios.formats.grids.radial import to_feeder
+from scenarios.formats.matpower import case as matpower
+from scenarios.formats.pandapower import net as pandapower_net
+from scenarios.formats.pandapower.setpoints import apply_setpoints
+from scenarios.formats.table import read_table, write_table
 from scenarios.placement import Placement, assume_ratings, place_inverters
-from scenarios.table import read_table, write_table
 from scenarios.validation import validate
 
 __all__ = ["apply_setpoints", "load_feeder", "write_back"]

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import psutil
 
-DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 BARAN_WU = DATA / "baran-wu-33.csv"
 COMMAND = [sys.executable, "-m", "varmesh"]
 MIXED_FAULTS = {"drop": 0.3, "delay_ms": 5, "jitter_ms": 5, "duplicate": 0.05, "corrupt": 0.02}

@@ -5,15 +5,15 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from coordinator.engines.base import Engine
-from coordinator.interrupts import deferred_interrupts
-from coordinator.output.files import prepare_folder, write_run
-from coordinator.output.web import run_dashboard
-from coordinator.problem import Problem, open_source, pose_problem
-from coordinator.progress import Progress, Watcher
-from coordinator.result import Result
-from coordinator.session import open_engine
-from coordinator.settings import FEEDER_OPTIONS
+from coordinator.config.problem import Problem, open_source, pose_problem
+from coordinator.config.settings import FEEDER_OPTIONS
+from coordinator.report import run_dashboard
+from coordinator.results.files import prepare_folder, write_run
+from coordinator.results.result import Result
+from coordinator.runtime.engines.base import Engine
+from coordinator.runtime.interrupts import deferred_interrupts
+from coordinator.runtime.progress import Progress, Watcher
+from coordinator.runtime.session import open_engine
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow, exact_flow

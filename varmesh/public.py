@@ -1,13 +1,13 @@
 """Every name that `import varmesh` offers. Nothing else in the project is public API."""
 
-from coordinator.progress import Progress
-from coordinator.result import BusResult, Result, load_result
-from coordinator.settings import Settings
-from coordinator.tracking.result import TrackResult
+from coordinator.config.settings import Settings
+from coordinator.results.result import BusResult, Result, load_result
+from coordinator.results.track import TrackResult
+from coordinator.runtime.progress import Progress
 from protocol.control import Status
 from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.feeder import Bus, Feeder
-from scenarios.grids.pandapower_setpoints import apply_setpoints
+from scenarios.formats.pandapower.setpoints import apply_setpoints
 from scenarios.powerflow import Flow
 from varmesh.api import flow, load, run
 from varmesh.tracking import track

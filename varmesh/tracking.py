@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from coordinator.interrupts import deferred_interrupts
-from coordinator.output.web import track_dashboard
-from coordinator.session import Session
-from coordinator.tracking.files import prepare_track_folder, write_track
-from coordinator.tracking.result import TrackResult, TrackWatcher
-from coordinator.tracking.task import Task, pose_task
+from coordinator.experiments.track.files import prepare_track_folder, write_track
+from coordinator.experiments.track.task import Task, pose_task
+from coordinator.report import track_dashboard
+from coordinator.results.track import TrackResult, TrackWatcher
+from coordinator.runtime.interrupts import deferred_interrupts
+from coordinator.runtime.session import Session
 
 
 def track(
@@ -47,7 +47,7 @@ def carry_out(
         if settings.out:
             prepare_track_folder(task, Path(settings.out))
         # Loads the solvers, which `load` and `flow` can do without.
-        from coordinator.tracking.loop import follow
+        from coordinator.experiments.track.loop import follow
 
         with watching as watcher:
             watchers = [*dashboard.watchers, *([watcher] if watcher else [])]

@@ -6,10 +6,10 @@ from agents.algorithm import Algorithm
 
 # Imported on demand, so that an agent's process holds only the algorithm that it runs.
 ALGORITHMS = {
-    "admm": "agents.algorithms.admm:Admm",
-    "admm-nov": "agents.algorithms.admm_nov:AdmmNoV",
+    "admm": "agents.algorithms.admm.rounds:Admm",
+    "admm-nov": "agents.algorithms.admm.without_voltage:AdmmNoV",
     "dual-ascent": "agents.algorithms.dual_ascent:DualAscent",
-    "admm-async": "agents.algorithms.admm_async:AdmmAsync",
+    "admm-async": "agents.algorithms.admm.asynchronous:AdmmAsync",
     "sweep": "agents.algorithms.sweep:Sweep",
     "local": "agents.algorithms.baselines:LocalPolicy",
     "none": "agents.algorithms.baselines:NoControl",

@@ -11,9 +11,9 @@ substation's price is zero. In each round a bus sends its price down and its flo
 import math
 from typing import ClassVar, NamedTuple
 
+from agents.algorithms.admm.penalties import per_paper_unit
 from agents.algorithms.consensus.audited import AuditedAlgorithm
-from agents.algorithms.consensus.penalties import per_paper_unit
-from agents.algorithms.consensus.survey import Line, take_survey
+from agents.model.survey import Line, take_survey
 from protocol.codec import wire
 
 PAPER_ALPHA = 0.05

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from agents.algorithms.consensus.site import site_of
-from agents.neighbourhood import Neighbourhood
+from agents.model.neighbourhood import Neighbourhood
+from agents.model.site import site_of
 from protocol.codec import M, wire
 from protocol.local import BusData
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from agents.neighbourhood import Neighbourhood
+from agents.model.neighbourhood import Neighbourhood
 from protocol.codec import wire
 
 BISECTIONS = 24

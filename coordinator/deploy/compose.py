@@ -9,17 +9,17 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from coordinator.config.options import flag_of, options_of
+from coordinator.config.problem import open_source, pose_problem
+from coordinator.config.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
 from coordinator.deploy.files import write_ignore_file, write_record
 from coordinator.deploy.invitations import invitation_for, new_coordinator_key
 from coordinator.deploy.neighbour_table import neighbour_table_advice
 from coordinator.deploy.split import one_spec_per_bus
-from coordinator.options import flag_of, options_of
-from coordinator.problem import open_source, pose_problem
-from coordinator.result import MAX_RESULT_BYTES
-from coordinator.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
+from coordinator.results.result import MAX_RESULT_BYTES
 from scenarios.errors import InputError
 from scenarios.files import read_bytes, write_atomically
-from scenarios.table import write_table
+from scenarios.formats.table import write_table
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 SCENARIO_FILE, FEEDER_FILE, ENV_FILE = "scenario.toml", "feeder.csv", ".env"

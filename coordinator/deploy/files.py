@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from protocol.node_file import Invitation, NodeFile, address_problems, key_problems
 from protocol.records import from_fields, to_fields
+from protocol.transport.node_file import Invitation, NodeFile, address_problems, key_problems
 from scenarios.errors import InputError
 from scenarios.files import decode_unicode, read_bytes, write_atomically
 

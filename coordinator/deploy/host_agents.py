@@ -13,12 +13,12 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 from agents.algorithms import ALGORITHMS
-from agents.remote import Calling, Outcome, work_remotely
+from agents.runtime.remote import Calling, Outcome, work_remotely
 from coordinator.deploy.files import BUS_FILES, read_record
-from protocol.addresses import ALL_IPV4, Address, parse_address
-from protocol.keys import new_secret_key
-from protocol.node_file import Contact, Invitation, NodeFile
-from protocol.secure import Warn
+from protocol.transport.addresses import ALL_IPV4, Address, parse_address
+from protocol.transport.keys import new_secret_key
+from protocol.transport.node_file import Contact, Invitation, NodeFile
+from protocol.transport.secure import Warn
 from scenarios.errors import InputError
 
 POLL_S = 0.2

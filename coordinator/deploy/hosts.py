@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from coordinator.specs import share_out
-from protocol.addresses import MAX_PORT, Address, parse_address
+from coordinator.runtime.specs import share_out
+from protocol.transport.addresses import MAX_PORT, Address, parse_address
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Feeder
 from scenarios.files import suggest
-from scenarios.sheets import Row, Sheet, read_sheet
+from scenarios.formats.sheets import Row, Sheet, read_sheet
 
 COORDINATOR_PORT = 7400
 FIRST_AGENT_PORT = 7401

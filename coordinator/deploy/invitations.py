@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from coordinator.deploy.files import CoordinatorKey, read_record, write_record
-from protocol.keys import new_secret_key, public_key_of
-from protocol.node_file import Invitation
+from protocol.transport.keys import new_secret_key, public_key_of
+from protocol.transport.node_file import Invitation
 
 
 def new_coordinator_key() -> CoordinatorKey:

@@ -10,6 +10,10 @@ from typing import Any
 
 import msgspec
 
+from coordinator.config.fault_plan import FaultPlan
+from coordinator.config.options import updated
+from coordinator.config.problem import Problem, pose_problem
+from coordinator.config.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
 from coordinator.deploy.files import (
     BUS_FILES,
     COORDINATOR_FILE,
@@ -19,14 +23,10 @@ from coordinator.deploy.files import (
     write_record,
 )
 from coordinator.deploy.hosts import Seat
-from coordinator.fault_plan import FaultPlan
-from coordinator.options import updated
-from coordinator.problem import Problem, pose_problem
-from coordinator.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
-from coordinator.specs import host_specs, share_out
-from protocol.keys import new_secret_key, public_key_of
+from coordinator.runtime.specs import host_specs, share_out
 from protocol.membership import HostSpec, Route
-from protocol.node_file import Contact, NodeFile
+from protocol.transport.keys import new_secret_key, public_key_of
+from protocol.transport.node_file import Contact, NodeFile
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 

@@ -10,10 +10,10 @@ import random
 import numpy as np
 
 from protocol.local import NO_PARENT
-from scenarios.arrays import Vector
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S, MAX_STEPS, Profile, clock_label
+from scenarios.tree import Vector
 
 SUNRISE_S, SUNSET_S = 5 * 3600.0, 19 * 3600.0
 # Households, by the hour: low while the sun is high, with the feeder's own load in the evening.

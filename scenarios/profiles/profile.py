@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarios.arrays import Vector
 from scenarios.feeder import Feeder
+from scenarios.tree import Vector
 
 MAX_STEPS = 100_000
 DEFAULT_STEP_S = 60.0

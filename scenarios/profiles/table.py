@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scenarios.arrays import Vector
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Bus, Feeder
 from scenarios.files import suggest
+from scenarios.formats.sheets import Row, Sheet, read_sheet
+from scenarios.formats.sheets.sheet import column_key
 from scenarios.profiles.profile import MAX_STEPS, Profile
 from scenarios.profiles.times import read_times
-from scenarios.sheets import Row, Sheet, read_sheet
-from scenarios.sheets.sheet import column_key
+from scenarios.tree import Vector
 
 TIME_COLUMNS = ("time", "time_s", "timestamp")
 QUANTITIES = ("load", "pv")

@@ -8,8 +8,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from scenarios.errors import InputError
+from scenarios.formats.sheets import Row, Sheet
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S, clock_label
-from scenarios.sheets import Row, Sheet
 
 MIN_STEP_S = 0.001
 MAX_SPAN_DAYS = 1000

@@ -1,7 +1,6 @@
 import json
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +12,8 @@ from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow, linear_flow, measure
 from scenarios.sources import load_feeder
+from tests.support import DATA
 
-DATA = Path(__file__).parents[1] / "data"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from coordinator import exit_codes
+from coordinator.results import exit_codes
 from scenarios.errors import InputError, VoltageCollapseError
 
 # Each command's module in this package, and its line in `--help`, which then imports none of them.

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
-from coordinator import exit_codes
-from coordinator.interrupts import deferred_interrupts
-from coordinator.settings import OUTPUT_OPTIONS
-from protocol.addresses import ALL_IPV4, Address, parse_address
+from coordinator.config.settings import OUTPUT_OPTIONS
+from coordinator.results import exit_codes
+from coordinator.runtime.interrupts import deferred_interrupts
 from protocol.control import Status
+from protocol.transport.addresses import ALL_IPV4, Address, parse_address
 from scenarios.errors import InputError, counted
 from varmesh.cli.flags import F, json_flag, settings_flags
 
 if TYPE_CHECKING:
-    from agents.remote import Outcome
-    from coordinator.engines.base import Engine
-    from coordinator.problem import Problem
+    from agents.runtime.remote import Outcome
+    from coordinator.config.problem import Problem
+    from coordinator.runtime.engines.base import Engine
 
 _LOCAL_OPTIONS = ("engine", "workers", "restarts")
 _PATH = click.Path(path_type=Path)
@@ -77,10 +77,10 @@ def split(
     **options: Any,
 ) -> None:
     """Write one private file per bus, and one for the coordinator."""
+    from coordinator.config.problem import pose_problem
     from coordinator.deploy import hosts
     from coordinator.deploy.files import COORDINATOR_FILE
     from coordinator.deploy.split import write_split
-    from coordinator.problem import pose_problem
 
     if host_table and host_texts:
         raise click.UsageError("give --host or --hosts, not both")
@@ -126,7 +126,7 @@ def agent(
 ) -> None:
     """Run the agents of files from `varmesh split`, each in its own process."""
     from coordinator.deploy.host_agents import Conduct, find_bus_files, run_nodes, run_replica
-    from protocol.secure import once_each
+    from protocol.transport.secure import once_each
 
     if bool(paths) == bool(invitation) or bool(invitation) != bool(coordinator_text):
         raise click.UsageError("give bus files or folders, or else --invitation and --coordinator")
@@ -192,10 +192,10 @@ def coordinator(
 def _coordinate_split(
     path: Path, options: dict[str, Any], bind: str | None, wait_s: float, as_json: bool
 ) -> NoReturn:
+    from coordinator.deploy.admission import SplitEngine
     from coordinator.deploy.files import COORDINATOR_FILE, CoordinatorFile, read_record
+    from coordinator.deploy.remote import Reception
     from coordinator.deploy.split import restore_problem
-    from coordinator.engines.admission import SplitEngine
-    from coordinator.engines.remote import Reception
 
     path = path / COORDINATOR_FILE if path.is_dir() else path
     stored = read_record(path, CoordinatorFile)
@@ -220,12 +220,12 @@ def _coordinate_replicas(
 
     # Before the slow imports, since replicas that find no invitation soon leave.
     with inviting(key_path, invitation_path) as key:
+        from coordinator.config.problem import pose_problem
+        from coordinator.deploy.admission import ReplicaEngine, too_few_replicas
         from coordinator.deploy.compose import options_from_environment
         from coordinator.deploy.hosts import COORDINATOR_PORT
+        from coordinator.deploy.remote import Reception
         from coordinator.deploy.split import one_spec_per_bus
-        from coordinator.engines.admission import ReplicaEngine, too_few_replicas
-        from coordinator.engines.remote import Reception
-        from coordinator.problem import pose_problem
 
         given = {name: value for name, value in options.items() if value is not None}
         problem = pose_problem(source, options_from_environment() | given)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from coordinator.settings import FEEDER_OPTIONS
+from coordinator.config.settings import FEEDER_OPTIONS
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import same_file
@@ -18,7 +18,7 @@ from varmesh.cli.flags import json_flag, settings_flags
 @json_flag
 def flow(source: str, as_json: bool, **options: Any) -> None:
     """The exact power flow of a feeder as it is given."""
-    from coordinator.result import to_json
+    from coordinator.results.result import to_json
     from varmesh import api
 
     feeder = _load(source, options)
@@ -43,7 +43,7 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
 @settings_flags(only=FEEDER_OPTIONS)
 def convert(source: str, out: Path, **options: Any) -> None:
     """Write any source as a feeder table."""
-    from scenarios.table import write_table
+    from scenarios.formats.table import write_table
 
     # The table keeps none of the source's other columns and sheets.
     if same_file(out, source):

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import click
 
-from coordinator.options import Option, flag_of, options_of
-from coordinator.settings import Settings
+from coordinator.config.options import Option, flag_of, options_of
+from coordinator.config.settings import Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from coordinator.interrupts import deferred_interrupts
+from coordinator.runtime.interrupts import deferred_interrupts
 
 
 @click.command()
@@ -20,9 +20,9 @@ def paper(out: Path, quick: bool) -> None:
     """Reproduce the tables and figures of Šulc, Backhaus and Chertkov."""
     from rich.progress import Progress
 
-    from coordinator.output.files import prepare_folder
-    from coordinator.output.terminal import console
-    from coordinator.paper.reproduce import FULL, QUICK, reproduce
+    from coordinator.experiments.paper.reproduce import FULL, QUICK, reproduce
+    from coordinator.results.files import prepare_folder
+    from coordinator.results.terminal import console
     from scenarios.files import write_atomically
 
     prepare_folder(out)

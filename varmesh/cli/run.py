@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
-from coordinator.interrupts import deferred_interrupts
+from coordinator.runtime.interrupts import deferred_interrupts
 from varmesh.cli.flags import json_flag, settings_flags
 
 if TYPE_CHECKING:
-    from coordinator.engines.base import Engine
-    from coordinator.problem import Problem
-    from coordinator.result import Result
+    from coordinator.config.problem import Problem
+    from coordinator.results.result import Result
+    from coordinator.runtime.engines.base import Engine
 
 
 @click.command()
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 @json_flag
 def run(source: str, as_json: bool, **options: Any) -> None:
     """Let the agents solve a feeder, and check their answer."""
-    from coordinator.problem import pose_problem
-    from coordinator.session import open_engine
+    from coordinator.config.problem import pose_problem
+    from coordinator.runtime.session import open_engine
 
     run_and_exit(pose_problem(source, options), open_engine, as_json)
 
@@ -33,7 +33,7 @@ def run_and_exit(
     as_json: bool,
 ) -> NoReturn:
     with deferred_interrupts() as interrupted:
-        from coordinator.output.terminal import ProgressLine, console, print_summary
+        from coordinator.results.terminal import ProgressLine, console, print_summary
         from varmesh.api import carry_out
 
         def announce(result: "Result") -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from coordinator import exit_codes
-from coordinator.interrupts import deferred_interrupts
-from coordinator.settings import OUTPUT_OPTIONS
+from coordinator.config.settings import OUTPUT_OPTIONS
+from coordinator.results import exit_codes
+from coordinator.runtime.interrupts import deferred_interrupts
 from varmesh.cli.flags import settings_flags
 
 DEFAULT_AXIS = "drop=0,0.1,0.2,0.3,0.4,0.5"
@@ -41,11 +41,11 @@ def study(
     """Simulate a grid of faults, algorithms and seeds."""
     from rich.progress import track
 
-    from coordinator.output.files import prepare_folder
-    from coordinator.output.terminal import console
-    from coordinator.study.grid import parse_axes, plan_cells
-    from coordinator.study.outputs import write_study
-    from coordinator.study.runner import run_cells
+    from coordinator.experiments.study.grid import parse_axes, plan_cells
+    from coordinator.experiments.study.outputs import write_study
+    from coordinator.experiments.study.runner import run_cells
+    from coordinator.results.files import prepare_folder
+    from coordinator.results.terminal import console
 
     cells = plan_cells(source, options, parse_axes(vary), seeds)
     prepare_folder(out)

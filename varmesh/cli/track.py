@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from coordinator.interrupts import deferred_interrupts
+from coordinator.runtime.interrupts import deferred_interrupts
 from varmesh.cli.flags import json_flag, settings_flags
 
 # Soft limits are always on where the algorithm has them; the others concern a single solve.
@@ -31,10 +31,10 @@ def track(source: str, as_json: bool, **options: Any) -> None:
     At each step the agents get new measurements and have until the next step to decide. Start
     with: varmesh track case7 --algorithm sweep --model distflow --engine sim --hours 11-13
     """
-    from coordinator.output.terminal import console
-    from coordinator.tracking.result import TrackResult
-    from coordinator.tracking.task import pose_task
-    from coordinator.tracking.terminal import ProgressBar, print_summary
+    from coordinator.experiments.track.task import pose_task
+    from coordinator.experiments.track.terminal import ProgressBar, print_summary
+    from coordinator.results.terminal import console
+    from coordinator.results.track import TrackResult
     from varmesh.tracking import carry_out
 
     task = pose_task(source, options)

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from agents.algorithms.consensus.elimination import Response, back_through_line
-from agents.algorithms.consensus.site import Site
-from agents.algorithms.consensus.survey import Upstream, voltage_stiffness
+from agents.model.site import Site
+from agents.model.survey import Upstream, voltage_stiffness
 from protocol.local import BusData
 
 # Of the feeder's least resistance. An estimate falls short of the optimum by about this share.

@@ -16,9 +16,9 @@ from agents.algorithms.consensus.active_set import Guess, Point
 from agents.algorithms.consensus.elimination import Response, Supply, through_line
 from agents.algorithms.consensus.findings import Estimate, Findings, Verdict, total
 from agents.algorithms.consensus.judge import SOFTEST, Judge
-from agents.algorithms.consensus.site import Site
-from agents.algorithms.consensus.survey import Survey
-from agents.neighbourhood import Channel, Neighbourhood
+from agents.model.neighbourhood import Channel, Neighbourhood
+from agents.model.site import Site
+from agents.model.survey import Survey
 from protocol.local import BusData
 
 

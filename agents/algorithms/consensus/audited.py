@@ -6,8 +6,8 @@ from agents.algorithm import Algorithm
 from agents.algorithms.consensus.audit import Auditor
 from agents.algorithms.consensus.findings import Estimate, Verdict
 from agents.algorithms.consensus.judge import rounds_between_audits
-from agents.algorithms.consensus.site import Site, site_of
-from agents.algorithms.consensus.survey import Survey
+from agents.model.site import Site, site_of
+from agents.model.survey import Survey
 from protocol.control import Status
 
 

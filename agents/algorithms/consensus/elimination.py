@@ -6,7 +6,7 @@ cost of voltage is m = bλ + cU + e. The five numbers add over the subtrees that
 
 from typing import NamedTuple
 
-from agents.algorithms.consensus.site import Site
+from agents.model.site import Site
 
 
 class Response(NamedTuple):

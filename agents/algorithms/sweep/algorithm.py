@@ -8,7 +8,7 @@ from agents.algorithm import Algorithm
 from agents.algorithms.sweep.messages import Order, SweepDown, SweepUp
 from agents.algorithms.sweep.node import Node
 from agents.algorithms.sweep.pilot import Pilot
-from agents.neighbourhood import Channel
+from agents.model.neighbourhood import Channel
 from protocol.control import Status
 
 NOTHING = SweepUp._make(kind() for kind in SweepUp.__annotations__.values())

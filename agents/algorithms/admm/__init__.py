@@ -1,0 +1,1 @@
+"""The paper's consensus ADMM. Its three steps are in `rounds`."""

@@ -1,0 +1,1 @@
+"""What runs an algorithm: the agent, its host, and their processes."""

@@ -1,0 +1,233 @@
+"""One bus as a state machine: letters, commands and time go in; letters and reports come out.
+
+A solve is named by (step, attempt). The coordinator, playing the grid, starts a step by handing
+over measurements. Any agent starts a new attempt when it learns that a neighbour has lost its
+state; the number floods the tree, everyone calls `solve` again, and older letters are dropped.
+An agent that has finished keeps listening, since it may yet be asked to go again.
+"""
+
+import math
+from collections.abc import Callable, Coroutine
+
+from agents.algorithms import load_algorithm
+from agents.model.neighbourhood import Neighbourhood
+from agents.selection import Selection
+from protocol.control import (
+    Arrived,
+    Begin,
+    Command,
+    Final,
+    Halt,
+    Release,
+    Report,
+    Sample,
+    Samples,
+    Status,
+)
+from protocol.letters import Abort, Letter, Restart
+from protocol.local import AgentSpec
+
+MAX_QUEUED_LETTERS = 256
+SAMPLES_PER_REPORT = 64
+NOT_BEGUN = -1
+
+
+def next_sampled_round(sampled_round: int) -> int:
+    """Every round at first, then every 3 %, so that all agents sample the same few rounds."""
+    return sampled_round + min(1 + sampled_round // 32, 64)
+
+
+class Agent:
+    def __init__(self, spec: AgentSpec, slowness: Callable[[float], float] | None = None) -> None:
+        """`slowness` gives the extra seconds that a round takes, at a given time."""
+        self.bus_id = spec.bus_id
+        self.net = Neighbourhood(spec, self._on_round)
+        self.net.step = NOT_BEGUN
+        self.algorithm = load_algorithm(spec.rules.algorithm)(
+            spec.bus, spec.rules, self.net, spec.memory
+        )
+        limit = spec.rules.max_inverters
+        self._selection = None if limit is None else Selection(self.algorithm, limit)
+        self._bus = spec.bus
+        self.reports: list[Report] = []
+        self.final: Final | None = None
+        self._slowness = slowness
+        self._global_barrier = spec.rules.global_barrier
+        self._weight_changes = sorted(spec.weight_changes, reverse=True)
+        self._solve: Coroutine[None, None, Status] | None = None
+        self._halted = False
+        self._applied_kvar = 0.0
+        self._earlier_rounds = 0
+        self._samples: list[Sample] = []
+        self._sampled_round, self._next_sampled_round = 0, 1
+
+    @property
+    def solving(self) -> bool:
+        return self._solve is not None
+
+    def obey(self, command: Command) -> None:
+        net = self.net
+        match command:
+            case Begin(_, step, bus) if step > net.step:
+                net.step, self._halted, self._bus = step, False, bus or self._bus
+                self._start_solve()
+                self._earlier_rounds = 0
+            case Release(_, net.step, net.attempt, net.attempt_rounds):
+                net.held_at_barrier = False
+            case Halt(_, agent_lost):
+                self._halted = True
+                if agent_lost:
+                    self._finish(Status.AGENT_LOST)
+                elif self.final is None:
+                    self._finish(Status.INTERRUPTED)
+
+    def deliver(self, sender_id: int, letter: Letter) -> bool:
+        """Take a letter from a neighbour. Returns whether `advance` now has work to do."""
+        net = self.net
+        channel = net.by_id[sender_id]
+        step, attempt, _, reliable, message = letter
+        restarted = attempt > net.attempt
+        if restarted:
+            self.restart(attempt)
+        if type(message) is Restart or attempt < net.attempt or step < net.step:
+            return restarted
+        if type(message) is Abort:
+            if step == net.step:
+                self.abort(message)
+            return True
+        if not reliable:
+            channel.latest = letter
+            if net.wake_on_mail:
+                net.wake_at_s = net.now_s
+            return restarted or net.wake_on_mail
+        if len(channel.queue) < MAX_QUEUED_LETTERS:
+            channel.queue.append(letter)
+        else:
+            net.rejected += 1
+        return restarted or net.awaited is channel
+
+    def advance(self, now_s: float) -> None:
+        """Run the algorithm until it has to wait."""
+        if self._solve is None:
+            return
+        self.net.now_s = now_s
+        try:
+            self._solve.send(None)
+        except StopIteration as end:
+            if not self._weight_changes or end.value != Status.CONVERGED:
+                self._finish(end.value)
+                return
+            # The run was faster than this bus's plan: its answer is to a problem that has passed.
+            self._change_weight()
+            self.restart()
+            self.advance(now_s)
+
+    def restart(self, attempt: int | None = None) -> None:
+        """Begin a new attempt: the given one, or the next."""
+        net = self.net
+        net.attempt = net.attempt + 1 if attempt is None else attempt
+        for channel in net.channels:
+            channel.send(Restart())
+        if net.step != NOT_BEGUN and not self._halted:
+            self._start_solve()
+
+    def abort(self, cause: Abort) -> None:
+        """Give up this step because a bus is silent, and tell the neighbours who are left."""
+        if self._halted:
+            return
+        self._halted = True
+        for channel in self.net.channels:
+            if channel.bus_id != cause.lost_id:
+                channel.send(cause)
+        self._finish(Status.AGENT_LOST, cause)
+
+    def flush_samples(self) -> None:
+        if self._samples:
+            net = self.net
+            self.reports.append(Samples(self.bus_id, net.step, net.attempt, tuple(self._samples)))
+            self._samples.clear()
+
+    def close(self) -> None:
+        """Abandon the solve under way, if there is one."""
+        if self._solve is not None:
+            self._solve.close()
+        self._solve = None
+        net = self.net
+        net.waiting.clear()
+        net.awaited, net.wake_at_s = None, math.inf
+        net.held_at_barrier = net.wake_on_mail = False
+
+    def _start_solve(self) -> None:
+        self.close()
+        net = self.net
+        for channel in net.channels:
+            current = [letter for letter in channel.queue if self._is_current(letter)]
+            channel.queue.clear()
+            channel.queue.extend(current)
+            if channel.latest and not self._is_current(channel.latest):
+                channel.latest = None
+        self._earlier_rounds += net.attempt_rounds
+        net.round, net.staged_rounds, self.final = 0, 0, None
+        self._sampled_round, self._next_sampled_round = 0, 1
+        self._samples.clear()
+        self.algorithm.bus = self._bus
+        selection = self._selection
+        self._solve = selection.solve(lambda: self._bus) if selection else self.algorithm.solve()
+
+    def _is_current(self, letter: Letter) -> bool:
+        return letter.attempt == self.net.attempt and letter.step >= self.net.step
+
+    def _on_round(self) -> float:
+        net = self.net
+        rounds = net.staged_rounds + net.round
+        if rounds >= self._next_sampled_round:
+            self._next_sampled_round = next_sampled_round(rounds)
+            self._sample()
+        while self._weight_changes and self._weight_changes[-1].after_round <= rounds:
+            self._change_weight()
+        if self._global_barrier:
+            net.held_at_barrier = True
+            self.reports.append(Arrived(self.bus_id, net.step, net.attempt, rounds))
+        return self._slowness(net.now_s) if self._slowness else 0.0
+
+    def _sample(self) -> None:
+        algorithm, self._sampled_round = self.algorithm, self.net.attempt_rounds
+        q_kvar = algorithm.bus.clip(algorithm.q_kvar)
+        self._samples.append(Sample(self._sampled_round, q_kvar, *algorithm.residuals()))
+        if len(self._samples) == SAMPLES_PER_REPORT:
+            self.flush_samples()
+
+    def _change_weight(self) -> None:
+        weight_kw = self._weight_changes.pop().v_weight_kw
+        self._bus = self._bus._replace(v_weight_kw=weight_kw)
+        self.algorithm.bus = self.algorithm.bus._replace(v_weight_kw=weight_kw)
+
+    def _finish(self, status: Status, cause: Abort | None = None) -> None:
+        self.close()
+        net, algorithm, bus = self.net, self.algorithm, self._bus
+        if not self._halted and net.attempt_rounds > self._sampled_round:
+            self._sample()  # so that the history ends with the last round
+        self.flush_samples()
+        lost = status == Status.AGENT_LOST
+        q_kvar = bus.local_setpoint_kvar if lost else algorithm.bus.clip(algorithm.q_kvar)
+        softened = status == Status.INFEASIBLE and algorithm.rules.soft_limits
+        if status == Status.CONVERGED or lost or softened:
+            self._applied_kvar = q_kvar
+        self._applied_kvar = bus.clip(self._applied_kvar)
+        self.final = Final(
+            bus_id=self.bus_id,
+            step=net.step,
+            attempt=net.attempt,
+            status=status.value,
+            q_kvar=q_kvar,
+            applied_kvar=self._applied_kvar,
+            rounds=self._earlier_rounds + net.attempt_rounds,
+            messages=net.messages,
+            hops=net.hops,
+            rejected=net.rejected,
+            lost_id=cause.lost_id if cause else None,
+            witness_id=cause.witness_id if cause else None,
+            memory=algorithm.remember(),
+            chosen=not self._selection or self._selection.chosen,
+        )
+        self.reports.append(self.final)

@@ -1,0 +1,276 @@
+"""Agents, their links and their timers as one state machine without I/O.
+
+Both engines are this class with a clock: `sim` puts every agent on one host and jumps from event
+to event, and a worker process gives its host real time and carries `outgoing` over sockets.
+"""
+
+import heapq
+import math
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from typing import Any
+
+from agents.runtime.agent import Agent
+from protocol import frames
+from protocol.codec import MalformedError
+from protocol.control import Command, Final, LinkCounts, Report
+from protocol.faults import Injector, Slowdown
+from protocol.frames import ENDS
+from protocol.letters import Abort, Letter
+from protocol.link import EAGER, PATIENT, WINDOW, Link, StaleFrameError
+from protocol.local import AgentSpec
+from protocol.membership import HostSpec
+
+WATCH_INTERVAL_S = 0.5
+# `run` returns after this many agent steps, so that its caller stays responsive.
+STEPS_PER_RUN = 4096
+UNTIMED = -math.inf
+
+
+class _Port:
+    """An agent's end of one link, with the faults on the way out."""
+
+    def __init__(self, agent: Agent, link: Link, injector: Injector | None, timed: bool) -> None:
+        self.agent, self.link, self.injector = agent, link, injector
+        # When its timer fires. An untimed link needs none, since `Host._watch` is often enough.
+        self.timer_s = math.inf if timed else UNTIMED
+        self.silent_s = 0.0
+        self.frames = self.bytes = 0
+
+    def counts(self) -> LinkCounts:
+        injector = self.injector
+        faults = (injector.dropped, injector.duplicated, injector.corrupted) if injector else ()
+        counts = LinkCounts(self.link.peer_id, self.frames, self.bytes, *faults)
+        return counts._replace(retransmitted=self.link.retransmitted)
+
+
+class Host:
+    def __init__(self, spec: HostSpec, incarnation: int) -> None:
+        self.spec = spec
+        self.agents: dict[int, Agent] = {}
+        self.outgoing: list[tuple[int, bytes]] = []  # frames for buses on other hosts
+        self.reports: list[Report] = []
+        self.now_s = 0.0
+        self._own_ids = {agent.bus_id for agent in spec.agents}
+        self._ports: dict[int, dict[int, _Port]] = {}
+        self._port_by_ends: dict[bytes, _Port] = {}
+        self._impairments = {(f.from_id, f.to_id): f.impairments for f in spec.link_faults}
+        self._bias_kvar = dict(spec.lies)
+        self._ready: deque[Agent] = deque()
+        self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
+        self._event_order = count()
+        self._watching = False
+        self._rejected = 0
+        for agent in spec.agents:
+            self.add(agent, incarnation)
+
+    @property
+    def next_event_s(self) -> float:
+        """When `run` next has work to do."""
+        if self._ready:
+            return self.now_s
+        return self._events[0][0] if self._events else math.inf
+
+    def add(self, spec: AgentSpec, incarnation: int) -> None:
+        """Start an agent that remembers nothing."""
+        bus_id, host = spec.bus_id, self.spec
+        slowdowns = [slowdown for slowdown in host.slowdowns if slowdown.bus_id == bus_id]
+        agent = Agent(spec, partial(_slowness_s, slowdowns) if slowdowns else None)
+        # Injected faults are meant for single rounds, and the global barrier needs each in turn.
+        agent.net.pairs_swaps = not (host.faulty or slowdowns or spec.rules.global_barrier)
+        self.agents[bus_id], self._ports[bus_id] = agent, {}
+        timing = EAGER if host.faulty else PATIENT
+        for peer_id in spec.neighbour_ids:
+            if host.faulty or peer_id not in self._own_ids:
+                link = Link(host.run_id, bus_id, peer_id, incarnation, timing)
+                impairments = self._impairments.get((bus_id, peer_id))
+                seed = f"{host.seed} {bus_id} {peer_id}"
+                injector = Injector(impairments, seed) if impairments else None
+                port = self._ports[bus_id][peer_id] = _Port(agent, link, injector, host.faulty)
+                self._port_by_ends[frames.ends(peer_id, bus_id)] = port
+
+    def remove(self, bus_id: int) -> None:
+        """Crash an agent. Frames that it has already sent still arrive."""
+        agent = self.agents.pop(bus_id)
+        agent.close()
+        agent.net.outbox.clear()
+        agent.reports.clear()
+        for port in self._ports.pop(bus_id).values():
+            del self._port_by_ends[frames.ends(port.link.peer_id, bus_id)]
+            port.timer_s = math.nan  # equal to no event's time, so its timers never fire
+
+    def close(self) -> None:
+        for bus_id in list(self.agents):
+            self.remove(bus_id)
+
+    def obey(self, command: Command) -> None:
+        if agent := self.agents.get(command.bus_id):
+            agent.obey(command)
+            self._ready.append(agent)
+            self._start_watching()
+
+    def receive(self, frame: bytes) -> None:
+        """Take a frame from the network. Anything invalid is counted and ignored."""
+        port = self._port_by_ends.get(frame[ENDS])
+        if port is None:
+            self._rejected += 1
+            return
+        link = port.link
+        try:
+            if (letter := link.receive_usual(frame, self.now_s)) is None:
+                self._receive_unusual(port, frame)
+            elif port.agent.deliver(link.peer_id, letter):
+                self._ready.append(port.agent)
+        except (MalformedError, StaleFrameError):
+            self._rejected += 1
+        if link.deadline_s < port.timer_s:
+            self._set_timer(port)
+        if not self._watching:
+            self._start_watching()
+
+    def run(self) -> int:
+        """Do what is due at `now_s`. Returns the number of agent steps."""
+        events, ready, agents, now_s = self._events, self._ready, self.agents, self.now_s
+        while events and events[0][0] <= now_s:
+            _, _, handle, subject = heapq.heappop(events)
+            handle(subject)
+        steps_left = STEPS_PER_RUN
+        while ready and steps_left:
+            steps_left -= 1
+            agent = ready.popleft()
+            net = agent.net
+            wake_at_s = net.wake_at_s
+            agent.advance(now_s)
+            if net.wake_at_s != wake_at_s and net.wake_at_s != math.inf:
+                self._schedule(net.wake_at_s, ready.append, agent)
+            if outbox := net.outbox:
+                bus_id = agent.bus_id
+                ports = self._ports[bus_id]
+                for to_id, letter in self._falsified(agent) if self._bias_kvar else outbox:
+                    if to_id in ports:
+                        self._send(ports[to_id], letter)
+                    elif agents[to_id].deliver(bus_id, letter):
+                        ready.append(agents[to_id])
+                outbox.clear()
+            if agent.reports:
+                self._collect_reports(agent)
+        return STEPS_PER_RUN - steps_left
+
+    def flush_samples(self) -> None:
+        for agent in self.agents.values():
+            agent.flush_samples()
+            self._collect_reports(agent)
+
+    def _receive_unusual(self, port: _Port, frame: bytes) -> None:
+        agent, link = port.agent, port.link
+        header, body = frames.unpack(frame)
+        if header.run_id != self.spec.run_id:
+            raise StaleFrameError("from another run")
+        if link.meet(header.incarnation):
+            agent.restart()
+            self._ready.append(agent)
+        for letter in link.receive(header, body, self.now_s):
+            if agent.deliver(link.peer_id, letter):
+                self._ready.append(agent)
+
+    def _falsified(self, agent: Agent) -> list[tuple[int, Letter]]:
+        bias_kvar = self._bias_kvar.get(agent.bus_id)
+        sent = []
+        for to_id, letter in agent.net.outbox:
+            belief: Any = letter.message
+            if bias_kvar and type(belief) in agent.algorithm.beliefs:
+                letter = letter._replace(message=belief._replace(q_kvar=belief.q_kvar + bias_kvar))
+            sent.append((to_id, letter))
+        return sent
+
+    def _send(self, port: _Port, letter: Letter) -> None:
+        link = port.link
+        if len(link.pending) >= WINDOW:
+            self._give_up(port)
+        self._transmit(port, link.send(letter, self.now_s))
+        if link.deadline_s < port.timer_s:
+            self._set_timer(port)
+        if not self._watching:
+            self._start_watching()
+
+    def _transmit(self, port: _Port, frame: bytes) -> None:
+        port.frames += 1
+        port.bytes += len(frame)
+        to_id = port.link.peer_id
+        if port.injector:
+            for arrival_s, data in port.injector.carry(frame, self.now_s):
+                self._schedule(arrival_s, self._arrive, (to_id, data))
+        elif to_id in self._own_ids:
+            self._schedule(self.now_s, self.receive, frame)
+        else:
+            self.outgoing.append((to_id, frame))
+
+    def _arrive(self, addressed: tuple[int, bytes]) -> None:
+        to_id, frame = addressed
+        if to_id in self._own_ids:
+            self.receive(frame)
+        else:
+            self.outgoing.append(addressed)
+
+    def _schedule(self, at_s: float, handle: Callable[[Any], None], subject: object) -> None:
+        heapq.heappush(self._events, (at_s, next(self._event_order), handle, subject))
+
+    def _set_timer(self, port: _Port) -> None:
+        port.timer_s = port.link.deadline_s
+        self._schedule(port.timer_s, self._on_timer, port)
+
+    def _on_timer(self, port: _Port) -> None:
+        if port.timer_s <= self.now_s:  # otherwise an earlier timer has replaced this one
+            port.timer_s = math.inf
+            for frame in port.link.tick(self.now_s):
+                self._transmit(port, frame)
+            if port.link.deadline_s < math.inf:
+                self._set_timer(port)
+
+    def _start_watching(self) -> None:
+        if not self._watching:
+            self._watching = True
+            self._schedule(self.now_s + WATCH_INTERVAL_S, self._watch, None)
+
+    def _watch(self, _: None) -> None:
+        """Probe the silent neighbours of busy agents, and give up on those that stay silent."""
+        self._watching = False
+        for ports in self._ports.values():
+            for port in ports.values():
+                link = port.link
+                if port.timer_s == UNTIMED:
+                    for frame in link.tick(self.now_s):
+                        self._transmit(port, frame)
+                needed = port.agent.solving or link.pending
+                # Counted in intervals, so that a pause of this process is not held against a peer.
+                port.silent_s = port.silent_s + WATCH_INTERVAL_S if needed and not link.heard else 0
+                link.heard = False
+                if port.silent_s >= self.spec.peer_timeout_s:
+                    self._give_up(port)
+                elif port.silent_s:
+                    self._transmit(port, link.probe(self.now_s))
+                if needed or link.deadline_s < math.inf:
+                    self._start_watching()
+
+    def _give_up(self, port: _Port) -> None:
+        port.link.forget_pending()
+        port.silent_s = 0.0
+        port.agent.abort(Abort(lost_id=port.link.peer_id, witness_id=port.agent.bus_id))
+        self._ready.append(port.agent)
+
+    def _collect_reports(self, agent: Agent) -> None:
+        for report in agent.reports:
+            if isinstance(report, Final):
+                # A frame that cannot be read has no owner, so the next agent to end takes it.
+                agent.net.rejected += self._rejected
+                self._rejected = 0
+                links = tuple(port.counts() for port in self._ports[agent.bus_id].values())
+                report = report._replace(links=links, rejected=agent.net.rejected)
+            self.reports.append(report)
+        agent.reports.clear()
+
+
+def _slowness_s(slowdowns: list[Slowdown], now_s: float) -> float:
+    return sum(each.round_s for each in slowdowns if each.start_s <= now_s < each.end_s)

@@ -1,0 +1,63 @@
+"""A worker's line to the coordinator."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+
+import zmq
+
+from agents.runtime.host import Host
+from protocol.codec import Message, decode_batch, encode_batch
+from protocol.control import Report
+from protocol.membership import Exit, Join
+from protocol.transport import sockets
+
+BATCHES_PER_WAKE = 256
+
+
+class Tether(ABC):
+    def __init__(self, context: sockets.Context) -> None:
+        self.socket = sockets.open_socket(context, zmq.DEALER, sockets.MAX_CONTROL_MESSAGE_BYTES)
+
+    @abstractmethod
+    def orders(self, running: Host | None) -> Iterator[Message]:
+        """What the worker is to do now. `running` is its host, once the run has started."""
+
+    def report(self, reports: Sequence[Report]) -> Iterable[Message]:
+        """Returns any orders that follow at once."""
+        self._send(reports)
+        return ()
+
+    def close(self) -> None:  # noqa: B027 - most have nothing to do
+        """Called before the context ends."""
+
+    def _received(self) -> Iterator[Message]:
+        for batch in sockets.drain(self.socket, BATCHES_PER_WAKE):
+            yield from decode_batch(batch)
+
+    def _send(self, messages: Iterable[Message]) -> None:
+        with suppress(zmq.Again):
+            self.socket.send(encode_batch(messages), zmq.DONTWAIT)
+
+
+class LocalTether(Tether):
+    """To the coordinator that started this process, which it does not outlive."""
+
+    def __init__(
+        self,
+        mailboxes: sockets.Mailboxes,
+        address: str,
+        token: str,
+        slot: int,
+        orphaned: Callable[[], bool],
+    ) -> None:
+        super().__init__(mailboxes.context)
+        self._orphaned = orphaned
+        self.socket.connect(address)
+        self._send([Join(token, slot, os.getpid(), mailboxes.address)])
+
+    def orders(self, running: Host | None) -> Iterator[Message]:
+        yield from self._received()
+        if self._orphaned():
+            yield Exit()

@@ -1,0 +1,133 @@
+"""The loop that runs a host in a process: real time, real sockets."""
+
+import math
+import os
+import time
+from collections.abc import Iterable
+
+import zmq
+
+from agents.runtime.host import Host
+from agents.runtime.tether import Tether
+from protocol import frames
+from protocol.codec import Message
+from protocol.control import Begin, Halt, Release, Samples
+from protocol.membership import Crash, Exit, HostSpec, Route, Start
+from protocol.transport.sockets import Mailboxes
+
+# How often a worker that is busy with its neighbours looks at anything else.
+CHORE_INTERVAL_S = 0.5
+# Reports come this often at first, and more seldom as a run grows long.
+SAMPLE_INTERVAL_S, LONGEST_SAMPLE_INTERVAL_S = 1.0, 4.0
+FRAMES_PER_WAKE = 256
+# What a shell reports of a killed process. A container's first process cannot kill itself.
+CRASH_EXIT_CODE = 137
+
+
+class Worker:
+    def __init__(self, mailboxes: Mailboxes, tether: Tether) -> None:
+        self._mailboxes, self._tether = mailboxes, tether
+        self.host: Host | None = None
+        self._origin_s: float | None = None
+        self._leaving = False
+
+    def run(self, known: Iterable[Message] = ()) -> None:
+        """`known` is what the worker need not be told: its spec and routes, if it has a file."""
+        try:
+            self._obey(known)
+            self._wait_for_start()
+            if self.host and self._origin_s is not None:
+                self._serve(self.host, self._origin_s)
+        finally:
+            self._tether.close()
+            self._mailboxes.close()
+            self._mailboxes.context.destroy()
+
+    def _wait_for_start(self) -> None:
+        self._do_chores()
+        while self._origin_s is None and not self._leaving:
+            self._tether.socket.poll(int(1000 * CHORE_INTERVAL_S))
+            self._do_chores()
+            if self.host and self._origin_s is None:
+                self._follow_neighbours(self.host)
+
+    def _follow_neighbours(self, host: Host) -> None:
+        """A neighbour's frame shows that the run is on, even if the coordinator has since died."""
+        for frame in filter(None, self._mailboxes.waiting_frames(FRAMES_PER_WAKE)):
+            header, _ = frames.unpack(frame)
+            self._obey([Start(header.sent_at_s), *(Begin(i, step=0) for i in host.agents)])
+            host.receive(frame)
+
+    def _serve(self, host: Host, origin_s: float) -> None:
+        mailboxes = self._mailboxes
+        receive, send, clock = mailboxes.receive, mailboxes.send, time.monotonic
+        mailboxes.inbox.rcvtimeo = int(1000 * CHORE_INTERVAL_S)
+        poller = zmq.Poller()
+        poller.register(mailboxes.inbox, zmq.POLLIN)
+        poller.register(self._tether.socket, zmq.POLLIN)
+        lone_agent = next(iter(host.agents.values())) if len(host.agents) == 1 else None
+        # Such an agent has no urgent timer, so it can sleep on its inbox alone.
+        blocking_net = lone_agent.net if lone_agent and not host.spec.faulty else None
+        chores_at_s = samples_at_s = 0.0
+        while not self._leaving:
+            host.run()
+            if host.outgoing:
+                for bus_id, frame in host.outgoing:
+                    send(bus_id, frame)
+                host.outgoing.clear()
+            if host.reports and type(host.reports[-1]) is not Samples:
+                self._report(host)
+            if blocking_net and blocking_net.awaited:
+                try:
+                    frame = receive(0)
+                except zmq.Again:
+                    host.now_s = clock() - origin_s
+                else:
+                    host.now_s = clock() - origin_s
+                    host.receive(frame)
+            else:
+                self._wait_for_anything(poller, host, origin_s)
+            if host.now_s >= chores_at_s:
+                chores_at_s = host.now_s + CHORE_INTERVAL_S
+                self._do_chores()
+                if host.now_s >= samples_at_s:
+                    interval_s = SAMPLE_INTERVAL_S + host.now_s / 4
+                    samples_at_s = host.now_s + min(interval_s, LONGEST_SAMPLE_INTERVAL_S)
+                    host.flush_samples()
+                    self._report(host)
+
+    def _wait_for_anything(self, poller: zmq.Poller, host: Host, origin_s: float) -> None:
+        wait_s = min(host.next_event_s - (time.monotonic() - origin_s), CHORE_INTERVAL_S)
+        readable = dict(poller.poll(max(0, math.ceil(1000 * wait_s))))
+        host.now_s = time.monotonic() - origin_s
+        if self._mailboxes.inbox in readable:
+            for frame in self._mailboxes.waiting_frames(FRAMES_PER_WAKE):
+                host.receive(frame)
+        if self._tether.socket in readable:
+            self._obey(self._tether.orders(host))
+
+    def _do_chores(self) -> None:
+        self._obey(self._tether.orders(None if self._origin_s is None else self.host))
+        self._mailboxes.tend()
+
+    def _obey(self, orders: Iterable[Message]) -> None:
+        for order in orders:
+            match order:
+                case Begin() | Release() | Halt() if self.host:
+                    self.host.obey(order)
+                case HostSpec() if self.host is None:
+                    self.host = Host(order, incarnation=time.time_ns())
+                case Route():
+                    self._mailboxes.route(order)
+                case Start(elapsed_s) if self.host and self._origin_s is None:
+                    self._origin_s = time.monotonic() - elapsed_s
+                    self.host.now_s = elapsed_s
+                case Crash():
+                    os._exit(CRASH_EXIT_CODE)
+                case Exit():
+                    self._leaving = True
+
+    def _report(self, host: Host) -> None:
+        if host.reports:
+            self._obey(self._tether.report(host.reports))
+            host.reports.clear()

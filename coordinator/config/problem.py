@@ -1,0 +1,114 @@
+"""From a source and options to everything that a run starts from."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from coordinator.config.fault_plan import FaultPlan, plan_faults
+from coordinator.config.options import updated
+from coordinator.config.scenario import read_scenario
+from coordinator.config.settings import Settings
+from protocol.local import WeightChange
+from scenarios.errors import InputError
+from scenarios.feeder import Bus, Feeder
+from scenarios.placement import Placement
+from scenarios.sources import load_feeder
+from scenarios.validation import validate
+
+
+@dataclass(frozen=True)
+class Problem:
+    source: str | None  # None for a feeder that was given as an object
+    feeder: Feeder  # with the run's limits and prices on every bus
+    settings: Settings
+    faults: FaultPlan
+    weight_changes: Mapping[int, Sequence[WeightChange]]
+    # The feeder with all of its inverters, once `feeder` has only those that the agents chose.
+    unnarrowed: Feeder | None = None
+
+    @property
+    def final_feeder(self) -> Feeder:
+        """The feeder once every change of weight has been made, which is what the check solves."""
+        if not self.weight_changes:
+            return self.feeder
+        buses = list(self.feeder.buses)
+        for bus_id, changes in self.weight_changes.items():
+            buses[bus_id] = replace(buses[bus_id], v_weight_kw=max(changes).v_weight_kw)
+        return self.feeder.with_buses(buses)
+
+    def replay_settings(self) -> dict[str, Any]:
+        buses = (self.unnarrowed or self.feeder).buses
+        return {
+            "source": self.source,
+            "feeder_sha256": hashlib.sha256(repr(buses).encode()).hexdigest(),
+            **asdict(self.settings),
+            "fault_plan": dict(self.faults.document),
+        }
+
+
+def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Feeder, Settings]:
+    """The feeder's own source, the feeder as given, and the options over a scenario's."""
+    settings = Settings()
+    if isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml":
+        source, settings = read_scenario(Path(source))
+    settings = updated(settings, options, "options")
+    placement = Placement(
+        pv_share=settings.pv_share,
+        pv_kw=settings.pv_kw,
+        inverter_kva=settings.inverter_kva,
+        rating_factor=settings.rating_factor,
+    )
+    feeder = load_feeder(source, settings.seed, placement, settings.source_limits)
+    return str(source) if isinstance(source, str | Path) else None, feeder, settings
+
+
+def pose_problem(source: Any, options: Mapping[str, Any]) -> Problem:
+    feeder_source, feeder, settings = open_source(source, options)
+    settings.refuse_conflicts()
+    feeder = feeder.with_buses(_with_defaults(bus, settings) for bus in feeder.buses)
+    validate(feeder)
+    problem = Problem(
+        feeder_source,
+        feeder,
+        settings,
+        plan_faults(feeder, settings),
+        _weight_changes(feeder, settings),
+    )
+    algorithm = settings.algorithm_class
+    preferences = any(b.v_weight_kw or b.q_price_kw_per_kvar for b in problem.final_feeder.buses)
+    if preferences and algorithm.optimises and not algorithm.weighs_preferences:
+        raise InputError(
+            f"{feeder.name}: {settings.algorithm} cannot weigh voltages or price inverters; "
+            "use --algorithm admm or sweep"
+        )
+    return problem
+
+
+def _with_defaults(bus: Bus, settings: Settings) -> Bus:
+    price = bus.q_price_kw_per_kvar or (settings.q_price if bus.s_inverter_kva else None)
+    return replace(
+        bus,
+        v_min_pu=bus.v_min_pu or settings.v_min_pu,
+        v_max_pu=bus.v_max_pu or settings.v_max_pu,
+        q_price_kw_per_kvar=price or 0.0,
+    )
+
+
+def _weight_changes(feeder: Feeder, settings: Settings) -> dict[int, list[WeightChange]]:
+    changes: dict[int, list[WeightChange]] = {}
+    for text in settings.weight_changes:
+        try:
+            name, after_round, weight_kw = text.rsplit(":", 2)
+            change = WeightChange(int(after_round), float(weight_kw))
+        except ValueError:
+            raise InputError(f"--weight-change {text!r}: write it as BUS:ROUND:KW") from None
+        if name not in feeder.ids:
+            raise InputError(f"--weight-change {text!r}: the feeder has no bus {name!r}")
+        if not (1 <= change.after_round <= 10**9 and 0 <= change.v_weight_kw <= 1e12):
+            raise InputError(
+                f"--weight-change {text!r}: the round must be 1 to 1e9, and the weight 0 to 1e12"
+            )
+        changes.setdefault(feeder.ids[name], []).append(change)
+    return changes

@@ -1,0 +1,239 @@
+"""Workers that someone else starts, on other hosts or in containers, known by their heartbeats."""
+
+import math
+import time
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from coordinator.runtime.engines.workers import POLL_SLICE_S, Slot, WorkerEngine
+from protocol.codec import MalformedError, Message, VersionError, decode_batch
+from protocol.control import Command, Final, Halt, Report, Samples
+from protocol.membership import (
+    HEARTBEAT_S,
+    MIN_PATIENCE_S,
+    Alive,
+    Exit,
+    Heartbeat,
+    HostSpec,
+    Left,
+    Refused,
+    Route,
+    Start,
+)
+from protocol.transport.addresses import Address
+from protocol.transport.secure import Gate, ListenError, Warn, once_each, peer_of
+from scenarios.errors import InputError
+
+MAX_MESSAGE_BYTES = 4 * 2**20
+# A bus goes to a new process only once the old one has been silent for this long.
+SUCCESSION_S = 2.5 * HEARTBEAT_S
+FAREWELL_S = 4.0
+ROLL_CALL_S, UNCHANGED_ROLL_CALL_S = 4.0, 60.0
+
+
+class Caller(NamedTuple):
+    identity: bytes
+    key: str
+    host: str
+
+
+class Reception(NamedTuple):
+    """Where and how the coordinator waits for its agents."""
+
+    bind: Address
+    secret_key: str
+    wait_s: float  # start-up fails once no agent has joined for this long
+    say: Warn
+
+
+@dataclass(eq=False)
+class RemoteSlot(Slot):
+    life: int = 0
+    name: str = ""
+    heard_at_s: float = -math.inf
+    closed_until_s: float = -math.inf
+    lost: bool = False
+    # The latest of each kind, in each direction.
+    orders: dict[tuple[type, int], Command | Route] = field(default_factory=dict)
+    reports: dict[type, Report] = field(default_factory=dict)
+    commanded: bool = False
+    # Another process that asks for this slot.
+    rival: int = 0
+    rival_since_s: float = 0.0
+
+    @property
+    def bus(self) -> str:
+        return self.spec.agents[0].bus.name
+
+    @property
+    def patience_s(self) -> float:
+        return max(self.spec.peer_timeout_s, MIN_PATIENCE_S)
+
+    @property
+    def solving(self) -> bool:
+        halted = any(kind is Halt for kind, _ in self.orders)
+        return bool(self.identity) and not halted and Final not in self.reports
+
+
+class RemoteEngine(WorkerEngine[RemoteSlot]):
+    """One bus per worker. A subclass says who may hold which."""
+
+    def __init__(self, specs: Sequence[HostSpec], reception: Reception) -> None:
+        super().__init__([RemoteSlot(spec) for spec in specs], MAX_MESSAGE_BYTES)
+        self._reception, self._warn = reception, once_each(reception.say)
+        self._by_key: dict[str, RemoteSlot] = {}
+        self._joined_at_s: float | None = None
+        self._roll_call, self._roll_called_at_s = "", time.monotonic()
+        self._has_standbys = self._ending = False
+        bind, secret_key = reception.bind, reception.secret_key
+        try:
+            self._gate = Gate(self._router, bind, secret_key, self._admits, self._warn)
+        except ListenError as error:
+            self._context.destroy()
+            raise InputError(f"the coordinator {error}") from None
+
+    def crash(self, bus_id: int, down_s: float) -> None:
+        super().crash(bus_id, down_s)
+        self._slot_of[bus_id].closed_until_s = time.monotonic() + down_s
+
+    def close(self) -> None:
+        if self._context.closed:
+            return
+        try:
+            # Agents in the middle of a solve can finish it, whatever has gone wrong here.
+            if self._origin_s is None or not any(slot.solving for slot in self._slots):
+                self._dismiss()
+        finally:
+            self._gate.close()
+            self._context.destroy()
+
+    @abstractmethod
+    def _admits(self, key: str) -> bool:
+        """Whether a public key may connect at all."""
+
+    @abstractmethod
+    def _place(self, caller: Caller, beat: Heartbeat, now_s: float) -> RemoteSlot | Refused | None:
+        """The slot for a process that holds none. With None it stands by, and asks again."""
+
+    @abstractmethod
+    def _describe(self, missing: Sequence[RemoteSlot]) -> str:
+        """Names the buses that have no agent."""
+
+    @abstractmethod
+    def _explain(self, missing: Sequence[RemoteSlot]) -> str:
+        """Why the first of these buses never got an agent, and what to do."""
+
+    def _hear(self, identity: bytes) -> None:
+        parts = self._router.recv_multipart(copy=False)
+        caller = Caller(identity, *peer_of(parts[0]))
+        try:
+            messages = decode_batch(parts[0].bytes)
+        except VersionError as error:
+            self._warn(f"Refused the agent at {caller.host}: {error}.")
+            self._tell(identity, [])  # its first byte shows the agent this version
+            return
+        except MalformedError:
+            return
+        for message in messages:
+            slot = self._by_key.get(caller.key)
+            if isinstance(message, Heartbeat):
+                self._on_heartbeat(caller, message)
+            elif slot is None or slot.identity != identity:
+                return
+            elif isinstance(message, Left):
+                slot.identity, slot.life = None, 0
+            elif isinstance(message, Report) and message.bus_id in slot.bus_ids:
+                self._on_report(slot, message, repeated=isinstance(messages[0], Heartbeat))
+
+    def _on_heartbeat(self, caller: Caller, beat: Heartbeat) -> None:
+        now_s, slot = time.monotonic(), self._by_key.get(caller.key)
+        if slot and slot.identity and slot.life == beat.life:
+            slot.identity, slot.heard_at_s = caller.identity, now_s
+            missed_start = self._origin_s is not None and not beat.started
+            start = [*self._briefing(slot), Start(self.now_s)] if missed_start else []
+            self._answer(caller.identity, [*start, *slot.orders.values()])
+            return
+        place = None if self._ending else self._place(caller, beat, now_s)
+        if isinstance(place, Refused):
+            self._tell(caller.identity, [place])
+            return
+        self._answer(caller.identity, [])
+        if place is None or place.lost or now_s < place.closed_until_s:
+            self._has_standbys = True
+        else:
+            self._seat(place, caller, beat, now_s)
+
+    def _answer(self, identity: bytes | None, messages: list[Message]) -> None:
+        self._tell(identity, [*messages, Exit() if self._ending else Alive()])
+
+    def _seat(self, slot: RemoteSlot, caller: Caller, beat: Heartbeat, now_s: float) -> None:
+        self._by_key.pop(slot.key, None)
+        self._by_key[caller.key] = slot
+        slot.identity, slot.key, slot.life = caller.identity, caller.key, beat.life
+        slot.name, slot.pid, slot.heard_at_s = beat.name, beat.pid, now_s
+        slot.orders, slot.reports, slot.commanded = {}, {}, False
+        self._joined_at_s = now_s
+        was_started = self._origin_s is not None
+        self._welcome(slot)
+        if was_started:
+            self._reception.say(f"Bus {slot.bus!r} has an agent again.")
+        elif self._origin_s is not None:
+            self._reception.say(f"All {len(self._slots):,} agents have joined.")
+
+    def _on_report(self, slot: RemoteSlot, report: Report, repeated: bool) -> None:
+        # An agent can be ahead of a restarted coordinator, whose session is not yet listening.
+        if slot.commanded and not (repeated and slot.reports.get(type(report)) == report):
+            self._events.append(report)
+            if not isinstance(report, Samples):
+                slot.reports[type(report)] = report
+
+    def _order(self, slot: RemoteSlot, orders: Sequence[Command | Route]) -> None:
+        if self._origin_s is not None:
+            for order in orders:
+                slot.orders[type(order), order.bus_id] = order
+                slot.commanded |= not isinstance(order, Route)
+            super()._order(slot, orders)
+
+    def _tend(self, now_s: float) -> None:
+        self._gate.tend()
+        if self._ending:
+            return
+        for slot in self._slots:
+            silent_s = now_s - slot.heard_at_s
+            if self._origin_s is None:
+                slot.identity = slot.identity if silent_s < MIN_PATIENCE_S else None
+            elif silent_s >= slot.patience_s and not slot.lost:
+                slot.identity, slot.lost = None, True
+                self._lose(slot, f"the coordinator heard nothing of it for {slot.patience_s:g} s")
+        if self._origin_s is None:
+            self._wait_for([slot for slot in self._slots if not slot.identity], now_s)
+
+    def _wait_for(self, missing: Sequence[RemoteSlot], now_s: float) -> None:
+        if self._joined_at_s is None:
+            self._joined_at_s = self._roll_called_at_s = now_s
+        if now_s - self._joined_at_s >= self._reception.wait_s:
+            self._lose(missing[0], self._explain(missing))
+        since_s = now_s - self._roll_called_at_s
+        if since_s >= ROLL_CALL_S:
+            text = f"Waiting for {len(missing):,} of {len(self._slots):,} agents: "
+            text += f"{self._describe(missing)}."
+            if text != self._roll_call or since_s >= UNCHANGED_ROLL_CALL_S:
+                self._roll_call, self._roll_called_at_s = text, now_s
+                self._reception.say(text)
+
+    def _dismiss(self) -> None:
+        """Send everyone home, and stay a moment for those who are yet to call."""
+        self._ending = True
+        for slot in self._slots:
+            self._answer(slot.identity, list(slot.orders.values()))
+        expects_callers = self._origin_s is None or self._has_standbys
+        self._linger(
+            FAREWELL_S, lambda: expects_callers or any(slot.identity for slot in self._slots)
+        )
+
+    def _linger(self, seconds: float, needed: Callable[[], bool] = lambda: True) -> None:
+        deadline_s = time.monotonic() + seconds
+        while time.monotonic() < deadline_s and needed():
+            self.poll(self.now_s + POLL_SLICE_S)

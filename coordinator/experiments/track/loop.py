@@ -1,0 +1,167 @@
+"""The closed loop. At each step the grid measures, the agents decide, and the grid answers."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from coordinator.experiments.track.ledger import (
+    Grid,
+    Ledger,
+    Observation,
+    Step,
+    breach_pu,
+    snapshots_of,
+)
+from coordinator.experiments.track.rivals import Rivals
+from coordinator.experiments.track.task import Task
+from coordinator.experiments.track.traffic import Traffic
+from coordinator.experiments.track.verdict import conclude
+from coordinator.results.track import (
+    CENTRAL,
+    LOCAL,
+    NONE,
+    VOLT_VAR,
+    TrackProgress,
+    TrackResult,
+    TrackSeconds,
+    TrackWatcher,
+)
+from coordinator.runtime.session import Loss, Session, Solve, open_engine
+from coordinator.verify.verdict import count_faults, faulty_links
+from protocol.control import Status
+from scenarios.feeder import Feeder
+from scenarios.powerflow import measure
+
+LATE = "late"
+# Agents that find a step infeasible have decided too: on the setpoints that break the limits least.
+_DECIDED = (Status.CONVERGED, Status.INFEASIBLE)
+
+
+def follow(
+    task: Task,
+    interrupted: Callable[[], bool] = lambda: False,
+    watchers: Sequence[TrackWatcher] = (),
+    on_poll: Callable[[Session], None] = lambda _: None,
+) -> TrackResult:
+    """Run every step of the profile, or those that end before an interrupt."""
+    problem, settings = task.problem, task.problem.settings
+    soft_limits = settings.algorithm_class.detects_infeasibility
+    problem = replace(problem, settings=replace(settings, soft_limits=soft_limits))
+    launched_s = time.monotonic()
+    with Session(problem, open_engine(problem), interrupted, on_poll) as session:
+        session.wait_for_agents()
+        loop = _Loop(task, session, interrupted, startup_s=time.monotonic() - launched_s)
+        for index in range(len(task.profile)):
+            if interrupted() or not (progress := loop.step(index)):
+                break
+            for watch in watchers:
+                watch(progress)
+    return loop.result()
+
+
+class _Loop:
+    def __init__(
+        self, task: Task, session: Session, interrupted: Callable[[], bool], startup_s: float
+    ) -> None:
+        self._task, self._session, self._interrupted = task, session, interrupted
+        problem = task.problem
+        self._algorithm = algorithm = problem.settings.algorithm
+        # Agents that run `none` or `local` take the place of that rival.
+        self._names = list(dict.fromkeys((NONE, LOCAL, VOLT_VAR, algorithm, CENTRAL)))
+        self._grid, self._rivals = Grid(problem.feeder), Rivals(problem)
+        self._ledger, self._traffic = Ledger(self._names, algorithm), Traffic()
+        self._applied_kvar = [0.0] * len(problem.feeder)
+        self._loss: Loss | None = None
+        self._startup_s, self._solve_s, self._compare_s = startup_s, 0.0, 0.0
+
+    def step(self, index: int) -> TrackProgress | None:
+        """None if the step has no outcome, because of an interrupt or a failed start."""
+        profile, session = self._task.profile, self._session
+        feeder = profile.feeder_at(index)
+        held_kvar = [b.clip(q) for b, q in zip(feeder.local_data, self._applied_kvar, strict=True)]
+
+        began_s = time.monotonic()
+        session.idle_until(profile.times_s[index] - profile.times_s[0])
+        solve = session.solve(measure(feeder, held_kvar), profile.durations_s[index])
+        decided_s = time.monotonic()
+        self._solve_s += decided_s - began_s
+        if self._interrupted() and solve.status not in _DECIDED:
+            return None
+        self._applied_kvar, self._loss = solve.applied_kvar, self._loss or solve.loss
+        if not session.started:
+            return None
+
+        step = self._judge(index, feeder, held_kvar, solve)
+        setpoints = {**self._rivals.setpoints(feeder), self._algorithm: solve.applied_kvar}
+        observations = {name: self._grid.observe(feeder, setpoints[name]) for name in self._names}
+        self._ledger.add(step, feeder, observations)
+        self._compare_s += time.monotonic() - decided_s
+        return self._progress(step, feeder, solve, observations)
+
+    def result(self) -> TrackResult:
+        finals, feeder = self._traffic.totals(), self._task.problem.feeder
+        return replace(
+            conclude(self._task, self._ledger, self._loss, self._interrupted()),
+            faults=replace(count_faults(finals), restarts=self._session.engine.restarts),
+            links=faulty_links(feeder, finals),
+            seconds=TrackSeconds(self._startup_s, self._solve_s, self._compare_s),
+        )
+
+    def _judge(self, index: int, feeder: Feeder, held_kvar: list[float], solve: Solve) -> Step:
+        profile, check = self._task.profile, None
+        optimises = self._task.problem.settings.algorithm_class.optimises
+        if optimises and solve.status == Status.CONVERGED:
+            check = self._rivals.check(feeder, solve.applied_kvar)
+        optimum = self._rivals.optimum(feeder)
+        failure = "; ".join(check.reasons) if check else None
+        if solve.status == Status.INFEASIBLE and optimum.feasible:
+            failure = "the agents found it infeasible, and the central solve does not confirm that"
+        return Step(
+            time_s=profile.times_s[index],
+            time=profile.labels[index],
+            duration_s=profile.durations_s[index],
+            load_kw=sum(bus.p_load_kw for bus in feeder.buses),
+            pv_kw=sum(bus.p_pv_kw for bus in feeder.buses),
+            feasible=optimum.feasible if optimum.accurate else None,
+            status=_named(solve.status),
+            late=solve.status not in _DECIDED,
+            verified=bool(check and check.passed),
+            rounds=solve.rounds,
+            messages=self._traffic.count(solve.finals.values()),
+            decision_s=min(solve.elapsed_s, profile.durations_s[index]),
+            clipped_kw=profile.clipped_kw(index),
+            began_outside=bool(breach_pu(self._grid.observe(feeder, held_kvar).point)),
+            check_failure=failure or None,
+        )
+
+    def _progress(
+        self, step: Step, feeder: Feeder, solve: Solve, observations: dict[str, Observation]
+    ) -> TrackProgress:
+        finals = solve.finals
+        return TrackProgress(
+            step=len(self._ledger.steps) - 1,
+            planned_steps=len(self._task.profile),
+            time_s=step.time_s,
+            time=step.time,
+            load_kw=step.load_kw,
+            pv_kw=step.pv_kw,
+            algorithm=self._algorithm,
+            status=step.status,
+            late=step.late,
+            verified=step.verified,
+            rounds=step.rounds,
+            messages=step.messages,
+            late_steps=self._ledger.late_steps,
+            controllers={name: seen.point for name, seen in observations.items()},
+            snapshots=snapshots_of(observations),
+            headroom_kvar=tuple(bus.headroom_kvar for bus in feeder.local_data),
+            agent_status=tuple(
+                _named(finals[i].status if i in finals else Status.AGENT_LOST)
+                for i in range(len(feeder))
+            ),
+        )
+
+
+def _named(status: str) -> str:
+    """Agents do not know whether a person or the next step has interrupted them."""
+    return LATE if status == Status.INTERRUPTED else str(status)

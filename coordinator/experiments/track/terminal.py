@@ -1,0 +1,164 @@
+"""The progress bar and the summary of tracking."""
+
+import time
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from coordinator.experiments.track.task import Task
+from coordinator.results.terminal import LOG_INTERVAL_S, console, print_remarks
+from coordinator.results.track import (
+    CENTRAL,
+    LOCAL,
+    NONE,
+    VOLT_VAR,
+    ControllerResult,
+    TrackProgress,
+    TrackResult,
+)
+from coordinator.runtime.session import Session
+from scenarios.errors import counted
+
+REDRAW_S = 0.2
+# Once it has run this long, a profile that looks like taking this long gets advice.
+ADVICE_AFTER_S, SLOW_S = 15.0, 900.0
+_NAMES = {NONE: "no control", LOCAL: "local policy", VOLT_VAR: "Volt-VAr", CENTRAL: "central"}
+
+
+class ProgressBar:
+    """On a terminal a bar; in a log, a line now and then."""
+
+    def __init__(self, task: Task) -> None:
+        self._console = console(stderr=True)
+        self._bar = Progress(
+            BarColumn(bar_width=20),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(),
+            TextColumn("{task.description}", markup=False),
+            console=self._console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            disable=not self._console.is_terminal,
+        )
+        self._profile = task.profile
+        self._row = self._bar.add_task("starting the agents", total=len(task.profile))
+        self._advice = _ways_to_be_faster(task)
+        self._done = self._late = self._round = 0
+        self._began_s = time.monotonic()
+        self._due_s = self._began_s + (0.0 if self._console.is_terminal else LOG_INTERVAL_S)
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._console.is_terminal:
+            self._bar.stop()
+
+    def __call__(self, progress: TrackProgress) -> None:
+        self._done, self._late, self._round = progress.step + 1, progress.late_steps, 0
+        self._draw_if_due()
+
+    def on_poll(self, session: Session) -> None:
+        """Shows that a long step is alive."""
+        if session.started and time.monotonic() >= self._due_s:
+            self._round = max(session.trace.latest_round)
+            self._draw_if_due()
+
+    def _draw_if_due(self) -> None:
+        now_s, total = time.monotonic(), len(self._profile)
+        if now_s < self._due_s:
+            return
+        text = f"{self._profile.labels[min(self._done, total - 1)]}  {self._late:,} late"
+        text += f"  round {self._round:,}" if self._round else ""
+        if self._console.is_terminal:
+            self._due_s = now_s + REDRAW_S
+            self._bar.update(self._row, completed=self._done, description=text, refresh=True)
+        else:
+            self._due_s = now_s + LOG_INTERVAL_S
+            self._console.print(f"{self._done:,} of {total:,} steps  {text}")
+        elapsed_s = now_s - self._began_s
+        expected_s = elapsed_s * total / (self._done + 1)
+        if self._advice and elapsed_s > ADVICE_AFTER_S and expected_s > SLOW_S:
+            self._console.print(
+                f"At this pace it takes {_span(expected_s)} or more. Faster: {self._advice}. "
+                "Ctrl-C keeps the steps so far."
+            )
+            self._advice = ""
+
+
+def _ways_to_be_faster(task: Task) -> str:
+    settings = task.problem.settings
+    ways = {
+        "--algorithm sweep": settings.algorithm != "sweep" and settings.algorithm_class.optimises,
+        "--engine sim": settings.engine != "sim",
+        "fewer --hours or a longer --step": task.profile_settings.profile is None,
+    }
+    return ", ".join(way for way, helps in ways.items() if helps)
+
+
+def print_summary(task: Task, result: TrackResult, screen: Console) -> None:
+    feeder, optimises = task.problem.feeder, task.problem.settings.algorithm_class.optimises
+    headline: str = result.status
+    if optimises:
+        headline += f", {result.verified_steps:,} of {counted(result.steps, 'step')} verified"
+    where = f"{feeder.name}, {len(feeder):,} buses, {result.algorithm}, {result.profile}"
+    colour = "bold green" if result.exit_code == 0 else "bold red"
+    screen.print(Text.assemble(f"{where}: ", (headline, colour)))
+    screen.print(result.message)
+    if result.steps:
+        screen.print(_comparison(result))
+        screen.print(_effort(result))
+    print_remarks(result, task.command(), screen)
+
+
+def _comparison(result: TrackResult) -> Table:
+    table = Table("", box=None)
+    for title in ("lost kWh", "lowest pu", "highest pu", "outside", "by pu"):
+        table.add_column(title, justify="right")
+    for name, totals in result.controllers.items():
+        style = "bold" if name == result.algorithm else None
+        table.add_row(_NAMES.get(name, name), *_cells(totals), style=style)
+    return table
+
+
+def _cells(totals: ControllerResult) -> list[str]:
+    depth = f"{totals.worst_excess_pu:.4f}" if totals.outside_steps else "-"
+    return [
+        f"{totals.loss_kwh:,.4f}",
+        *("-" if v_pu is None else f"{v_pu:.4f}" for v_pu in (totals.v_min_pu, totals.v_max_pu)),
+        _span(totals.outside_s) if totals.outside_steps else "never",
+        "collapse" if totals.collapsed_steps else depth,
+    ]
+
+
+def _effort(result: TrackResult) -> str:
+    series, seconds = result.series, result.seconds
+    text = (
+        f"{counted(result.steps, 'step')} over {_span(sum(series.duration_s))}, "
+        f"{result.late_steps:,} late, with {counted(result.messages, 'message')}; "
+        f"computed in {_span(seconds.solve + seconds.compare)}."
+    )
+    if result.median_warm_rounds:
+        text += (
+            f"\nRounds: {series.rounds[0]:,} in the first step, then a median of "
+            f"{result.median_warm_rounds:,g} and at most {max(series.rounds[1:]):,}."
+        )
+    if slowest_s := max(series.decision_s):
+        text += f"\nThe longest a step took the agents was {_span(slowest_s)}."
+    if result.outside_while_deciding_s:
+        text += (
+            " While they decided, the old setpoints left a bus outside its limits for a further "
+            f"{_span(result.outside_while_deciding_s)}."
+        )
+    return text
+
+
+def _span(seconds: float) -> str:
+    if seconds < 120.0:
+        return f"{seconds:.3g} s"
+    return f"{seconds / 60:.3g} min" if seconds < 10_800.0 else f"{seconds / 3600:,.1f} h"

@@ -1,0 +1,133 @@
+"""From the ledger to a result: the verdict, and what to mind about it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import median
+
+from coordinator.experiments.track.ledger import HOUR_S, Ledger, Step
+from coordinator.experiments.track.task import Task
+from coordinator.results import exit_codes
+from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
+from coordinator.runtime.session import Loss
+from protocol.control import Status
+from scenarios.errors import counted
+
+_CAUSES = {
+    Status.ROUND_LIMIT.value: "used up --max-rounds",
+    Status.DIVERGED.value: "broke down",
+    Status.AGENT_LOST.value: "lacked an agent",
+}
+
+
+def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -> TrackResult:
+    steps, feeder, controllers = ledger.steps, task.problem.feeder, ledger.controllers()
+    lost_bus = feeder.buses[loss.bus_id].name if loss else None
+    exit_code, message = _verdict(task, steps)
+    status: TrackStatus = "completed"
+    if loss:
+        status, exit_code = "agent_lost", exit_codes.FAILED
+        message = f"The agent of bus {lost_bus!r} was lost: {loss.cause}. {message}"
+    if interrupted and len(steps) < len(task.profile):
+        status, exit_code = "interrupted", exit_codes.INTERRUPTED
+        message = f"Stopped after {len(steps):,} of {len(task.profile):,} steps. {message}"
+    return TrackResult(
+        status=status,
+        verified=status == "completed" and all(step.verified for step in steps),
+        exit_code=exit_code,
+        message=message.strip(),
+        warnings=tuple(_warnings(task, steps, controllers)),
+        notes=(*feeder.notes, *task.profile.notes, *_notes(steps)),
+        algorithm=task.problem.settings.algorithm,
+        profile=task.profile.name,
+        steps=len(steps),
+        planned_steps=len(task.profile),
+        late_steps=ledger.late_steps,
+        verified_steps=sum(step.verified for step in steps),
+        infeasible_steps=sum(step.feasible is False for step in steps),
+        median_warm_rounds=float(median(s.rounds for s in steps[1:])) if steps[1:] else None,
+        messages=sum(step.messages for step in steps),
+        outside_while_deciding_s=math.fsum(
+            step.decision_s for step in steps if step.began_outside and not step.late
+        ),
+        lost_bus=lost_bus,
+        controllers=controllers,
+        settings=task.replay_settings(),
+        worst_step=ledger.worst_step,
+        series=ledger.series(),
+    )
+
+
+def _verdict(task: Task, steps: Sequence[Step]) -> tuple[int, str]:
+    algorithm = task.problem.settings.algorithm_class
+    if not steps:
+        return exit_codes.FAILED, ""
+    late = [step for step in steps if step.late]
+    if not algorithm.optimises and not late:
+        return exit_codes.OK, "A fixed policy, which does not seek the optimum."
+    # An algorithm that ignores the limits has nothing to excuse where they cannot be met.
+    infeasible = [step for step in steps if step.feasible is False and algorithm.holds_limits]
+    excused = {id(step) for step in infeasible}
+    wrong = [step for step in steps if step.check_failure and id(step) not in excused]
+    sentences = []
+    if late:
+        sentences.append(f"The agents were late {_when(late, steps)}{_causes(late)}.")
+    if wrong:
+        sentences.append(f"The check failed {_when(wrong, steps)}: {wrong[0].check_failure}.")
+    if infeasible:
+        softened = algorithm.detects_infeasibility and not all(s.late for s in infeasible)
+        sentences.append(
+            f"No setpoints meet the limits {_when(infeasible, steps)}"
+            + ("; there the agents break them least." if softened else ".")
+        )
+    if not sentences:
+        return exit_codes.OK, "The agents kept up, and every step agrees with the central solve."
+    # Without soft limits there is nothing to converge to in an infeasible step.
+    failed = wrong or any(algorithm.detects_infeasibility or id(s) not in excused for s in late)
+    return exit_codes.FAILED if failed else exit_codes.INFEASIBLE, " ".join(sentences)
+
+
+def _when(some: Sequence[Step], steps: Sequence[Step]) -> str:
+    return f"in {len(some):,} of {counted(len(steps), 'step')}, first at {some[0].time}"
+
+
+def _causes(late: Sequence[Step]) -> str:
+    counts = Counter(step.status for step in late)
+    causes = [f"{counts[status]:,} {cause}" for status, cause in _CAUSES.items() if counts[status]]
+    return f" ({', '.join(causes)})" if causes else ""
+
+
+def _warnings(
+    task: Task, steps: Sequence[Step], controllers: Mapping[str, ControllerResult]
+) -> Iterator[str]:
+    settings = task.problem.settings
+    unsolved = [step for step in steps if step.feasible is None]
+    for name, totals in controllers.items():
+        if count := totals.collapsed_steps - (len(unsolved) if name == CENTRAL else 0):
+            yield (
+                f"The voltage collapses under {name} in {counted(count, 'step')}; such a step "
+                "counts as outside the limits, and is missing from the energy lost."
+            )
+    if unsolved:
+        yield (
+            f"The central solve reached no accurate answer {_when(unsolved, steps)}; such a step "
+            "counts as a collapse in its figures."
+        )
+    own = controllers[settings.algorithm]
+    if own.avoidable_steps and not settings.algorithm_class.holds_limits:
+        yield f"{settings.algorithm} ignores voltage limits."
+    elif count := controllers[CENTRAL].avoidable_steps:
+        yield (
+            f"The optimum of the linear model leaves the exact voltage outside its limits in "
+            f"{counted(count, 'step')}; --algorithm sweep --model distflow holds them on the "
+            "exact power flow."
+        )
+
+
+def _notes(steps: Sequence[Step]) -> Iterator[str]:
+    if clipped := [step for step in steps if step.clipped_kw > 0.0]:
+        energy_kwh = sum(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S
+        yield (
+            f"PV is clipped at the inverters' ratings {_when(clipped, steps)}: {energy_kwh:.4g} "
+            "kWh in all. A clipped inverter has no headroom."
+        )

@@ -1,0 +1,100 @@
+"""The report and the live page, which show the same views.
+
+A command that runs or tracks uses them like this:
+
+    with track_dashboard(feeder, settings) as dashboard:  # or run_dashboard(problem)
+        result = track(..., watchers=[progress_line, *dashboard.watchers])
+        dashboard.finish(result)
+        write_track_report(result, feeder, folder)  # or write_run_report(run, folder)
+
+Without `settings.dashboard` nothing is served, `watchers` is empty and `finish` does nothing. With
+it, entering prints the URL on standard error or raises `InputError`, and leaving gives open pages
+a moment to fetch the verdict. `feeder` is the one with the run's limits on its buses.
+
+The views are in `views`, and give a `Page`. `document` wraps one in HTML with the script that draws
+it, and `server` hands out newer ones. Importing this package loads none of them.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from scenarios.files import write_atomically
+
+if TYPE_CHECKING:
+    from coordinator.config.problem import Problem
+    from coordinator.config.settings import Settings
+    from coordinator.report.page import LiveViews, Page
+    from coordinator.results.track import TrackProgress, TrackResult
+    from coordinator.run import Run
+    from coordinator.runtime.progress import Progress
+    from scenarios.feeder import Feeder
+
+REPORT_NAME = "report.html"
+
+News = TypeVar("News")
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Dashboard(Generic[News, Outcome]):
+    watchers: tuple[Callable[[News], None], ...] = ()
+    finish: Callable[[Outcome], None] = lambda _: None
+    url: str | None = None
+
+
+def write_run_report(run: "Run", folder: Path) -> None:
+    from coordinator.report.views.run import run_page
+
+    _write_report(run_page(run), folder)
+
+
+def write_track_report(result: "TrackResult", feeder: "Feeder", folder: Path) -> None:
+    from coordinator.report.views.track import track_page
+
+    _write_report(track_page(result, feeder), folder)
+
+
+@contextmanager
+def run_dashboard(problem: "Problem") -> Iterator[Dashboard["Progress", "Run"]]:
+    if not problem.settings.dashboard:
+        yield Dashboard()
+        return
+    from coordinator.report.views.run import LiveRun
+
+    with _serving(LiveRun(problem), problem.settings.dashboard_address) as dashboard:
+        yield dashboard
+
+
+@contextmanager
+def track_dashboard(
+    feeder: "Feeder", settings: "Settings"
+) -> Iterator[Dashboard["TrackProgress", "TrackResult"]]:
+    if not settings.dashboard:
+        yield Dashboard()
+        return
+    from coordinator.report.views.track import LiveTrack
+
+    with _serving(LiveTrack(feeder, settings.algorithm), settings.dashboard_address) as dashboard:
+        yield dashboard
+
+
+@contextmanager
+def _serving(views: "LiveViews[News, Outcome]", address: str) -> Iterator[Dashboard[News, Outcome]]:
+    from coordinator.report.board import Board
+    from coordinator.report.server import serve
+
+    board = Board(views)
+    with serve(board, address) as url:
+        try:
+            yield Dashboard((board.post,), board.finish, url)
+        finally:
+            board.close()
+
+
+def _write_report(page: "Page", folder: Path) -> None:
+    from coordinator.report.document import report_html
+
+    write_atomically(folder / REPORT_NAME, report_html(page))

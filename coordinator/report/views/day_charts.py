@@ -1,0 +1,142 @@
+"""The controllers over the course of a profile."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from coordinator.report.page import Chart, Panel, Plotly
+from coordinator.report.views import style
+from coordinator.report.views.feeder_charts import limit_levels
+from coordinator.report.views.sketch import Sketch
+from coordinator.report.views.style import axis, layout, plotted
+from coordinator.results.track import CENTRAL, GridSeries
+
+# A longer series keeps only the lowest and highest value of each stretch.
+MAX_POINTS = 1500
+# Smaller differences are the solvers' rounding.
+MIN_GAP_PERCENT = 1e-5
+_TIME_UNITS = ((7200.0, 3600.0, "h"), (300.0, 60.0, "min"), (0.0, 1.0, "s"))
+
+Series = Sequence[float | None]
+
+
+@dataclass(frozen=True)
+class Day:
+    """The steps so far, of which there is at least one."""
+
+    algorithm: str
+    time_s: Sequence[float]
+    time: Sequence[str]
+    load_kw: Series
+    pv_kw: Series
+    rounds: Sequence[int]
+    late: Sequence[bool]
+    controllers: Mapping[str, GridSeries] = field(repr=False)
+
+    @property
+    def time_unit(self) -> tuple[float, str]:
+        last_s = max(abs(self.time_s[0]), abs(self.time_s[-1]))
+        return next((unit_s, name) for least_s, unit_s, name in _TIME_UNITS if last_s >= least_s)
+
+    def curve(self, name: str, values: Series, line: Plotly, hover: str) -> Plotly:
+        steps, unit_s = telling_steps(values), self.time_unit[0]
+        return {
+            "name": name,
+            "legendgroup": name,
+            "x": [round(self.time_s[i] / unit_s, 5) for i in steps],
+            "y": plotted(values[i] for i in steps),
+            "text": [style.label(self.time[i]) for i in steps],
+            "mode": "lines" if len(values) > 1 else "markers",
+            "line": line,
+            "hovertemplate": f"%{{text}}<br>{hover}",
+        }
+
+    def controller_curve(self, key: str, values: Series, hover: str) -> Plotly:
+        line = style.controller_line(key, self.algorithm, width=1.2)
+        return self.curve(style.controller_name(key), values, line, hover)
+
+    def frame(self, yaxis: Plotly, **settings: object) -> Plotly:
+        return layout(axis(f"time, {self.time_unit[1]}"), yaxis, **settings)
+
+
+def telling_steps(values: Series) -> Sequence[int]:
+    """Few enough steps to draw, with every peak, dip and gap that the eye could see."""
+    if len(values) <= MAX_POINTS:
+        return range(len(values))
+    stretch = math.ceil(2 * len(values) / MAX_POINTS)
+    kept = {0, len(values) - 1}
+    for first in range(0, len(values), stretch):
+        part = list(enumerate(values[first : first + stretch], first))
+        if known := [(value, i) for i, value in part if value is not None]:
+            kept.update((min(known)[1], max(known)[1]))
+        kept.update([i for i, value in part if value is None][:1])
+    return sorted(kept)
+
+
+def day_charts(sketch: Sketch, day: Day) -> list[Panel]:
+    return [_voltages(sketch, day), _losses(day), _profile(day), _gap(day), _effort(day)]
+
+
+def _voltages(sketch: Sketch, day: Day) -> Chart:
+    traces = []
+    for key, series in day.controllers.items():
+        lowest = day.controller_curve(key, series.v_min_pu, "lowest %{y:.4f} pu")
+        highest = day.controller_curve(key, series.v_max_pu, "highest %{y:.4f} pu")
+        traces += [lowest, highest | {"showlegend": False}]
+    caption = "The highest and the lowest on the feeder. A gap is a step with no power flow."
+    frame = day.frame(axis("voltage, pu"), shapes=limit_levels(sketch), height=380)
+    return Chart("Voltage over time", caption, traces=traces, layout=frame, wide=True)
+
+
+def _losses(day: Day) -> Chart:
+    traces = [
+        day.controller_curve(key, series.loss_kw, "%{y:.4~r} kW")
+        for key, series in day.controllers.items()
+    ]
+    frame = day.frame(axis("loss, kW", rangemode="tozero"))
+    return Chart("Loss over time", "Exact power flow at each step.", traces=traces, layout=frame)
+
+
+def _profile(day: Day) -> Chart:
+    traces = [
+        day.curve(name, values, {"color": colour, "width": 1.3}, "%{y:.4~r} kW")
+        for name, values, colour in (
+            ("load", day.load_kw, style.INK),
+            ("PV", day.pv_kw, style.SAND),
+        )
+    ]
+    frame = day.frame(axis("real power, kW", rangemode="tozero"))
+    return Chart("Load and PV", "Summed over the feeder.", traces=traces, layout=frame)
+
+
+def _gap(day: Day) -> Panel:
+    title = "Distance from the optimum"
+    best_kw = day.controllers[CENTRAL].loss_kw if CENTRAL in day.controllers else ()
+    gaps = {
+        key: [
+            max(100 * abs(loss / best - 1), MIN_GAP_PERCENT) if best and loss is not None else None
+            for loss, best in zip(series.loss_kw, best_kw, strict=False)
+        ]
+        for key, series in day.controllers.items()
+        if key != CENTRAL
+    }
+    traces = [
+        day.controller_curve(key, gap, "%{y:.3~g} %") for key, gap in gaps.items() if any(gap)
+    ]
+    if not traces:
+        return Panel(title, "There is no central optimum with a loss to compare with.")
+    caption = f"Each loss against the central optimum's, down to {MIN_GAP_PERCENT:.5f} %."
+    frame = day.frame(style.log_axis("difference, %", traces))
+    return Chart(title, caption, traces=traces, layout=frame)
+
+
+def _effort(day: Day) -> Chart:
+    line = {"color": style.AGENTS, "width": 1.3, "shape": "hv"}
+    traces = [day.curve("rounds", day.rounds, line, "%{y:,} rounds")]
+    if any(day.late):
+        rounds = [count if late else None for count, late in zip(day.rounds, day.late, strict=True)]
+        marks = {"mode": "markers", "marker": {"color": style.LIMIT, "size": 5}}
+        traces.append(day.curve("late", rounds, {}, "cut short after %{y:,} rounds") | marks)
+    caption = "A step is late if the next one comes before the agents have decided."
+    frame = day.frame(axis("rounds", rangemode="tozero"))
+    return Chart("Rounds per step", caption, traces=traces, layout=frame)

@@ -1,0 +1,123 @@
+"""The result of a run, which is also the layout of `result.json`."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from coordinator.results.checks import Check, Infeasibility
+from protocol.control import Status
+from scenarios.errors import InputError
+from scenarios.files import decode_unicode, read_bytes
+
+RESULT_FORMAT = 1
+MAX_RESULT_BYTES = 200_000_000
+
+
+@dataclass(frozen=True)
+class BusResult:
+    bus: str
+    q_kvar: float  # positive injects
+    v_pu: float | None  # None if the feeder collapses at these setpoints
+    pid: int | None
+    headroom_kvar: float
+    # The agent's own notes for `--warm-start`.
+    memory: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """The exact power flow at some setpoints; all None if the feeder collapses there."""
+
+    loss_kw: float | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+
+
+@dataclass(frozen=True)
+class FaultCounts:
+    dropped: int = 0
+    duplicated: int = 0
+    corrupted: int = 0
+    retransmitted: int = 0
+    # All that was put on the links, with acks, probes and resends.
+    frames: int = 0
+    bytes: int = 0
+    rejected: int = 0  # malformed, oversized, stale or foreign
+    restarts: int = 0
+
+
+@dataclass(frozen=True)
+class LinkResult:
+    """One direction of a link on which something went wrong."""
+
+    sender: str
+    receiver: str
+    frames: int
+    dropped: int
+    duplicated: int
+    corrupted: int
+    retransmitted: int
+
+
+@dataclass(frozen=True)
+class Seconds:
+    startup: float = 0.0
+    solve: float = 0.0
+    virtual: float | None = None  # the simulated time of the solve
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    format: int = RESULT_FORMAT
+    status: Status
+    verified: bool
+    exit_code: int
+    # What happened and what to mind, in words.
+    message: str
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    rounds: int = 0
+    messages: int = 0
+    hops: int = 0
+    loss_kw: float | None
+    v_min_pu: float | None
+    v_max_pu: float | None
+    check: Check | None
+    # Under the keys `none`, `local` and, where there is one, `central`.
+    comparison: dict[str, OperatingPoint]
+    infeasibility: Infeasibility | None = None
+    lost_bus: str | None = None
+    faults: FaultCounts = FaultCounts()
+    seconds: Seconds = Seconds()
+    settings: dict[str, Any] = field(repr=False)
+    buses: tuple[BusResult, ...] = field(repr=False)
+    links: tuple[LinkResult, ...] = field(default=(), repr=False)
+
+    @property
+    def setpoints_kvar(self) -> dict[str, float]:
+        """Each bus's reactive power by its name."""
+        return {bus.bus: bus.q_kvar for bus in self.buses}
+
+    def to_json(self) -> str:
+        return to_json(self)
+
+
+def to_json(value: object) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+    return msgspec.json.format(msgspec.json.encode(value), indent=1).decode() + "\n"
+
+
+def load_result(path: str | Path) -> Result:
+    """Read a `result.json`."""
+    data = read_bytes(path, MAX_RESULT_BYTES)
+    try:
+        document = msgspec.json.decode(decode_unicode(data), type=dict[str, Any])
+        if (found := document.get("format", RESULT_FORMAT)) != RESULT_FORMAT:
+            raise InputError(
+                f"{path}: has format {found!r:.20}, and this varmesh reads {RESULT_FORMAT}"
+            )
+        return msgspec.convert(document, Result)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not a varmesh result: {error}") from None

@@ -1,0 +1,161 @@
+"""The result of tracking a profile, which is also the layout of its `result.json`.
+
+Every series has one entry for each step that was run, in order. All figures come from the exact
+power flow, and are None at a step where the grid collapses or a controller has no setpoints.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from coordinator.results.result import FaultCounts, LinkResult, to_json
+
+TRACK_FORMAT = 1
+# The controllers beside the agents' algorithm, by their keys in `controllers`.
+NONE, LOCAL, VOLT_VAR, CENTRAL = "none", "local", "volt-var", "central"
+
+TrackStatus = Literal["completed", "agent_lost", "interrupted"]
+
+
+@dataclass(frozen=True)
+class GridSeries:
+    """What the grid did under one controller."""
+
+    loss_kw: tuple[float | None, ...]
+    v_min_pu: tuple[float | None, ...]
+    v_max_pu: tuple[float | None, ...]
+    excess_pu: tuple[float | None, ...]  # how far the worst bus is outside its limits, or 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControllerResult:
+    """One controller over the whole profile."""
+
+    loss_kwh: float  # without the collapsed steps
+    v_min_pu: float | None
+    v_max_pu: float | None
+    # Steps with a bus more than 1e-4 pu outside its limits, or collapsed.
+    outside_steps: int
+    outside_s: float
+    avoidable_steps: int  # those of them in which the limits could have been met
+    worst_excess_pu: float
+    collapsed_steps: int
+    reactive_kvarh: float  # the inverters' effort: the sum of |q| over time
+    late_steps: int = 0
+    messages: int = 0
+    series: GridSeries = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepSeries:
+    """The profile, and how the agents fared."""
+
+    time_s: tuple[float, ...]  # as in the profile; for timestamps, from the first day's midnight
+    time: tuple[str, ...]  # the same for people: 12:30:00, or an ISO timestamp
+    duration_s: tuple[float, ...]
+    load_kw: tuple[float, ...]
+    pv_kw: tuple[float, ...]
+    feasible: tuple[bool | None, ...]  # None if the central solve could not tell
+    status: tuple[str, ...]  # as for a run, with `late` for one that the next step cut short
+    late: tuple[bool, ...]  # not decided by the next step, for whatever cause
+    verified: tuple[bool, ...]
+    rounds: tuple[int, ...]
+    messages: tuple[int, ...]
+    decision_s: tuple[float, ...]  # how long the agents took, on the engine's clock
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One controller at one step, per bus in input order."""
+
+    q_kvar: tuple[float, ...]
+    v_pu: tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class WorstStep:
+    """Where the agents were furthest outside the limits; failing that, where no control was."""
+
+    step: int  # an index into the series
+    buses: tuple[str, ...]
+    headroom_kvar: tuple[float, ...]
+    controllers: dict[str, Snapshot]
+
+
+@dataclass(frozen=True)
+class TrackSeconds:
+    startup: float = 0.0
+    solve: float = 0.0  # the agents
+    compare: float = 0.0  # the other controllers and the check
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackResult:
+    format: int = TRACK_FORMAT
+    status: TrackStatus
+    # Every step was decided in time and passed the check against the central solve.
+    verified: bool
+    exit_code: int
+    message: str
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    algorithm: str  # the agents' key in `controllers`
+    profile: str  # its name
+    steps: int
+    planned_steps: int
+    late_steps: int
+    verified_steps: int
+    infeasible_steps: int
+    median_warm_rounds: float | None  # over all steps but the first
+    messages: int
+    # Time outside the limits at the old setpoints, in steps that were then decided in time.
+    outside_while_deciding_s: float = 0.0
+    lost_bus: str | None = None
+    # In the order none, local, volt-var, the algorithm, central.
+    controllers: dict[str, ControllerResult]
+    faults: FaultCounts = field(default_factory=FaultCounts)
+    seconds: TrackSeconds = TrackSeconds()
+    settings: dict[str, Any] = field(repr=False)
+    links: tuple[LinkResult, ...] = field(default=(), repr=False)
+    worst_step: WorstStep | None = field(repr=False)  # None if no step was run
+    series: StepSeries = field(repr=False)
+
+    def to_json(self) -> str:
+        return to_json(self)
+
+
+@dataclass(frozen=True)
+class GridPoint:
+    """One entry of a `GridSeries`."""
+
+    loss_kw: float | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    excess_pu: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackProgress:
+    """A step that has just ended. Watchers get every one, in order."""
+
+    step: int
+    planned_steps: int
+    time_s: float
+    time: str
+    load_kw: float
+    pv_kw: float
+    algorithm: str
+    status: str
+    late: bool
+    verified: bool
+    rounds: int
+    messages: int
+    late_steps: int  # so far
+    controllers: Mapping[str, GridPoint]
+    # Per bus, in input order.
+    snapshots: Mapping[str, Snapshot] = field(repr=False)
+    headroom_kvar: tuple[float, ...] = field(repr=False)
+    agent_status: tuple[str, ...] = field(repr=False)  # as `status`; `agent_lost` if it is silent
+
+
+TrackWatcher = Callable[[TrackProgress], None]

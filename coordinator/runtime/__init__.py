@@ -1,0 +1,1 @@
+"""Starting the agents and listening to them."""

@@ -1,0 +1,96 @@
+"""All agents in this process, on a virtual clock. The seed replays a run exactly."""
+
+import gc
+import heapq
+import math
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from agents.runtime.host import Host
+from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
+from protocol.control import Command
+from protocol.membership import HostSpec
+
+REAL_SLICE_S = 0.1
+# Reports are paced by agent steps and not by the clock, so that a run's history replays too.
+STEPS_PER_REPORT, STEPS_PER_REPORT_PER_BUS = 10_000, 4
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Its passes over all agents would make a step cost more on a larger feeder."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class SimEngine(Engine):
+    virtual = True
+
+    def __init__(self, spec: HostSpec) -> None:
+        self._host = Host(spec, incarnation=1)
+        self._specs = {agent.bus_id: agent for agent in spec.agents}
+        self._events: list[Event] = [Joined(tuple(self._specs))]
+        self._report_steps = STEPS_PER_REPORT + STEPS_PER_REPORT_PER_BUS * len(spec.agents)
+        self._unreported_steps = 0
+        # (time, bus id, whether it returns then or is given up)
+        self._absences: list[tuple[float, int, bool]] = []
+
+    @property
+    def now_s(self) -> float:
+        return self._host.now_s
+
+    def send(self, commands: Iterable[Command]) -> None:
+        for command in commands:
+            self._host.obey(command)
+
+    @_collector_paused()
+    def poll(self, until_s: float) -> list[Event]:
+        host = self._host
+        real_deadline_s = time.monotonic() + REAL_SLICE_S
+        while not (self._events or host.reports) and time.monotonic() < real_deadline_s:
+            absence_ends_s = self._absences[0][0] if self._absences else math.inf
+            next_s = min(host.next_event_s, absence_ends_s)
+            if next_s == until_s == math.inf:
+                raise RuntimeError("the agents have not finished, and none has anything to do")
+            if next_s > until_s:
+                host.now_s = max(host.now_s, until_s)
+                break
+            host.now_s = max(host.now_s, next_s)
+            if next_s == absence_ends_s:
+                self._end_absence()
+            self._unreported_steps += host.run()
+            if self._unreported_steps >= self._report_steps:
+                self._unreported_steps = 0
+                host.flush_samples()
+        events, self._events = [*self._events, *host.reports], []
+        host.reports.clear()
+        return events
+
+    def crash(self, bus_id: int, down_s: float) -> None:
+        if bus_id in self._host.agents:
+            self._host.remove(bus_id)
+            timeout_s = self._host.spec.peer_timeout_s
+            absence = (self.now_s + min(down_s, timeout_s), bus_id, down_s < timeout_s)
+            heapq.heappush(self._absences, absence)
+
+    def pid(self, bus_id: int) -> None:
+        return None
+
+    def close(self) -> None:
+        self._host.close()
+
+    def _end_absence(self) -> None:
+        _, bus_id, returns = heapq.heappop(self._absences)
+        if returns:
+            self.restarts += 1
+            self._host.add(self._specs[bus_id], incarnation=1 + self.restarts)
+            self._events.append(Joined((bus_id,)))
+        else:
+            timeout_s = self._host.spec.peer_timeout_s
+            self._events.append(Gone((bus_id,), f"it crashed and was not back in {timeout_s:g} s"))

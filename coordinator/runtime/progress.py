@@ -1,0 +1,67 @@
+"""Snapshots of a run in progress, for the progress line and the live page."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from coordinator.results.grid import flow_at
+from coordinator.runtime.session import Session
+from scenarios.powerflow import Flow
+
+INTERVAL_S = 0.5
+# Watching may take this share of the coordinator's time.
+TIME_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The latest that each agent has reported, which need not be from one round."""
+
+    started: bool
+    elapsed_s: float
+    round: int
+    primal_residual: float
+    dual_residual: float
+    q_kvar: tuple[float, ...]
+    flow: Flow | None  # exact, at `q_kvar`
+    agent_rounds: tuple[int, ...]
+    agent_states: tuple[str, ...]  # starting, solving, or the status that it ended with
+
+
+Watcher = Callable[[Progress], None]
+
+
+class ProgressFeed:
+    """A session's `on_poll`, which hands each watcher a snapshot now and then, and at the end."""
+
+    def __init__(self, watchers: Sequence[Watcher]) -> None:
+        self._watchers = watchers
+        self._began_s = self._due_s = time.monotonic()
+        self._ended = False
+
+    def __call__(self, session: Session) -> None:
+        was_ended, self._ended = self._ended, len(session.finals) == len(session.feeder)
+        now_s = time.monotonic()
+        if self._watchers and (now_s >= self._due_s or (self._ended and not was_ended)):
+            progress = _snapshot(session, now_s - self._began_s)
+            for watch in self._watchers:
+                watch(progress)
+            self._due_s = now_s + max(INTERVAL_S, (time.monotonic() - now_s) / TIME_SHARE)
+
+
+def _snapshot(session: Session, elapsed_s: float) -> Progress:
+    trace, finals = session.trace, session.finals
+    busy = "solving" if session.started else "starting"
+    return Progress(
+        started=session.started,
+        elapsed_s=elapsed_s,
+        round=max(trace.latest_round),
+        primal_residual=max(trace.latest_primal_residual),
+        dual_residual=max(trace.latest_dual_residual),
+        q_kvar=tuple(trace.latest_q_kvar),
+        flow=flow_at(session.feeder, trace.latest_q_kvar),
+        agent_rounds=tuple(trace.latest_round),
+        agent_states=tuple(
+            finals[i].status if i in finals else busy for i in range(len(session.feeder))
+        ),
+    )

@@ -1,0 +1,234 @@
+"""The coordinator's side of a solve, the same for both engines.
+
+A session hands out measurements, opens the global barrier if there is one, and listens until
+every agent has reported its end. It never sees the central answer, and never decides convergence.
+"""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from coordinator.config.problem import Problem
+from coordinator.results.trace import Trace
+from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
+from coordinator.runtime.engines.process import ProcessEngine
+from coordinator.runtime.engines.sim import SimEngine
+from coordinator.runtime.specs import host_specs, share_out
+from protocol.control import Arrived, Begin, Final, Halt, Release, Samples, Status
+from protocol.local import NO_PARENT, BusData
+
+# How long halted agents have to report, in real time.
+HALT_WAIT_S = 3.0
+# Trees end on their own, and the run takes the first of these that any of them has.
+_WORST_FIRST = (
+    Status.AGENT_LOST,
+    Status.INTERRUPTED,
+    Status.DIVERGED,
+    Status.INFEASIBLE,
+    Status.ROUND_LIMIT,
+    Status.CONVERGED,
+)
+
+
+@dataclass(frozen=True)
+class Loss:
+    bus_id: int
+    cause: str
+
+
+@dataclass(frozen=True)
+class Solve:
+    """How one step ended. Only `messages` and `hops` run on from earlier steps."""
+
+    status: Status
+    q_kvar: list[float]
+    applied_kvar: list[float]  # as `q_kvar`, but an agent that did not finish keeps its last one
+    finals: dict[int, Final]
+    elapsed_s: float = 0.0  # on the engine's clock
+    loss: Loss | None = None
+
+    @property
+    def rounds(self) -> int:
+        return max((final.rounds for final in self.finals.values()), default=0)
+
+    @property
+    def messages(self) -> int:
+        return sum(final.messages for final in self.finals.values())
+
+    @property
+    def hops(self) -> int:
+        return max((final.hops for final in self.finals.values()), default=0)
+
+
+def open_engine(problem: Problem) -> Engine:
+    feeder, settings = problem.feeder, problem.settings
+    if settings.engine == "sim":
+        return SimEngine(host_specs(problem, [range(len(feeder))])[0])
+    groups = share_out(feeder, settings.workers)
+    return ProcessEngine(host_specs(problem, groups), settings.restarts)
+
+
+class Session:
+    def __init__(
+        self,
+        problem: Problem,
+        engine: Engine,
+        interrupted: Callable[[], bool] = lambda: False,
+        on_poll: Callable[["Session"], None] = lambda _: None,
+    ) -> None:
+        self.feeder = feeder = problem.feeder
+        self.engine = engine
+        self.trace = Trace(len(feeder))
+        self.finals: dict[int, Final] = {}
+        self.started = False
+        self._interrupted, self._on_poll = interrupted, on_poll
+        self._crashes = list(reversed(problem.faults.crashes))
+        self._step = -1
+        self._measurements: Sequence[BusData] | None = None
+        self._applied_kvar = [0.0] * len(feeder)
+        self._gone: set[int] = set()
+        self._loss: Loss | None = None
+        self._arrivals: defaultdict[tuple[int, int, int], set[int]] = defaultdict(set)
+        self._tree_of = list(range(len(feeder)))
+        self._trees: dict[int, list[int]] = {}
+        for bus_id in feeder.downward_ids:
+            if (parent_id := feeder.parent_ids[bus_id]) != NO_PARENT:
+                self._tree_of[bus_id] = self._tree_of[parent_id]
+            self._trees.setdefault(self._tree_of[bus_id], []).append(bus_id)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.engine.close()
+
+    def wait_for_agents(self) -> None:
+        while not (self.started or self._loss or self._interrupted()):
+            self._poll(math.inf)
+
+    def idle_until(self, time_s: float) -> None:
+        """Let the time between two steps pass. On a real clock, nobody wants to sit through it."""
+        while self.engine.virtual and self.engine.now_s < time_s and not self._interrupted():
+            self._poll(time_s)
+
+    def solve(
+        self, measurements: Sequence[BusData] | None = None, budget_s: float = math.inf
+    ) -> Solve:
+        """Run one step. Past its budget it ends as `interrupted`."""
+        self.wait_for_agents()
+        self._step += 1
+        self._measurements = measurements or self._measurements
+        self._loss = self._loss if self._gone else None
+        self.finals, self.trace = {}, Trace(len(self.feeder))
+        self._arrivals.clear()
+        began_s = self.engine.now_s
+        self._begin(range(len(self.feeder)))
+        while not self._loss and not self._all_ended():
+            if self._interrupted() or self.engine.now_s >= began_s + budget_s:
+                break
+            self._poll(began_s + budget_s)
+        elapsed_s = self.engine.now_s - began_s
+        cut_short = bool(self._loss) or not self._all_ended()
+        if cut_short and self.started:
+            self._halt()
+        return self._outcome(elapsed_s, cut_short)
+
+    def _begin(self, bus_ids: Sequence[int]) -> None:
+        data = self._measurements
+        self.engine.send(Begin(i, self._step, data[i] if data else None) for i in bus_ids)
+
+    def _all_ended(self) -> bool:
+        finals = self.finals
+        return len(finals) == len(self.feeder) and all(
+            final.attempt == finals[self._tree_of[bus_id]].attempt
+            for bus_id, final in finals.items()
+        )
+
+    def _poll(self, until_s: float) -> None:
+        if self.started and self._crashes:
+            if self.engine.now_s >= self._crashes[-1].at_s:
+                _, bus_id, down_s = self._crashes.pop()
+                self.engine.crash(bus_id, down_s)
+                return
+            until_s = min(until_s, self._crashes[-1].at_s)
+        for event in self.engine.poll(until_s):
+            self._handle(event)
+        self._on_poll(self)
+
+    def _handle(self, event: Event) -> None:
+        match event:
+            case Joined(bus_ids):
+                self.started = True
+                for bus_id in bus_ids:
+                    self.finals.pop(bus_id, None)
+                for arrived in self._arrivals.values():
+                    arrived.difference_update(bus_ids)  # that was in an earlier life
+                if self._step >= 0:
+                    self._begin(bus_ids)
+            case Gone(bus_ids, cause):
+                self._gone.update(bus_ids)
+                self._loss = self._loss or Loss(bus_ids[0], cause)
+            case _ if event.step != self._step:
+                pass
+            case Samples():
+                self.trace.add(event)
+            case Arrived(bus_id, step, attempt, ended_round):
+                tree_id = self._tree_of[bus_id]
+                key, tree = (tree_id, attempt, ended_round), self._trees[tree_id]
+                self._arrivals[key].add(bus_id)
+                if len(self._arrivals[key]) == len(tree):
+                    del self._arrivals[key]
+                    self.engine.send(Release(i, step, attempt, ended_round) for i in tree)
+            case Final():
+                self.finals[event.bus_id] = event
+                self._loss = self._loss or self._loss_in(event)
+
+    def _loss_in(self, final: Final) -> Loss | None:
+        ids = range(len(self.feeder))
+        if final.lost_id is None or final.witness_id is None:
+            return None
+        if final.lost_id not in ids or final.witness_id not in ids:
+            return None
+        witness = self.feeder.buses[final.witness_id].name
+        cause = f"no message from it reached its neighbour {witness!r} within the peer timeout"
+        return Loss(final.lost_id, cause)
+
+    def _halt(self) -> None:
+        loss, everyone = self._loss, range(len(self.feeder))
+        # Only a fresh report shows that an agent has fallen back.
+        self.finals = {} if loss else self.finals
+        self.engine.send(Halt(bus_id, agent_lost=bool(loss)) for bus_id in everyone)
+        expected = set(everyone) - self._gone
+        deadline_s = time.monotonic() + HALT_WAIT_S
+        while not self.finals.keys() >= expected and time.monotonic() < deadline_s:
+            events = self.engine.poll(self.engine.now_s if self.engine.virtual else math.inf)
+            if self.engine.virtual and not events:
+                break
+            for event in events:
+                self._handle(event)
+
+    def _outcome(self, elapsed_s: float, cut_short: bool) -> Solve:
+        finals = self.finals
+        statuses = {final.status for final in finals.values()}
+        if cut_short:
+            statuses.add(Status.AGENT_LOST if self._loss else Status.INTERRUPTED)
+        q_kvar = []
+        for bus_id, bus in enumerate(self._measurements or self.feeder.local_data):
+            if final := finals.get(bus_id):
+                q_kvar.append(bus.clip(final.q_kvar))
+                self._applied_kvar[bus_id] = final.applied_kvar
+            else:
+                last_heard_kvar = self.trace.latest_q_kvar[bus_id]
+                q_kvar.append(bus.local_setpoint_kvar if self._loss else last_heard_kvar)
+            self._applied_kvar[bus_id] = bus.clip(self._applied_kvar[bus_id])
+        return Solve(
+            status=next((s for s in _WORST_FIRST if s in statuses), Status.DIVERGED),
+            q_kvar=q_kvar,
+            applied_kvar=list(self._applied_kvar),
+            finals=dict(finals),
+            elapsed_s=elapsed_s,
+            loss=self._loss,
+        )

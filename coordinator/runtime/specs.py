@@ -1,0 +1,86 @@
+"""Cutting a problem into what each process may know."""
+
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+
+from coordinator.config.problem import Problem
+from coordinator.results.result import load_result
+from protocol.local import AgentSpec
+from protocol.membership import HostSpec
+from scenarios.errors import InputError
+from scenarios.feeder import Feeder
+from scenarios.powerflow import measure
+
+DEFAULT_PEER_TIMEOUT_S = 20.0
+# On slow links the timeout grows to this many one-way delays.
+TIMEOUT_DELAYS = 10
+
+
+def share_out(feeder: Feeder, workers: int | None) -> list[list[int]]:
+    """The buses of each process. Equal runs of a depth-first walk cut few lines."""
+    if workers is None or workers >= len(feeder):
+        return [[bus_id] for bus_id in range(len(feeder))]
+    walk, stack = [], list(feeder.substation_ids)
+    while stack:
+        walk.append(stack.pop())
+        stack.extend(feeder.child_ids[walk[-1]])
+    return [walk[len(walk) * i // workers : len(walk) * (i + 1) // workers] for i in range(workers)]
+
+
+def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSpec]:
+    """One spec per group of buses, with nothing in it of any other bus but neighbours' ids."""
+    settings, faults = problem.settings, problem.faults
+    agents = _agent_specs(problem)
+    shared = HostSpec(
+        run_id=secrets.randbits(32),
+        agents=(),
+        peer_timeout_s=settings.peer_timeout_s
+        or max(DEFAULT_PEER_TIMEOUT_S, TIMEOUT_DELAYS * faults.longest_delay_s),
+        seed=settings.seed,
+        faulty=bool(faults.links or faults.crashes),
+    )
+    specs = []
+    for group in groups:
+        own = set(group)
+        specs.append(
+            shared._replace(
+                agents=tuple(agents[bus_id] for bus_id in group),
+                link_faults=tuple(link for link in faults.links if link.from_id in own),
+                slowdowns=tuple(each for each in faults.slowdowns if each.bus_id in own),
+                lies=tuple(lie for lie in faults.lies if lie.bus_id in own),
+            )
+        )
+    return specs
+
+
+def _agent_specs(problem: Problem) -> list[AgentSpec]:
+    feeder = problem.feeder
+    rules = problem.settings.rules(problem.faults.typical_delay_s)
+    q_kvar, memories = _starting_point(problem)
+    return [
+        AgentSpec(
+            bus_id,
+            feeder.parent_ids[bus_id],
+            feeder.child_ids[bus_id],
+            bus,
+            rules,
+            tuple(problem.weight_changes.get(bus_id, ())),
+            memories[bus_id],
+        )
+        for bus_id, bus in enumerate(measure(feeder, q_kvar))
+    ]
+
+
+def _starting_point(problem: Problem) -> tuple[list[float], list[tuple[float, ...]]]:
+    """The setpoints at which the buses take their measurements, and what they remember."""
+    feeder, path = problem.feeder, problem.settings.warm_start
+    if path is None:
+        return [0.0] * len(feeder), [()] * len(feeder)
+    earlier = {bus.bus: bus for bus in load_result(Path(path)).buses}
+    if missing := [bus.name for bus in feeder.buses if bus.name not in earlier]:
+        raise InputError(f"{path}: is of another feeder, with no bus {missing[0]!r}")
+    return (
+        [bus.clip(earlier[bus.name].q_kvar) for bus in feeder.local_data],
+        [earlier[bus.name].memory for bus in feeder.buses],
+    )

@@ -1,0 +1,173 @@
+"""What `verified` means: the test of given setpoints against the central optimum."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coordinator.results.checks import Check, Optimum
+from coordinator.verify.problem import Problem
+from coordinator.verify.solve import FEASIBLE_SQ, descend
+from scenarios.errors import VoltageCollapseError
+from scenarios.feeder import Feeder
+from scenarios.powerflow import Flow
+from scenarios.tree import Vector
+
+LOSS_TOLERANCE = 1e-3
+LIMIT_TOLERANCE_PU = 1e-4
+# Of an inverter's rating: room for rounding in its headroom.
+HEADROOM_TOLERANCE = 1e-6
+
+
+def check_setpoints(
+    feeder: Feeder,
+    q_kvar: Sequence[float],
+    optimum: Optimum,
+    model: str = "lindistflow",
+    tol: float = 1e-3,
+    *,
+    limits: bool = True,
+) -> Check:
+    """Judge setpoints by `optimum`, which was solved for the same feeder, model and `limits`."""
+    problem = Problem(feeder, model, limits)
+    given_kvar = np.asarray(q_kvar, dtype=np.float64)
+    if given_kvar.shape != (len(feeder),):
+        raise ValueError(f"{given_kvar.size} setpoints were given for {len(feeder)} buses")
+    check = Check(
+        passed=False,
+        mean_error_kvar=None,
+        inverter_error_kvar=None,
+        max_error_kvar=None,
+        tolerance_kvar=tol * problem.mean_rating_kva,
+        loss_error=None,
+        limit_violation_pu=None,
+        solver=optimum.solver,
+        status=optimum.status,
+        method=optimum.method,
+        note=optimum.note,
+    )
+    if not optimum.accurate:
+        check = _fault(check, f"the central solve is not accurate (status {optimum.status})")
+    elif not optimum.feasible:
+        check = _fault(check, "no setpoints meet the voltage limits")
+    if not np.isfinite(given_kvar).all():
+        name = feeder.buses[int(np.isfinite(given_kvar).argmin())].name
+        return _fault(check, f"the setpoint of bus {name!r} is not a finite number")
+
+    # A diverged run's setpoints can be so large that their squares overflow.
+    given_kvar = np.clip(given_kvar, -1e100, 1e100)
+    check = _judge_headroom(check, feeder, given_kvar)
+    if optimum.q_kvar is not None:
+        optimum = _nearest_optimum(problem, given_kvar, optimum, check.tolerance_kvar)
+        check = _judge_setpoints(check, problem, given_kvar, optimum)
+    try:
+        flow = problem.flow(given_kvar)
+    except VoltageCollapseError:
+        return _fault(check, "the voltage collapses at these setpoints")
+    check = _judge_voltages(check, problem, flow)
+    if optimum.objective_kw is not None:
+        check = _judge_loss(
+            check, problem, problem.objective_kw(given_kvar, flow), optimum.objective_kw
+        )
+    if optimum.q_kvar is not None and not optimum.feasible:
+        excess_sq = float(problem.violations_sq(flow).sum()) - optimum.violation_sq
+        check = replace(check, excess_violation_sq=max(excess_sq, 0.0))
+    return replace(check, passed=optimum.q_kvar is not None and not check.reasons)
+
+
+def _fault(check: Check, reason: str) -> Check:
+    return replace(check, reasons=(*check.reasons, reason))
+
+
+def _judge_headroom(check: Check, feeder: Feeder, q_kvar: Vector) -> Check:
+    data = feeder.local_data
+    allowed_kvar = [bus.headroom_kvar + HEADROOM_TOLERANCE * bus.rating_kva for bus in data]
+    excess_kvar = abs(q_kvar) - allowed_kvar
+    worst = int(excess_kvar.argmax())
+    if excess_kvar[worst] <= 1e-9:
+        return check
+    return _fault(
+        check,
+        f"bus {data[worst].name!r} is set to {q_kvar[worst]:.6g} kvar, beyond its headroom of "
+        f"{data[worst].headroom_kvar:.6g} kvar",
+    )
+
+
+def _judge_setpoints(check: Check, problem: Problem, q_kvar: Vector, optimum: Optimum) -> Check:
+    errors_kvar = abs(q_kvar - np.array(optimum.q_kvar))[problem.bus_ids]
+    error_kvar = float(errors_kvar[problem.rating_kva > 0.0].sum()) / max(problem.inverter_count, 1)
+    check = replace(
+        check,
+        mean_error_kvar=float(errors_kvar.sum()) / max(problem.count, 1),
+        inverter_error_kvar=error_kvar,
+        max_error_kvar=float(errors_kvar.max(initial=0.0)),
+    )
+    if error_kvar <= check.tolerance_kvar:
+        return check
+    worst = problem.feeder.buses[problem.bus_ids[errors_kvar.argmax()]]
+    return _fault(
+        check,
+        f"the inverters are {error_kvar:.3g} kvar from the optimum on average, where "
+        f"{check.tolerance_kvar:.3g} is allowed; bus {worst.name!r} is furthest off",
+    )
+
+
+def _nearest_optimum(
+    problem: Problem, q_kvar: Vector, optimum: Optimum, tolerance_kvar: float
+) -> Optimum:
+    """Of all optima at least as good as the central one, the one nearest to `q_kvar`."""
+    distance_kvar = abs(np.array(optimum.q_kvar) - q_kvar).sum()
+    # The exact problem is not convex, so it can have a second optimum far from the first.
+    elsewhere = problem.exact and distance_kvar > tolerance_kvar * problem.inverter_count
+    several = len(problem.control_lines) and (elsewhere or not problem.unique)
+    if not several or optimum.objective_kw is None:
+        return optimum
+    anchor = problem.controls(q_kvar)
+    other = descend(problem, anchor, near=optimum.feasible, anchor=anchor)
+    if (
+        other is None
+        or other.objective_kw > optimum.objective_kw + 1e-8 * problem.cost_kw
+        or not (other.feasible or other.violation_sq <= optimum.violation_sq + FEASIBLE_SQ)
+        or abs(other.q_kvar - q_kvar).sum() >= distance_kvar
+    ):
+        return optimum
+    return replace(optimum, q_kvar=tuple(other.q_kvar.tolist()), objective_kw=other.objective_kw)
+
+
+def _judge_voltages(check: Check, problem: Problem, flow: Flow) -> Check:
+    if not (problem.limits and problem.count):
+        return replace(check, limit_violation_pu=0.0)
+    v_pu = flow.v_pu[problem.bus_ids]
+    allowed_pu = np.clip(v_pu, np.sqrt(problem.v_min_sq), np.sqrt(problem.v_max_sq))
+    worst = int(abs(v_pu - allowed_pu).argmax())
+    violation_pu = float(abs(v_pu - allowed_pu)[worst])
+    check = replace(check, limit_violation_pu=violation_pu)
+    if violation_pu <= LIMIT_TOLERANCE_PU:
+        return check
+    return _fault(
+        check,
+        f"bus {problem.feeder.buses[problem.bus_ids[worst]].name!r} is at {v_pu[worst]:.5f} pu, "
+        f"beyond its limit of {allowed_pu[worst]:.6g} pu",
+    )
+
+
+def _judge_loss(check: Check, problem: Problem, objective_kw: float, best_kw: float) -> Check:
+    # A share of nothing cannot be met. An optimum below what the inverters cause when each is off
+    # by a thousandth counts as none, and that amount is allowed.
+    slip_kvar = LOSS_TOLERANCE * problem.rating_kva
+    flow_kvar = problem.subtree_sums(slip_kvar)
+    swing_sq = problem.path_sums(2.0 * abs(problem.x) * flow_kvar)
+    slip_kw = float(problem.r @ flow_kvar**2 + problem.cost_kw * problem.v_weight @ swing_sq**2 / 4)
+    scale_kw = best_kw
+    if best_kw <= slip_kw:
+        scale_kw = (slip_kw + float(problem.price @ slip_kvar)) / LOSS_TOLERANCE
+    error = abs(objective_kw - best_kw) / max(scale_kw, 1e-12)
+    check = replace(check, loss_error=error)
+    if error <= LOSS_TOLERANCE:
+        return check
+    what = "objective" if problem.price.any() or problem.v_weight.any() else "loss"
+    return _fault(
+        check,
+        f"the {what} is {objective_kw:.6g} kW, more than {100.0 * LOSS_TOLERANCE:g} % from the "
+        f"optimum's {best_kw:.6g} kW",
+    )

@@ -1,0 +1,112 @@
+"""The convex problems, in CVXPY: LinDistFlow itself, and the cone relaxation of DistFlow."""
+
+import warnings
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from coordinator.verify.problem import Problem
+from scenarios.tree import Vector
+
+SOLVER = "CLARABEL"
+# Tried in turn until one gives a clear answer: a factor on the objective, and Clarabel's settings.
+ATTEMPTS: tuple[tuple[float, dict[str, float]], ...] = (
+    (1e2, {"iterative_refinement_enable": False, "tol_gap_rel": 1e-7, "max_iter": 80}),
+    (1.0, {}),
+    (1.0, {"equilibrate_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}),
+    (1e2, {"max_step_fraction": 0.9, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}),
+    (1e-2, {"static_regularization_constant": 1e-10, "tol_gap_abs": 1e-7, "tol_feas": 1e-7}),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexAnswer:
+    """`value` and `controls` mean something only where the status is optimal."""
+
+    status: str
+    value: float
+    controls: Vector
+
+    @property
+    def optimal(self) -> bool:
+        return bool(self.status == cp.OPTIMAL)
+
+    @property
+    def infeasible(self) -> bool:
+        return bool(self.status == cp.INFEASIBLE)
+
+
+def least_objective(problem: Problem, margin_sq: float = 0.0) -> ConvexAnswer:
+    """The least objective in kW, with the limits widened by `margin_sq`."""
+    model = _Model(problem)
+    if problem.limits:
+        model.constraints += [
+            model.v >= problem.v_min_sq - margin_sq,
+            model.v <= problem.v_max_sq + margin_sq,
+        ]
+    return model.minimise(model.cost(), problem.cost_kw, problem.fixed_kw)
+
+
+def least_violation(problem: Problem) -> ConvexAnswer:
+    """The least sum over buses of how far the squared voltage is outside its limits."""
+    model = _Model(problem)
+    outside = cp.pos(problem.v_min_sq - model.v) + cp.pos(model.v - problem.v_max_sq)
+    return model.minimise(cp.sum(outside), 1.0, 0.0)
+
+
+class _Model:
+    """The feeder's equations and the inverters' bounds."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, count = problem, problem.count
+        self.unknowns = unknowns = cp.Variable(problem.size)
+        self.p, self.q, self.v = (unknowns[k * count : (k + 1) * count] for k in range(3))
+        balance = problem.matrix.tocsc() @ unknowns
+        self.constraints = []
+        if problem.exact:
+            self.current = current = cp.Variable(count)
+            balance += sparse.vstack([sparse.diags(row) for row in problem.by_current]) @ current
+            sent = (
+                cp.multiply(problem.sent_ratio, unknowns[problem.sent_index]) + problem.sent_fixed
+            )
+            # ℓ·v_sent ≥ P² + Q², where the exact equations have equality.
+            legs = cp.vstack([2.0 * self.p, 2.0 * self.q, current - sent])
+            self.constraints.append(cp.SOC(current + sent, legs, axis=0))
+        self.constraints.append(balance == problem.rhs)
+        if len(problem.control_lines):
+            controls = unknowns[3 * count :]
+            self.constraints += [controls >= problem.control_min, controls <= problem.control_max]
+
+    def cost(self) -> cp.Expression:
+        problem = self.problem
+        linear = np.concatenate([np.zeros(2 * problem.count), problem.v_cost, problem.control_cost])
+        cost = linear @ self.unknowns
+        if problem.exact:
+            cost += problem.line_cost @ self.current
+        else:
+            cost += problem.line_cost @ (cp.square(self.p) + cp.square(self.q))
+        weighted = np.flatnonzero(problem.v_weight)
+        if len(weighted):
+            root_weight = np.sqrt(problem.v_weight[weighted]) / 2.0
+            cost += cp.sum_squares(cp.multiply(root_weight, self.v[weighted] - 1.0))
+        return cost
+
+    def minimise(self, cost: cp.Expression, unit: float, offset: float) -> ConvexAnswer:
+        status = cp.SOLVER_ERROR
+        for factor, settings in ATTEMPTS:
+            program = cp.Problem(cp.Minimize(factor * cost), self.constraints)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", UserWarning)  # the status says it too
+                    program.solve(solver=SOLVER, direct_solve_method="qdldl", **settings)
+            except cp.SolverError:
+                continue
+            status = program.status
+            if status == cp.OPTIMAL:
+                value = float(program.value) / factor * unit + offset
+                return ConvexAnswer(status, value, self.unknowns.value[3 * self.problem.count :])
+            if status == cp.INFEASIBLE:
+                break
+        return ConvexAnswer(status, np.nan, np.zeros(len(self.problem.control_lines)))

@@ -1,0 +1,263 @@
+"""Newton's method on the optimality conditions, which takes setpoints to full accuracy.
+
+A conic solver stops at a gap of about 1e-8 of the whole objective. An inverter on a short line or
+a small lateral changes the objective by less than that over its whole range, and in the relaxation
+the equations themselves may be slack. So the primal-dual path is followed further here, on the
+model's own equations, until the step in every setpoint is negligible.
+
+Each voltage limit may be broken at a price so high that it is broken only where it must be. The
+same iteration therefore finds the least violation, and the least objective among those.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from coordinator.verify.problem import Indices, Problem, sparse_from
+from scenarios.tree import Vector
+
+MAX_STEPS = 120
+# Of the mean rating: the step at which to stop, and the one accepted when rounding prevents that.
+STEP_TOLERANCE = 1e-7
+NOISY_STEP_TOLERANCE = 1e-5
+EQUATION_TOLERANCE = 1e-10
+# A bound this near is met. Going nearer would only make the linear system singular.
+LEAST_SLACK = 1e-12
+# A product of slack and dual within this factor of its floor has arrived.
+FLOOR_BAND = 100.0
+# Among equal optima, the pull to zero, as a share of the least resistance.
+TIE_BREAK = 1e-6
+# The pull to an anchor must beat rounding. It hides only about this share of the anchor's error.
+ANCHOR_PULL = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Polished:
+    """Where the iteration ended, which is an optimum only if it converged."""
+
+    controls: Vector
+    v_sq: Vector
+    converged: bool
+    # By line, the price of the lower and upper limit: 0 if idle, 1 if broken.
+    limit_prices: Vector
+
+
+def polish(
+    problem: Problem, controls: Vector, *, near: bool, anchor: Vector | None = None
+) -> Polished:
+    """A point that meets the optimality conditions, reached from `controls`.
+
+    `near` says that the limits can probably be met close by, which saves steps. Where several
+    setpoints are optimal, the ones nearest to `anchor` (or to zero) are chosen.
+    """
+    with np.errstate(all="ignore"):
+        if near and (polished := _Path(problem, controls, anchor, True).follow()).converged:
+            return polished
+        return _Path(problem, controls, anchor, False).follow()
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    unknowns: Vector
+    prices: Vector
+    slacks: Vector
+    duals: Vector
+
+
+class _Path:
+    """`slacks` and `duals` hold the voltage limits, the controls' bounds, then the violations."""
+
+    def __init__(self, problem: Problem, start: Vector, anchor: Vector | None, near: bool) -> None:
+        self.problem, count = problem, problem.count
+        self.lines = np.arange(count)
+        self.equations = np.arange(3 * count).reshape(3, count)
+        # The unknowns on which each line's ℓ depends.
+        self.in_current = np.array([self.lines, count + self.lines, problem.sent_index])
+        self.at_controls = np.arange(3 * count, problem.size)
+        self._lay_out_bounds()
+
+        self.headroom_kvar = problem.headroom_kvar[problem.control_lines]
+        least_cost = problem.least_r / problem.cost_kw
+        share = TIE_BREAK if anchor is None else ANCHOR_PULL
+        self.pull = share * least_cost * self.headroom_kvar**2 * (not problem.unique)
+        self.anchor = np.zeros_like(start) if anchor is None else anchor
+        smallest_kvar = min(problem.mean_rating_kva or 1.0, problem.base_kva.max())
+        self.final_gap = least_cost * (STEP_TOLERANCE * smallest_kvar) ** 2
+        self.final_gap *= 1.0 if problem.unique else TIE_BREAK
+        self._start(start, near)
+
+    def _lay_out_bounds(self) -> None:
+        """Each bound reads sign · (unknown − level) ≥ 0."""
+        problem = self.problem
+        limited = self.lines if problem.limits else self.lines[:0]
+        at_v = 2 * problem.count + limited
+        self.limit_count = 2 * len(limited)
+        self.bounded = np.concatenate([at_v, at_v, self.at_controls, self.at_controls])
+        sizes = [len(limited)] * 2 + [len(self.at_controls)] * 2
+        self.signs = np.repeat([1.0, -1.0, 1.0, -1.0], sizes)
+        v_min_sq, v_max_sq = problem.v_min_sq[limited], problem.v_max_sq[limited]
+        self.levels = np.concatenate([v_min_sq, v_max_sq, problem.control_min, problem.control_max])
+
+    def _start(self, controls: Vector, near: bool) -> None:
+        problem, limit_count = self.problem, self.limit_count
+        inset = 0.01 if near else 0.2
+        controls = np.clip(controls, problem.control_min + inset, problem.control_max - inset)
+        state = np.concatenate([np.zeros(2 * problem.count), problem.v_idle_sq])
+        self.unknowns = np.concatenate([state, controls])
+        self.prices = np.zeros(3 * problem.count)
+        by_state = problem.matrix.tocsc()[:, : len(state)]
+        residual = problem.matrix @ self.unknowns - problem.rhs
+        self.unknowns[: len(state)] -= splu(by_state).solve(residual)
+        at_v = self.equations[2]
+        self.unknowns[at_v] = np.maximum(self.unknowns[at_v], 0.5 * problem.v_idle_sq)
+
+        slacks = self._margins()
+        v_margins, v_inset = slacks[:limit_count].copy(), inset * problem.v_swing_sq
+        slacks[:limit_count] = np.maximum(v_margins, v_inset)
+        if near or not limit_count:
+            gap = inset / max(len(self.at_controls), 1)
+            violations = np.full(limit_count, gap / problem.violation_price)
+        else:
+            gap = problem.violation_price * v_inset / 2.0
+            violations = np.maximum(-v_margins, 0.0) + v_inset
+            slacks[:limit_count] = v_margins + violations
+        duals = gap / slacks
+        if not near:
+            duals[:limit_count] = problem.violation_price * violations
+            duals[:limit_count] /= violations + slacks[:limit_count]
+        self.slacks = np.concatenate([slacks, violations])
+        self.duals = np.concatenate([duals, problem.violation_price - duals[:limit_count]])
+        self.max_steps = MAX_STEPS // 3 if near else MAX_STEPS
+
+    def follow(self) -> Polished:
+        """Mehrotra's predictor and corrector, until the setpoints stand still."""
+        converged, noisy_steps, last_gap = False, 0, np.inf
+        for _ in range(self.max_steps):
+            floors = np.maximum(LEAST_SLACK * self.duals, self.final_gap)
+            products = self.slacks * self.duals
+            try:
+                self._linearise()
+            except RuntimeError:  # SuperLU found the system singular
+                break
+            step = self._newton_step(floors)
+            if not np.isfinite(step.unknowns).all():
+                break
+
+            gap = np.maximum(products - FLOOR_BAND * floors, 0.0).sum()
+            settled = gap == 0.0 and self.residual <= EQUATION_TOLERANCE
+            moved_kvar = abs(step.unknowns[self.at_controls] * self.headroom_kvar).max(initial=0.0)
+            moved = moved_kvar / (self.problem.mean_rating_kva or 1.0)
+            noisy_steps += bool(settled and moved <= NOISY_STEP_TOLERANCE)
+            if (settled and moved <= STEP_TOLERANCE) or noisy_steps > 5:
+                converged = True
+                break
+
+            if gap > 0.0:
+                step = self._corrected(step, floors, gap, stalled=gap > 0.9 * last_gap)
+            last_gap = gap
+            self._advance(step)
+
+        limit_prices = self.duals[: self.limit_count].reshape(2, -1) / self.problem.violation_price
+        v_sq = self.unknowns[self.equations[2]]
+        return Polished(self.unknowns[self.at_controls], v_sq, converged, limit_prices)
+
+    def _corrected(self, predictor: _Step, floors: Vector, gap: float, stalled: bool) -> _Step:
+        """Mehrotra's corrector. It can cycle, so a plain centring step stands in when it stalls."""
+        mean_gap = gap / len(floors)
+        if not stalled:
+            length = self._room(predictor)
+            slacks, duals = length * predictor.slacks, length * predictor.duals
+            ahead = (self.slacks + slacks) * (self.duals + duals) - FLOOR_BAND * floors
+            centring = np.clip((np.maximum(ahead, 0.0).sum() / gap) ** 3, 1e-4, 1.0)
+            targets = np.maximum(centring * mean_gap, floors)
+            step = self._newton_step(targets - slacks * predictor.duals)
+            if self._room(step) >= 0.1:
+                return step
+        return self._newton_step(np.maximum(0.5 * mean_gap, floors))
+
+    def _margins(self) -> Vector:
+        margins: Vector = self.signs * (self.unknowns[self.bounded] - self.levels)
+        return margins
+
+    def _linearise(self) -> None:
+        """Factorise the Newton system at the present point, and find its right-hand side."""
+        problem, size, unknowns = self.problem, self.problem.size, self.unknowns
+        p, q, v = unknowns[self.equations]
+        controls = unknowns[self.at_controls]
+        sent = problem.sent_ratio * unknowns[problem.sent_index] + problem.sent_fixed
+        current = (p**2 + q**2) / sent
+        slope = np.array([2.0 * p, 2.0 * q, -current * problem.sent_ratio]) / sent
+        residual = problem.matrix @ unknowns + (problem.by_current * current).ravel() - problem.rhs
+        self.residual = float(abs(residual).max())
+
+        current_cost = problem.line_cost + (problem.by_current * self.prices[self.equations]).sum(0)
+        gradient = problem.matrix.T @ self.prices
+        gradient += np.bincount(self.in_current.ravel(), (current_cost * slope).ravel(), size)
+        gradient[self.equations[2]] += problem.v_cost + problem.v_weight * (v - 1.0) / 2.0
+        gradient[self.at_controls] += problem.control_cost + self.pull * (controls - self.anchor)
+        gradient -= np.bincount(self.bounded, self.signs * self.duals[: len(self.signs)], size)
+        self.rhs = -np.concatenate([gradient, residual])
+
+        give = self.slacks / self.duals
+        give[: self.limit_count] += give[len(self.signs) :]
+        self.stiffness = 1.0 / give[: len(self.signs)]
+        diagonal = np.bincount(self.bounded, self.stiffness, size).astype(np.float64)
+        diagonal[self.equations[2]] += problem.v_weight / 2.0
+        diagonal[self.at_controls] += self.pull
+
+        # Where more current would pay, its negative curvature is left out, so that steps lead to
+        # a minimum and never to a saddle.
+        curvature = 2.0 * np.maximum(current_cost, 1e-3 * problem.line_cost) / sent
+        by_p, by_q = -problem.sent_ratio * p / sent, -problem.sent_ratio * q / sent
+        at_p, at_q, at_sent = self.in_current
+        diagonal[at_p] += curvature
+        diagonal[at_q] += curvature
+        halves = [(size + problem.matrix.row, problem.matrix.col, problem.matrix.data)]
+        if problem.exact:
+            diagonal += np.bincount(at_sent, curvature * (by_p**2 + by_q**2), size)
+            halves += [(at_p, at_sent, curvature * by_p), (at_q, at_sent, curvature * by_q)]
+            halves += [
+                (size + rows, self.in_current[k], problem.by_current[j] * slope[k])
+                for j, rows in enumerate(self.equations)
+                for k in range(3)
+            ]
+        everywhere: Indices = np.arange(size)
+        entries = [(everywhere, everywhere, diagonal), *halves]
+        entries += [(columns, rows, values) for rows, columns, values in halves]
+        self.system = sparse_from(entries, (len(self.rhs), len(self.rhs))).tocsc()
+        self.factors = splu(self.system, relax=1, panel_size=1)
+
+    def _newton_step(self, targets: Vector) -> _Step:
+        """The step towards slack · dual = target for every pair."""
+        size, limit_count, bound_count = self.problem.size, self.limit_count, len(self.signs)
+        wanted = targets / self.duals
+        shortfall = wanted[:bound_count] - self._margins()
+        shortfall[:limit_count] -= wanted[bound_count:]
+        rhs = self.rhs.copy()
+        rhs[:size] += np.bincount(self.bounded, self.signs * self.stiffness * shortfall, size)
+        solution = self.factors.solve(rhs)
+        solution += self.factors.solve(rhs - self.system @ solution)
+        duals = self.stiffness * (shortfall - self.signs * solution[self.bounded])
+        duals = np.concatenate([duals, -duals[:limit_count]])
+        slacks = wanted - self.slacks * (1.0 + duals / self.duals)
+        return _Step(solution[:size], solution[size:], slacks, duals)
+
+    def _room(self, step: _Step) -> float:
+        """The longest step, up to 1, that keeps every slack and dual positive."""
+        falls = np.minimum(step.slacks / self.slacks, step.duals / self.duals)
+        return float(-1.0 / falls.min(initial=-1.0))
+
+    def _advance(self, step: _Step) -> None:
+        falls = np.minimum(step.slacks / self.slacks, step.duals / self.duals)
+        length = min(1.0, -0.999 / falls.min(initial=-0.5))
+        if self.problem.exact:
+            # The tangent of ℓ holds only while no voltage falls far.
+            at_v = self.equations[2]
+            length = min(
+                length, -0.3 / (step.unknowns[at_v] / self.unknowns[at_v]).min(initial=-0.3)
+            )
+        self.unknowns += length * step.unknowns
+        self.prices += length * step.prices
+        self.slacks += length * step.slacks
+        self.duals += length * step.duals

@@ -1,0 +1,1 @@
+"""Sockets, their encryption, and the addresses and keys that they need."""

@@ -1,0 +1,1 @@
+"""Feeders in the files that people keep them in."""

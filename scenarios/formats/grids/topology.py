@@ -1,0 +1,109 @@
+"""Which buses of a network are one point, and which branches feed which."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from scenarios.errors import InputError, some_of
+from scenarios.formats.grids.network import Branch, Network
+
+
+@dataclass(frozen=True)
+class Topology:
+    """A site is a group of buses joined by ties, and goes by the name of one of them."""
+
+    site_of: Mapping[str, str]
+    # The supplied sites, each with its parent; None for a substation.
+    parent_of: Mapping[str, str | None]
+    # The parallel branches that feed a site, each starting at the parent.
+    feeds: Mapping[str, list[Branch]]
+    # The branches that lead from a site to an open end, or back to the site.
+    stubs: Mapping[str, list[Branch]]
+    v_set_pu: Mapping[str, float]
+
+
+def trace_topology(network: Network) -> Topology:
+    """Follow the supply outwards from each substation. Refuses a network that is not radial."""
+    if not network.supplies:
+        raise InputError(f"{network.source}: no external grid or reference bus is in service")
+    site_of = _sites(network)
+    links: dict[str, dict[str, list[Branch]]] = defaultdict(lambda: defaultdict(list))
+    stubs: dict[str, list[Branch]] = defaultdict(list)
+    for branch in network.branches:
+        start, end = site_of.get(branch.start or ""), site_of.get(branch.end or "")
+        if start and end and start != end:
+            links[start][end].append(branch)
+            links[end][start].append(branch.reversed())
+        elif start:
+            stubs[start].append(branch)
+        elif end:
+            stubs[end].append(branch.reversed())
+
+    problems = []
+    v_set_pu: dict[str, float] = {}
+    for supply in network.supplies:
+        if v_set_pu.setdefault(site_of[supply.bus], supply.v_set_pu) != supply.v_set_pu:
+            problems.append(f"{supply.label} and another hold bus {supply.bus} at two voltages")
+
+    parent_of: dict[str, str | None] = dict.fromkeys(v_set_pu)
+    feeds: dict[str, list[Branch]] = {}
+    closers: dict[frozenset[str], tuple[str, str]] = {}
+    reached = list(v_set_pu)
+    for site in reached:
+        for neighbour, branches in links[site].items():
+            if neighbour not in parent_of:
+                parent_of[neighbour], feeds[neighbour] = site, branches
+                reached.append(neighbour)
+            elif neighbour != parent_of[site]:
+                closers.setdefault(frozenset((site, neighbour)), (site, neighbour))
+
+    topology = Topology(site_of, parent_of, feeds, dict(stubs), v_set_pu)
+    # Tracing a loop takes as long as the feeder is deep, so a mesh gets only a few traced.
+    loops = list(closers.values())
+    problems += [_describe_loop(topology, a, b, links[a][b]) for a, b in loops[:10]]
+    if len(loops) > 10:
+        problems.append(f"{len(loops) - 10:,} more loops: this grid is meshed")
+    if problems:
+        raise InputError.listing(network.source, problems)
+    return topology
+
+
+def _sites(network: Network) -> dict[str, str]:
+    """Each bus's site, named by a bus with a supply if there is one, else with a generator."""
+    tied: dict[str, list[str]] = defaultdict(list)
+    for one, other in network.ties:
+        tied[one].append(other)
+        tied[other].append(one)
+    site_of: dict[str, str] = {}
+    leaders = [s.bus for s in network.supplies] + [g.bus for g in network.generators]
+    loaded = [node.name for node in network.nodes.values() if node.load_kva]
+    for leader in (*leaders, *loaded, *network.nodes):
+        waiting = [leader]
+        while waiting:
+            bus = waiting.pop()
+            if bus not in site_of:
+                site_of[bus] = leader
+                waiting += tied[bus]
+    return site_of
+
+
+def _describe_loop(topology: Topology, one: str, other: str, closing: list[Branch]) -> str:
+    up, down = _path_to_substation(topology, one), _path_to_substation(topology, other)
+    if up[-1] == down[-1]:
+        kind = "a loop"
+    else:
+        kind = f"a path between the substations at buses {up[-1]} and {down[-1]}"
+    shared = set(up) & set(down)
+    sides = [
+        [topology.feeds[site] for site in path[:-1] if site not in shared] for path in (up, down)
+    ]
+    spans = [*reversed(sides[0]), closing, *sides[1]]
+    labels = some_of((" with ".join(branch.label for branch in span) for span in spans), 100)
+    return f"{kind} runs through {labels}; open one of them, since only radial grids can be run"
+
+
+def _path_to_substation(topology: Topology, site: str) -> list[str]:
+    path = [site]
+    while (parent := topology.parent_of[path[-1]]) is not None:
+        path.append(parent)
+    return path

@@ -1,0 +1,152 @@
+"""The feeder table: one row for each bus, with the fields of `Bus` as its columns."""
+
+import io
+import re
+import unicodedata
+from collections import defaultdict
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from scenarios.errors import InputError, some_of
+from scenarios.feeder import Bus, Feeder
+from scenarios.files import csv_text, protect_cell, write_atomically
+from scenarios.formats.sheets import Row, Sheet, read_sheet
+from scenarios.formats.sheets.sheet import column_key, likely_meant
+from scenarios.placement import Placement, assume_ratings
+from scenarios.validation import MAX_BUSES, Problem, validate
+
+NAME_COLUMNS = ("bus", "parent")
+DEFAULTS = {field.name: field.default for field in fields(Bus)[len(NAME_COLUMNS) :]}
+COLUMNS = (*NAME_COLUMNS, *DEFAULTS)
+STANDARD_COLUMNS = COLUMNS[: COLUMNS.index("v_nom_kv") + 1]
+REQUIRED_COLUMNS = (*NAME_COLUMNS, "r_ohm", "x_ohm", "p_load_kw", "q_load_kvar", "v_nom_kv")
+
+
+def read_table(path: str | Path, placement: Placement | None = None) -> Feeder:
+    """A valid feeder from a CSV, TSV or xlsx file; `placement` supplies missing ratings."""
+    sheet = read_sheet(path, COLUMNS, NAME_COLUMNS, max_rows=MAX_BUSES)
+    _check_columns(sheet)
+    notes = list(sheet.notes)
+    if sheet.other_columns:
+        notes.append(f"Ignored columns: {some_of(map(repr, sheet.other_columns.values()), 20)}.")
+
+    buses: list[Bus] = []
+    problems: list[Problem] = []
+    rows = sheet.rows[1:] if _repeats_the_units(sheet, sheet.rows[0]) else sheet.rows
+    for row in rows:
+        bus, faults = _read_bus(sheet, row)
+        problems += [(len(buses), fault) for fault in faults]
+        buses.append(bus)
+    feeder = Feeder(_mend_parents(buses), Path(path).stem, tuple(notes))
+    feeder = assume_ratings(feeder, placement or Placement())
+    return validate(feeder, sheet.source, [row.number for row in rows], problems)
+
+
+def write_table(feeder: Feeder, path: str | Path) -> None:
+    """Write CSV, or TSV or xlsx by the suffix. Reading it gives the same feeder."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".json", ".m", ".mat", ".toml", ".xls", ".xlsm", ".ods"):
+        raise InputError(f"{path}: a feeder table is written as .csv, .tsv or .xlsx")
+    header = [
+        column
+        for column in COLUMNS
+        if column in STANDARD_COLUMNS
+        or any(getattr(bus, column) != DEFAULTS[column] for bus in feeder.buses)
+    ]
+    rows = [[_cell(bus, column) for column in header] for bus in feeder.buses]
+    if suffix == ".xlsx":
+        write_atomically(path, _workbook_bytes(header, rows))
+        return
+    text = csv_text(header, rows, delimiter="\t" if suffix in (".tsv", ".tab") else ",")
+    # Excel takes a file without the mark to be in the local code page.
+    write_atomically(path, text if text.isascii() else f"\ufeff{text}")
+
+
+def _check_columns(sheet: Sheet) -> None:
+    absent = [column for column in COLUMNS if column not in sheet.columns]
+    problems = []
+    for written in list(sheet.other_columns.values())[:1000]:
+        if meant := likely_meant(written, absent):
+            absent.remove(meant)
+            problems.append(
+                f"unknown column {written!r}; did you mean {meant}? "
+                "(Put # before its name to have it ignored.)"
+            )
+    if missing := [column for column in REQUIRED_COLUMNS if column in absent]:
+        found = some_of((repr(name[:40]) for name in sheet.header if name), 20)
+        problems.append(f"missing column: {', '.join(missing)}; the header has {found}")
+    if problems:
+        raise InputError.listing(sheet.source, problems)
+
+
+def _repeats_the_units(sheet: Sheet, row: Row) -> bool:
+    """A row of units is skipped only if they are the columns' own: MW must not pass for kW."""
+    return all(
+        column_key(str(row.cells[place])) in ("", column.partition("_")[2].rpartition("_")[2])
+        for column, place in sheet.columns.items()
+    )
+
+
+def _read_bus(sheet: Sheet, row: Row) -> tuple[Bus, list[str]]:
+    values: dict[str, Any] = {}
+    faults = []
+    for column in sheet.columns:
+        try:
+            value = sheet.text(row, column) if column in NAME_COLUMNS else sheet.number(row, column)
+        except ValueError as error:
+            faults.append(str(error))
+            continue
+        if (
+            value is None
+            and column in ("r_ohm", "x_ohm")
+            and row.cells[sheet.columns["parent"]] != ""
+        ):
+            faults.append(f"{column} is empty; write 0 if the line has none")
+        elif value not in (None, ""):
+            values[column] = value
+    return Bus(values.pop("bus", ""), **values), faults
+
+
+def _mend_parents(buses: list[Bus]) -> tuple[Bus, ...]:
+    """Give a parent that names no bus the one name that looks the same, if there is one."""
+    names = {bus.name for bus in buses}
+    if all(bus.parent is None or bus.parent in names for bus in buses):
+        return tuple(buses)
+    alike = defaultdict(list)
+    for name in names:
+        alike[_looks(name)].append(name)
+    return tuple(
+        replace(bus, parent=alike[_looks(bus.parent)][0])
+        if bus.parent and bus.parent not in names and len(alike[_looks(bus.parent)]) == 1
+        else bus
+        for bus in buses
+    )
+
+
+def _looks(name: str) -> str:
+    # pandas writes the parent 7 as 7.0, because the substation's empty cell makes it a float.
+    whole = re.fullmatch(r"(-?\d+)[.,]0+", name)
+    return whole[1] if whole else " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def _cell(bus: Bus, column: str) -> str | float | None:
+    if column in NAME_COLUMNS:
+        return bus.name if column == "bus" else bus.parent
+    value = getattr(bus, column)
+    if value == DEFAULTS[column] and (bus.parent is None or column not in STANDARD_COLUMNS):
+        return None
+    return value if value is None else int(value) if value == int(value) else float(value)
+
+
+def _workbook_bytes(header: list[str], rows: list[list[str | float | None]]) -> bytes:
+    from openpyxl import Workbook
+
+    workbook = Workbook(write_only=True)
+    sheet = workbook.create_sheet("feeder")
+    sheet.append(header)
+    for row in rows:
+        sheet.append([protect_cell(cell) if isinstance(cell, str) else cell for cell in row])
+    content = io.BytesIO()
+    workbook.save(content)
+    return content.getvalue()

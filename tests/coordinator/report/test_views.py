@@ -1,0 +1,188 @@
+"""What the pages say, without a browser."""
+
+import json
+import math
+from dataclasses import replace
+
+import pytest
+
+import varmesh
+from coordinator.report.views.day_charts import MAX_POINTS, telling_steps
+from coordinator.report.views.run import LiveRun, run_page
+from coordinator.report.views.sketch import Sketch
+from coordinator.report.views.track import LiveTrack, track_page
+from scenarios.feeder import Bus, Feeder
+from tests.coordinator.report.pages import SUBSTATION, chain, finished_run, panel, shaped, trace
+from tests.support import BARAN_WU, plan_file
+
+SMALL = chain("abc")
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "tone", "headline"),
+    [
+        (SMALL, {"algorithm": "sweep"}, "good", "Converged and verified"),
+        (SMALL, {"algorithm": "local"}, "good", "Policy applied"),
+        (SMALL, {"algorithm": "none"}, "good", "Policy applied"),
+        (chain("a", s_inverter_kva=0.0), {"algorithm": "sweep"}, "good", "Converged and verified"),
+        (shaped([None, 0, None, 2, 2]), {"algorithm": "sweep"}, "good", "Converged and verified"),
+        (BARAN_WU, {"algorithm": "sweep", "max_rounds": 2}, "bad", "Stopped at the round limit"),
+        (SMALL, {"interrupted": lambda: True}, "warn", "Interrupted"),
+        (SMALL, {"v_min_pu": 0.999}, "bad", "Infeasible"),
+        (
+            SMALL,
+            {"v_min_pu": 0.999, "algorithm": "sweep", "soft_limits": True},
+            "bad",
+            "Infeasible",
+        ),
+        (
+            SMALL,
+            {"algorithm": "local", "v_min_pu": 0.999},
+            "warn",
+            "Policy applied, but 3 buses are outside the limits",
+        ),
+        (
+            chain("abc", p_load_kw=1e5),
+            {"algorithm": "local"},
+            "bad",
+            "Policy applied, but the voltage collapses",
+        ),
+        (chain("abc", p_load_kw=1e5), {}, "bad", "Infeasible; the voltage collapses"),
+    ],
+)
+def test_each_ending_has_its_verdict(source, options, tone, headline):
+    run = finished_run(source, **options)
+    for page in (run_page(run), LiveRun(run.problem).final_page(run)):
+        verdict = json.loads(page.to_json())["verdict"]
+        assert (verdict["tone"], verdict["headline"]) == (tone, headline)
+        assert verdict["message"] == run.result.message
+
+
+def test_a_diverged_run_with_numbers_that_are_not_finite_still_has_a_page():
+    run = finished_run(SMALL, algorithm="sweep")
+    broken = replace(run, result=replace(run.result, status=varmesh.Status.DIVERGED))
+    first, second, *rest = run.history
+    rows = (first._replace(primal_residual=math.inf), second._replace(primal_residual=math.nan))
+    vars(broken)["history"] = (*rows, *rest)
+    page = run_page(broken)
+    assert json.loads(page.to_json())["verdict"]["headline"] == "Diverged"
+    assert trace(panel(page, "Convergence"), "primal residual")["y"][:2] == [None, None]
+
+
+def test_the_charts_hold_the_runs_own_numbers():
+    run = finished_run(BARAN_WU, algorithm="sweep", drop=0.1, delay_ms=1)
+    page, buses = run_page(run), {bus.bus: bus for bus in run.result.buses}
+
+    def by_bus(curve, names="text"):
+        return {name: y for name, y in zip(curve[names], curve["y"], strict=True) if name}
+
+    profile = panel(page, "Voltage profile")
+    assert by_bus(trace(profile, "sweep")) == pytest.approx({n: b.v_pu for n, b in buses.items()})
+    before = by_bus(trace(profile, "no control"))
+    assert min(before.values()) == pytest.approx(run.result.comparison["none"].v_min_pu)
+    assert [shape["y0"] for shape in profile.layout["shapes"]] == [0.95, 1.05]
+
+    bars = panel(page, "Setpoints and headroom")
+    inverters = {name: bus for name, bus in buses.items() if bus.headroom_kvar}
+    assert by_bus(trace(bars, "sweep"), "hovertext") == pytest.approx(
+        {name: bus.q_kvar for name, bus in inverters.items()}
+    )
+    assert by_bus(trace(bars, "headroom"), "hovertext") == pytest.approx(
+        {name: 2 * bus.headroom_kvar for name, bus in inverters.items()}
+    )
+
+    convergence = panel(page, "Convergence")
+    assert convergence.layout["yaxis"]["type"] == "log"
+    lowest, highest = (10.0**exponent for exponent in convergence.layout["yaxis"]["range"])
+    assert all(lowest < y < highest for curve in convergence.traces for y in curve["y"] if y)
+    errors_kvar = trace(convergence, "setpoint error D, kvar")["y"]
+    assert errors_kvar == pytest.approx([row.d_kvar for row in run.history])
+    check = run.result.check
+    assert errors_kvar[-1] / trace(convergence, "D allowed")["y"][0] == pytest.approx(
+        check.inverter_error_kvar / check.tolerance_kvar, rel=1e-3
+    )
+
+    links = panel(page, "All links with faults")
+    dropped = sum(int(row[links.header.index("dropped")]) for row in links.rows)
+    assert dropped == run.result.faults.dropped > 0
+
+
+def test_a_lost_agent_is_marked(tmp_path):
+    plan = plan_file(tmp_path, crash=[{"bus": "b", "at_s": 0.05}])
+    run = finished_run(SMALL, algorithm="sweep", delay_ms=20, faults=str(plan))
+    page = LiveRun(run.problem).final_page(run)
+    assert page.verdict.headline == "An agent was lost"
+    assert trace(panel(page, "Feeder"), "lost agent")["hovertext"][0].startswith("bus b<")
+    assert panel(page, "Agents").legend == [("warn", "3 fell back"), ("bad", "1 agent lost")]
+
+
+def test_each_tree_of_a_forest_keeps_its_own_ending():
+    strained = [SUBSTATION, Bus("t", "s", 10.0, 10.0, 900.0, s_inverter_kva=1.0)]
+    heard = []
+    run = finished_run(
+        Feeder((*SMALL.buses, *strained)), watchers=[heard.append], algorithm="sweep"
+    )
+    live = LiveRun(run.problem)
+    live.add(heard[-1])
+    legend = panel(live.final_page(run), "Agents").legend
+    assert legend == [("good", "4 converged"), ("bad", "2 infeasible")]
+
+
+def test_distance_is_impedance_referred_to_the_commonest_level():
+    buses = [
+        Bus("grid", v_nom_kv=20.0),
+        Bus("a", "grid", 3.0, 4.0),
+        Bus("b", "a", 6.0, 8.0),
+        Bus("house", "b", 0.3, 0.4, v_nom_kv=0.4),
+    ]
+    sketch = Sketch(Feeder(tuple(buses)))
+    assert sketch.distances_ohm == pytest.approx([0, 5, 15, 15 + 0.5 * (20 / 0.4) ** 2])
+    assert sketch.distance_axis["type"] == "log"
+    assert "referred to 20 kV" in sketch.distance_axis["title"]["text"]
+    assert min(sketch.x) > 0
+    assert Sketch(Feeder(tuple(buses[:3]))).distance_axis["type"] == "linear"
+
+
+def test_limits_that_differ_are_drawn_bus_by_bus():
+    feeder = Feeder((*SMALL.buses[:-1], replace(SMALL.buses[-1], v_min_pu=0.999)))
+    profile = panel(run_page(finished_run(feeder, algorithm="none")), "Voltage profile")
+    assert trace(profile, "each bus's limits")["y"] == [0.95, 0.95, 0.999, 1.05, 1.05, 1.05]
+    assert trace(profile, "outside its limits")["x"] == [pytest.approx(3 * math.sqrt(2))]
+
+
+def test_thinning_a_long_series_keeps_its_extremes_and_gaps():
+    values = [math.sin(i / 100) for i in range(100_000)]
+    values[12_345], values[54_321], values[77_777] = 9.0, -9.0, None
+    steps = telling_steps(values)
+    assert len(steps) < 1.1 * MAX_POINTS
+    assert {0, 12_345, 54_321, 77_777, 99_999} <= set(steps)
+
+
+@pytest.mark.parametrize(
+    ("loads", "options", "tone", "headline"),
+    [
+        ([1, 1.2, 0.8], {}, "good", "Kept up and verified"),
+        ([1], {"algorithm": "local"}, "good", "Kept up"),
+        ([1, 1.2, 0.8], {"delay_ms": 9000}, "bad", "Late in 3 of 3 steps"),
+        ([1, 10, 1], {}, "bad", "Kept up, but outside the limits for 10 s"),
+        ([1, 900, 1], {"algorithm": "none"}, "bad", "Kept up, but the voltage collapses in 1 step"),
+    ],
+)
+def test_tracking_has_its_verdict_and_the_same_curves_live(
+    tmp_path, loads, options, tone, headline
+):
+    profile = tmp_path / "day.csv"
+    profile.write_text("time,load,pv\n" + "".join(f"{10 * i},{x},1\n" for i, x in enumerate(loads)))
+    options = {"algorithm": "sweep", "engine": "sim", **options}
+    live = LiveTrack(SMALL, options["algorithm"])
+    assert live.page().verdict.headline == "Starting"
+    result = varmesh.track(SMALL, profile, on_progress=live.add, **options)
+    page = track_page(result, SMALL)
+    verdict = json.loads(page.to_json())["verdict"]
+    assert (verdict["tone"], verdict["headline"]) == (tone, headline)
+    totals = panel(page, "Controllers")
+    assert [float(row[1]) for row in totals.rows] == pytest.approx(
+        [each.loss_kwh for each in result.controllers.values()], rel=1e-3
+    )
+    for title in ("Voltage over time", "Loss over time", "Rounds per step"):
+        assert panel(live.page(), title) == panel(page, title)

@@ -1,0 +1,1 @@
+from tests.street import feeder, write  # noqa: F401
