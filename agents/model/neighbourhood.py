@@ -73,6 +73,8 @@ class Neighbourhood:
         self.children = [self.by_id[bus_id] for bus_id in spec.child_ids]
         self.round = 0  # rounds ended in this call of `solve`
         self.staged_rounds = 0  # and in earlier calls of this attempt
+        self.abandoned_rounds = 0  # and in earlier attempts at this step
+        self._max_rounds = spec.rules.max_rounds
         self.step = self.attempt = self.hops = self.messages = self.rejected = 0
         self.outbox: list[tuple[int, Letter]] = []
         self.pairs_swaps = False
@@ -88,6 +90,11 @@ class Neighbourhood:
     @property
     def attempt_rounds(self) -> int:
         return self.staged_rounds + self.round
+
+    @property
+    def last_round(self) -> int:
+        """The value of `round` at which the run's limit is used up."""
+        return self._max_rounds - self.abandoned_rounds - self.staged_rounds
 
     def begin_stage(self) -> None:
         """Count rounds from zero again, before another `solve` within one attempt."""

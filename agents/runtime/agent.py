@@ -57,7 +57,6 @@ class Agent:
         self._solve: Coroutine[None, None, Status] | None = None
         self._halted = False
         self._applied_kvar = 0.0
-        self._earlier_rounds = 0
         self._samples: list[Sample] = []
         self._sampled_round, self._next_sampled_round = 0, 1
 
@@ -71,7 +70,7 @@ class Agent:
             case Begin(_, step, bus) if step > net.step:
                 net.step, self._halted, self._bus = step, False, bus or self._bus
                 self._start_solve()
-                self._earlier_rounds = 0
+                net.abandoned_rounds = 0
             case Release(_, net.step, net.attempt, net.attempt_rounds):
                 net.held_at_barrier = False
             case Halt(_, agent_lost):
@@ -166,7 +165,7 @@ class Agent:
             channel.queue.extend(current)
             if channel.latest and not self._is_current(channel.latest):
                 channel.latest = None
-        self._earlier_rounds += net.attempt_rounds
+        net.abandoned_rounds += net.attempt_rounds
         net.round, net.staged_rounds, self.final = 0, 0, None
         self._sampled_round, self._next_sampled_round = 0, 1
         self._samples.clear()
@@ -221,7 +220,7 @@ class Agent:
             status=status.value,
             q_kvar=q_kvar,
             applied_kvar=self._applied_kvar,
-            rounds=self._earlier_rounds + net.attempt_rounds,
+            rounds=net.abandoned_rounds + net.attempt_rounds,
             messages=net.messages,
             hops=net.hops,
             rejected=net.rejected,

@@ -34,12 +34,30 @@ class Sweep(Algorithm):
     _node: Node | None = None
     _step = 0
 
+    def start_from(self, q_kvar: float, feeder_r: float) -> None:
+        """Begin the next solve warm from this setpoint. Every bus must do so, or none.
+
+        `feeder_r` is the resistance of the feeder's longest path, which stands in for its scale.
+        """
+        self.q_kvar = q_kvar
+        self.memory = Node(self.bus, lossy=False).memory_at(q_kvar, feeder_r)
+
+    @property
+    def last_trip(self) -> float:
+        return self.net.last_round
+
+    async def end_trip(self, last: bool = False) -> None:
+        if last:
+            # It moves nothing. `end_round` could change a weight after the verdict, so the trip
+            # is only counted; the agent then applies that change and starts the feeder again.
+            self.net.round += 1
+        else:
+            await self.net.end_round()
+
     async def solve(self) -> Status:
         parent = self.net.parent
         status = await (self._follow(parent) if parent else self._lead())
-        # The last trip moves nothing. `end_round` could change a weight after the verdict, so the
-        # trip is only counted; the agent then applies that change and starts the feeder again.
-        self.net.round += 1
+        await self.end_trip(last=True)
         return status
 
     def residuals(self) -> tuple[float, float]:
@@ -54,12 +72,12 @@ class Sweep(Algorithm):
         self.memory = ()
         while True:
             total = await self._gather()
-            order = pilot.decide(total, net.round + 1)
+            order = pilot.decide(total, last=net.round + 1 >= self.last_trip)
             steering = int(order), pilot.barrier, pilot.limit_slope, *pilot.sums
             net.to_children(SweepDown(*steering, 0.0, 0.0, 0.0, 0.0, 0.0, v_sq, 0.0))
             if order in ENDINGS:
                 return ENDINGS[order]
-            await net.end_round()
+            await self.end_trip()
 
     async def _follow(self, parent: Channel) -> Status:
         net, lossy = self.net, self.rules.model == "distflow"
@@ -95,7 +113,7 @@ class Sweep(Algorithm):
                 return ENDINGS[order]
             self.q_kvar = node.q_kvar
             self._residuals = node.line.drift, node.error
-            await net.end_round()
+            await self.end_trip()
 
     async def _gather(self) -> SweepUp:
         total = NOTHING

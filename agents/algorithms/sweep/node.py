@@ -147,6 +147,13 @@ class Node:
         memory = (*self.line.point, *self._sums, *self._box_memory(), barrier)
         return () if self._cold or not all(map(math.isfinite, memory)) else memory
 
+    def memory_at(self, q_kvar: float, feeder_r: float) -> tuple[float, ...]:
+        """A point to `recall`: this setpoint, held if it is at a bound, and no limit binding."""
+        boxes = [0.0, FREE] * 2 + [0.0, LOW] * 2
+        for i, (low, high, _) in enumerate(self._inverter_ranges()):
+            boxes[2 * i : 2 * i + 2] = q_kvar, LOW if q_kvar <= low else HIGH * (q_kvar >= high)
+        return *self.line.point, 1.0, 1.0, 1.0, feeder_r, *boxes, 0.0
+
     def recall(self, memory: tuple[float, ...]) -> None:
         """Start from an earlier point. Numbers that cannot be one leave the node cold."""
         if (
@@ -179,8 +186,10 @@ class Node:
         return [(0.0, headroom, price), (-headroom, 0.0, -price)]
 
     def _limit_levels(self) -> list[tuple[float, float]]:
-        """Sign and squared limit."""
+        """Sign and squared limit. A problem without limits has infinite ones."""
         low, high = self.bus.v_min_pu, self.bus.v_max_pu
+        if high == math.inf:
+            return []
         return [(-1.0, low * low), (1.0, high * high)] if self._upper_limit else [(-1.0, low * low)]
 
     def _adopt(self, sums: tuple[float, ...]) -> Scale:

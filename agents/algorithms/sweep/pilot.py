@@ -63,10 +63,10 @@ class Pilot:
         self._first_violation_sq = 0.0
         self._least_error = math.inf
 
-    def decide(self, total: SweepUp, trip: int) -> Order:
-        """The order for a trip, the first being 1. Also sets what goes down with it."""
+    def decide(self, total: SweepUp, last: bool) -> Order:
+        """The order for a trip, which may be the last allowed. Also sets what goes down with it."""
         order = self._next_order(total)
-        if order < Order.CONVERGED and trip >= self._rules.max_rounds:
+        if order < Order.CONVERGED and last:
             return Order.ROUND_LIMIT
         return order
 
