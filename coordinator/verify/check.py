@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from coordinator.results.checks import Check, Optimum
-from coordinator.verify.problem import Problem
+from coordinator.verify.problem import ScaledProblem
 from coordinator.verify.solve import FEASIBLE_SQ, descend
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
@@ -29,7 +29,7 @@ def check_setpoints(
     limits: bool = True,
 ) -> Check:
     """Judge setpoints by `optimum`, which was solved for the same feeder, model and `limits`."""
-    problem = Problem(feeder, model, limits)
+    problem = ScaledProblem(feeder, model, limits)
     given_kvar = np.asarray(q_kvar, dtype=np.float64)
     if given_kvar.shape != (len(feeder),):
         raise ValueError(f"{given_kvar.size} setpoints were given for {len(feeder)} buses")
@@ -81,19 +81,24 @@ def _fault(check: Check, reason: str) -> Check:
 
 def _judge_headroom(check: Check, feeder: Feeder, q_kvar: Vector) -> Check:
     data = feeder.local_data
-    allowed_kvar = [bus.headroom_kvar + HEADROOM_TOLERANCE * bus.rating_kva for bus in data]
-    excess_kvar = abs(q_kvar) - allowed_kvar
-    worst = int(excess_kvar.argmax())
+    excess_kvar = [
+        abs(q - bus.clip(q)) - HEADROOM_TOLERANCE * bus.rating_kva
+        for bus, q in zip(data, q_kvar.tolist(), strict=True)
+    ]
+    worst = int(np.argmax(excess_kvar))
     if excess_kvar[worst] <= 1e-9:
         return check
-    return _fault(
-        check,
-        f"bus {data[worst].name!r} is set to {q_kvar[worst]:.6g} kvar, beyond its headroom of "
-        f"{data[worst].headroom_kvar:.6g} kvar",
-    )
+    bus = data[worst]
+    low, high = bus.q_range_kvar
+    allowed = f"outside its range of {low:.6g} to {high:.6g} kvar"
+    if high == -low == bus.headroom_kvar:
+        allowed = f"beyond its headroom of {high:.6g} kvar"
+    return _fault(check, f"bus {bus.name!r} is set to {q_kvar[worst]:.6g} kvar, {allowed}")
 
 
-def _judge_setpoints(check: Check, problem: Problem, q_kvar: Vector, optimum: Optimum) -> Check:
+def _judge_setpoints(
+    check: Check, problem: ScaledProblem, q_kvar: Vector, optimum: Optimum
+) -> Check:
     errors_kvar = abs(q_kvar - np.array(optimum.q_kvar))[problem.bus_ids]
     error_kvar = float(errors_kvar[problem.rating_kva > 0.0].sum()) / max(problem.inverter_count, 1)
     check = replace(
@@ -113,7 +118,7 @@ def _judge_setpoints(check: Check, problem: Problem, q_kvar: Vector, optimum: Op
 
 
 def _nearest_optimum(
-    problem: Problem, q_kvar: Vector, optimum: Optimum, tolerance_kvar: float
+    problem: ScaledProblem, q_kvar: Vector, optimum: Optimum, tolerance_kvar: float
 ) -> Optimum:
     """Of all optima at least as good as the central one, the one nearest to `q_kvar`."""
     distance_kvar = abs(np.array(optimum.q_kvar) - q_kvar).sum()
@@ -134,7 +139,7 @@ def _nearest_optimum(
     return replace(optimum, q_kvar=tuple(other.q_kvar.tolist()), objective_kw=other.objective_kw)
 
 
-def _judge_voltages(check: Check, problem: Problem, flow: Flow) -> Check:
+def _judge_voltages(check: Check, problem: ScaledProblem, flow: Flow) -> Check:
     if not (problem.limits and problem.count):
         return replace(check, limit_violation_pu=0.0)
     v_pu = flow.v_pu[problem.bus_ids]
@@ -151,7 +156,7 @@ def _judge_voltages(check: Check, problem: Problem, flow: Flow) -> Check:
     )
 
 
-def _judge_loss(check: Check, problem: Problem, objective_kw: float, best_kw: float) -> Check:
+def _judge_loss(check: Check, problem: ScaledProblem, objective_kw: float, best_kw: float) -> Check:
     # A share of nothing cannot be met. An optimum below what the inverters cause when each is off
     # by a thousandth counts as none, and that amount is allowed.
     slip_kvar = LOSS_TOLERANCE * problem.rating_kva

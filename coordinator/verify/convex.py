@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from coordinator.verify.problem import Problem
+from coordinator.verify.problem import ScaledProblem
 from scenarios.tree import Vector
 
 SOLVER = "CLARABEL"
@@ -38,7 +38,7 @@ class ConvexAnswer:
         return bool(self.status == cp.INFEASIBLE)
 
 
-def least_objective(problem: Problem, margin_sq: float = 0.0) -> ConvexAnswer:
+def least_objective(problem: ScaledProblem, margin_sq: float = 0.0) -> ConvexAnswer:
     """The least objective in kW, with the limits widened by `margin_sq`."""
     model = _Model(problem)
     if problem.limits:
@@ -49,7 +49,7 @@ def least_objective(problem: Problem, margin_sq: float = 0.0) -> ConvexAnswer:
     return model.minimise(model.cost(), problem.cost_kw, problem.fixed_kw)
 
 
-def least_violation(problem: Problem) -> ConvexAnswer:
+def least_violation(problem: ScaledProblem) -> ConvexAnswer:
     """The least sum over buses of how far the squared voltage is outside its limits."""
     model = _Model(problem)
     outside = cp.pos(problem.v_min_sq - model.v) + cp.pos(model.v - problem.v_max_sq)
@@ -59,7 +59,7 @@ def least_violation(problem: Problem) -> ConvexAnswer:
 class _Model:
     """The feeder's equations and the inverters' bounds."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ScaledProblem) -> None:
         self.problem, count = problem, problem.count
         self.unknowns = unknowns = cp.Variable(problem.size)
         self.p, self.q, self.v = (unknowns[k * count : (k + 1) * count] for k in range(3))

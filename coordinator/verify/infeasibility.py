@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coordinator.results.checks import Infeasibility, StrandedBus
-from coordinator.verify.problem import Problem
+from coordinator.verify.problem import ScaledProblem
 from coordinator.verify.solve import FEASIBLE_SQ, descend, search
 from protocol.local import NO_PARENT
 from scenarios.errors import VoltageCollapseError
@@ -23,7 +23,7 @@ BLOCKING_PRICE = 1e-4
 
 def explain_infeasibility(feeder: Feeder, model: str = "lindistflow") -> Infeasibility:
     """The limits that cannot be met. `buses` is empty if all can, or if the voltage collapses."""
-    problem = Problem(feeder, model)
+    problem = ScaledProblem(feeder, model)
     no_control = np.zeros(len(problem.control_lines))
     compromise = search(problem, no_control) if len(no_control) else None
     q_kvar = compromise.q_kvar if compromise else problem.setpoints_kvar(problem.control_max)
@@ -56,30 +56,31 @@ def explain_infeasibility(feeder: Feeder, model: str = "lindistflow") -> Infeasi
     return Infeasibility(buses, conflicting, (_conflict if conflicting else _out_of_reach)(buses))
 
 
-def _shared_reactance(problem: Problem) -> Vector:
+def _shared_reactance(problem: ScaledProblem) -> Vector:
     """By line: the rise of a squared voltage below it, per idle one and per kvar injected at it."""
     return problem.path_sums(2.0 * problem.x / problem.v_idle_sq)
 
 
-def _linear_reach(problem: Problem) -> Vector:
+def _linear_reach(problem: ScaledProblem) -> Vector:
     """Each bus's highest and lowest squared voltage in LinDistFlow.
 
     An inverter moves a voltage by the reactance that their two paths share, whatever its sign.
     """
     shared = abs(_shared_reactance(problem))
     gained = shared - np.where(problem.parents == NO_PARENT, 0.0, shared[problem.parents])
-    headroom_kvar = problem.subtree_sums(problem.headroom_kvar)
-    reach_sq = problem.v_idle_sq * problem.path_sums(gained * headroom_kvar)
+    half_range_kvar = problem.subtree_sums((problem.q_high_kvar - problem.q_low_kvar) / 2.0)
+    reach_sq = problem.v_idle_sq * problem.path_sums(gained * half_range_kvar)
+    middle_kvar = problem.in_bus_order((problem.q_high_kvar + problem.q_low_kvar) / 2.0)
     # The power flow cuts a negative square off at zero, so the drops are summed here.
     tree = problem.feeder.arrays
     p_kw = tree.subtree_sums(tree.p_net_kw + tree.p_shunt_kw)
-    q_kvar = tree.subtree_sums(tree.q_load_kvar + tree.q_shunt_kvar)
+    q_kvar = tree.subtree_sums(tree.q_load_kvar + tree.q_shunt_kvar - middle_kvar[tree.bus_ids])
     v_sq = tree.voltages_sq(2.0 * (tree.r * p_kw + tree.x * q_kvar))[tree.positions]
     best_sq: Vector = v_sq[problem.bus_ids] + TOWARDS * reach_sq
     return best_sq
 
 
-def _exact_reach(problem: Problem, v_sq: Vector, broken: Vector) -> Vector:
+def _exact_reach(problem: ScaledProblem, v_sq: Vector, broken: Vector) -> Vector:
     """The highest and lowest squared voltages found in DistFlow.
 
     All inverters at full output is nearly always the extreme. The buses that come out worst are
@@ -96,7 +97,8 @@ def _exact_reach(problem: Problem, v_sq: Vector, broken: Vector) -> Vector:
 
     for directions in (np.ones(problem.count), np.sign(_shared_reactance(problem))):
         for sign in (1.0, -1.0):
-            admit(problem.in_bus_order(sign * directions * problem.headroom_kvar))
+            ends_kvar = np.where(sign * directions > 0.0, problem.q_high_kvar, problem.q_low_kvar)
+            admit(problem.in_bus_order(ends_kvar))
 
     limits_sq = np.array([problem.v_min_sq, problem.v_max_sq])
     untried = broken.astype(bool)

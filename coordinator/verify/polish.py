@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from coordinator.verify.problem import Indices, Problem, sparse_from
+from coordinator.verify.problem import Indices, ScaledProblem, sparse_from
 from scenarios.tree import Vector
 
 MAX_STEPS = 120
@@ -44,7 +44,7 @@ class Polished:
 
 
 def polish(
-    problem: Problem, controls: Vector, *, near: bool, anchor: Vector | None = None
+    problem: ScaledProblem, controls: Vector, *, near: bool, anchor: Vector | None = None
 ) -> Polished:
     """A point that meets the optimality conditions, reached from `controls`.
 
@@ -68,7 +68,9 @@ class _Step:
 class _Path:
     """`slacks` and `duals` hold the voltage limits, the controls' bounds, then the violations."""
 
-    def __init__(self, problem: Problem, start: Vector, anchor: Vector | None, near: bool) -> None:
+    def __init__(
+        self, problem: ScaledProblem, start: Vector, anchor: Vector | None, near: bool
+    ) -> None:
         self.problem, count = problem, problem.count
         self.lines = np.arange(count)
         self.equations = np.arange(3 * count).reshape(3, count)
@@ -77,10 +79,10 @@ class _Path:
         self.at_controls = np.arange(3 * count, problem.size)
         self._lay_out_bounds()
 
-        self.headroom_kvar = problem.headroom_kvar[problem.control_lines]
+        self.reach_kvar = problem.reach_kvar[problem.control_lines]
         least_cost = problem.least_r / problem.cost_kw
         share = TIE_BREAK if anchor is None else ANCHOR_PULL
-        self.pull = share * least_cost * self.headroom_kvar**2 * (not problem.unique)
+        self.pull = share * least_cost * self.reach_kvar**2 * (not problem.unique)
         self.anchor = np.zeros_like(start) if anchor is None else anchor
         smallest_kvar = min(problem.mean_rating_kva or 1.0, problem.base_kva.max())
         self.final_gap = least_cost * (STEP_TOLERANCE * smallest_kvar) ** 2
@@ -102,7 +104,8 @@ class _Path:
     def _start(self, controls: Vector, near: bool) -> None:
         problem, limit_count = self.problem, self.limit_count
         inset = 0.01 if near else 0.2
-        controls = np.clip(controls, problem.control_min + inset, problem.control_max - inset)
+        insets = inset * np.minimum(problem.control_max - problem.control_min, 1.0)
+        controls = np.clip(controls, problem.control_min + insets, problem.control_max - insets)
         state = np.concatenate([np.zeros(2 * problem.count), problem.v_idle_sq])
         self.unknowns = np.concatenate([state, controls])
         self.prices = np.zeros(3 * problem.count)
@@ -146,7 +149,7 @@ class _Path:
 
             gap = np.maximum(products - FLOOR_BAND * floors, 0.0).sum()
             settled = gap == 0.0 and self.residual <= EQUATION_TOLERANCE
-            moved_kvar = abs(step.unknowns[self.at_controls] * self.headroom_kvar).max(initial=0.0)
+            moved_kvar = abs(step.unknowns[self.at_controls] * self.reach_kvar).max(initial=0.0)
             moved = moved_kvar / (self.problem.mean_rating_kva or 1.0)
             noisy_steps += bool(settled and moved <= NOISY_STEP_TOLERANCE)
             if (settled and moved <= STEP_TOLERANCE) or noisy_steps > 5:

@@ -6,7 +6,7 @@ With y = (P, Q, v) for every line and the bus it feeds, and c the controls:
     subject to  matrix·(y, c) + by_current·ℓ = rhs        ℓ = (P² + Q²) / v_sent
 
 LinDistFlow has by_current = 0 and v_sent = 1. Each line's powers are in units of all that it could
-carry, and each control in units of its headroom, so that every unknown is of order one.
+carry, and each control in units of its largest output, so that every unknown is of order one.
 """
 
 from collections.abc import Sequence
@@ -24,13 +24,15 @@ from scenarios.tree import Vector
 MODELS = ("lindistflow", "distflow")
 # A resistance below this share of the feeder's own has no effect that rounding leaves visible.
 NEGLIGIBLE_RESISTANCE = 1e-9
+# A range narrower than this share of its largest output is one point.
+NARROWEST_RANGE = 1e-7
 # The whole objective is worth this share of the feeder's voltage swing in violation.
 VIOLATION_WORTH = 1e-7
 
 Indices = NDArray[np.intp]
 
 
-class Problem:
+class ScaledProblem:
     """Lines are in the order of `bus_ids`, each before the line that feeds it."""
 
     def __init__(self, feeder: Feeder, model: str, limits: bool = True) -> None:
@@ -46,7 +48,8 @@ class Problem:
         line_of[self._positions] = np.arange(self.count)
         self.parents: Indices = line_of[parents[self._positions]]
 
-        self.headroom_kvar = self._column("headroom_kvar")
+        self.q_low_kvar, self.q_high_kvar = self._column("q_range_kvar").reshape(-1, 2).T
+        self.reach_kvar = np.maximum(abs(self.q_low_kvar), abs(self.q_high_kvar))
         self.rating_kva = self._column("rating_kva")
         self.inverter_count = int(np.count_nonzero(self.rating_kva))
         self.mean_rating_kva = float(self.rating_kva.sum()) / max(self.inverter_count, 1)
@@ -78,11 +81,11 @@ class Problem:
         """The setpoints, in bus order, that the controls stand for."""
         shares = np.clip(controls, self.control_min, self.control_max)
         shares = np.bincount(self.control_lines, shares, self.count).astype(np.float64)
-        return self.in_bus_order(shares * self.headroom_kvar)
+        return self.in_bus_order(shares * self.reach_kvar + self.q_fixed_kvar)
 
     def controls(self, q_kvar: Vector) -> Vector:
         lines = self.control_lines
-        shares = np.nan_to_num(q_kvar[self.bus_ids[lines]]) / self.headroom_kvar[lines]
+        shares = np.nan_to_num(q_kvar[self.bus_ids[lines]]) / self.reach_kvar[lines]
         controls: Vector = np.clip(shares, self.control_min, self.control_max)
         return controls
 
@@ -112,21 +115,25 @@ class Problem:
         return np.array([getattr(data[bus_id], field) for bus_id in self.bus_ids.tolist()], float)
 
     def _lay_out_controls(self) -> None:
-        """A priced inverter has one control that injects and one that absorbs."""
-        able, priced = self.headroom_kvar > 0.0, self.price > 0.0
-        free, split = np.flatnonzero(able & ~priced), np.flatnonzero(able & priced)
-        self.control_lines = np.concatenate([free, split, split])
-        sizes = len(free), len(split), len(split)
-        self.control_min = np.repeat([-1.0, 0.0, -1.0], sizes)
-        self.control_max = np.repeat([1.0, 1.0, 0.0], sizes)
+        """A price on |q| splits a range at 0, into a control that injects and one that absorbs."""
+        low, high, reach = self.q_low_kvar, self.q_high_kvar, self.reach_kvar
+        narrowest = NARROWEST_RANGE * reach
+        able = high - low > narrowest
+        self.q_fixed_kvar = np.where(able, 0.0, low)
+        cornered = (self.price > 0.0) & (low < -narrowest) & (high > narrowest)
+        whole, split = np.flatnonzero(able & ~cornered), np.flatnonzero(cornered)
+        self.control_lines = lines = np.concatenate([whole, split, split])
+        corners = np.zeros(len(split))
+        self.control_min = np.concatenate([low[whole], corners, low[split]]) / reach[lines]
+        self.control_max = np.concatenate([high[whole], high[split], corners]) / reach[lines]
         self.size = 3 * self.count + len(self.control_lines)
 
     def _lay_out_equations(self) -> None:
         tree, at, count = self.feeder.arrays, self._positions, self.count
         p_net, p_shunt = tree.p_net_kw[at], tree.p_shunt_kw[at]
-        q_load, q_shunt = tree.q_load_kvar[at], tree.q_shunt_kvar[at]
+        q_load, q_shunt = tree.q_load_kvar[at] - self.q_fixed_kvar, tree.q_shunt_kvar[at]
         base = self.subtree_sums(
-            abs(p_net) + abs(p_shunt) + abs(q_load) + abs(q_shunt) + self.headroom_kvar
+            abs(p_net) + abs(p_shunt) + abs(q_load) + abs(q_shunt) + self.reach_kvar
         )
         self.base_kva = base = np.where(base > 0.0, base, base[base > 0.0].min(initial=1.0))
         r, x = self.r * base, self.x * base
@@ -146,7 +153,7 @@ class Problem:
             (
                 q[at_control],
                 np.arange(3 * count, self.size),
-                (self.headroom_kvar / base)[at_control],
+                (self.reach_kvar / base)[at_control],
             ),
             (v[inner], v[above], -ratio[inner]),
             (v, p, 2.0 * r),
@@ -173,23 +180,24 @@ class Problem:
         swing_sq = self.path_sums(2.0 * np.hypot(self.r, self.x) * self.base_kva)
         self.v_swing_sq = float(swing_sq.max(initial=0.0)) or 1.0
         self.violation_price = 1.0 / (VIOLATION_WORTH * self.v_swing_sq)
-        price_kw = self.price * self.headroom_kvar
+        price_kw = self.price * self.reach_kvar
         no_load_kw = tree.p_no_load_kw[self._positions] * self.exact
         most_kw = line_kw + weight_kw * (swing_sq / 2.0) ** 2 + price_kw + no_load_kw * swing_sq
         self.cost_kw = float(most_kw.sum()) or 1.0
         self.line_cost = line_kw / self.cost_kw
         self.v_cost = no_load_kw / self.cost_kw
         self.v_weight = weight_kw / self.cost_kw
-        direction = self.control_min + self.control_max
+        direction = np.sign(self.control_min + self.control_max)
         self.control_cost = direction * price_kw[self.control_lines] / self.cost_kw
 
         self.fixed_kw = 0.0 if self.exact else float(tree.p_no_load_kw.sum())
+        self.fixed_kw += float(self.price @ abs(self.q_fixed_kvar))
         for bus in (self.feeder.local_data[i] for i in self.feeder.substation_ids):
             self.fixed_kw += bus.v_weight_kw * ((bus.v_set_pu**2 - 1.0) / 2.0) ** 2
             self.fixed_kw += bus.p_no_load_kw * bus.v_set_pu**2 * self.exact
 
         # Inverters joined by a line without resistance can trade their output at no cost.
-        used = self.subtree_sums(self.headroom_kvar) > 0.0
+        used = self.subtree_sums(self.q_high_kvar - self.q_low_kvar) > 0.0
         own_r = self.cost_kw / float(self.base_kva.max(initial=0.0) or 1.0) ** 2
         resistive = self.r > NEGLIGIBLE_RESISTANCE * own_r
         self.unique = bool(resistive[used].all())

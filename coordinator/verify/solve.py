@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.results.checks import Optimum
 from coordinator.verify import convex
 from coordinator.verify.polish import polish
-from coordinator.verify.problem import Problem
+from coordinator.verify.problem import ScaledProblem
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
@@ -16,7 +16,7 @@ from scenarios.tree import Vector
 
 # A squared voltage this little outside its limit still counts as within it.
 FEASIBLE_SQ = 1e-7
-# How far CVXPY's value may be from the polished one: of the objective, and of `Problem.cost_kw`.
+# How far CVXPY's value may be from the polished one: of the objective, and of `ScaledProblem.cost_kw`.
 AGREEMENT = 1e-5
 AGREEMENT_FLOOR = 1e-6
 
@@ -53,7 +53,7 @@ def solve_central(
     setpoints of least violation. `start_q_kvar` is for a series of like problems: only Newton's
     method runs, from those setpoints, and the convex solve is the fallback.
     """
-    problem = Problem(feeder, model, limits)
+    problem = ScaledProblem(feeder, model, limits)
     optimum = None
     if not len(problem.control_lines):
         optimum = _without_choice(problem)
@@ -66,7 +66,7 @@ def solve_central(
 
 
 def descend(
-    problem: Problem, controls: Vector, *, near: bool, anchor: Vector | None = None
+    problem: ScaledProblem, controls: Vector, *, near: bool, anchor: Vector | None = None
 ) -> Candidate | None:
     """The optimum that Newton's method reaches from `controls`, if it reaches one."""
     polished = polish(problem, controls, near=near, anchor=anchor)
@@ -82,13 +82,13 @@ def descend(
     return replace(found, limit_prices=polished.limit_prices)
 
 
-def search(problem: Problem, controls: Vector) -> Candidate | None:
+def search(problem: ScaledProblem, controls: Vector) -> Candidate | None:
     """The best optimum reached from `controls` and, if there can be several, from other starts."""
     starts = [controls, problem.control_min, problem.control_max] if problem.exact else [controls]
     return _best([descend(problem, start, near=False) for start in starts])
 
 
-def _assess(problem: Problem, controls: Vector) -> Candidate | None:
+def _assess(problem: ScaledProblem, controls: Vector) -> Candidate | None:
     q_kvar = problem.setpoints_kvar(controls)
     try:
         flow = problem.flow(q_kvar)
@@ -110,7 +110,7 @@ def _best(candidates: Sequence[Candidate | None]) -> Candidate | None:
     return min(eligible, key=lambda candidate: candidate.objective_kw, default=None)
 
 
-def _without_choice(problem: Problem) -> Optimum:
+def _without_choice(problem: ScaledProblem) -> Optimum:
     method = "power flow, since no inverter has headroom"
     only = _assess(problem, np.zeros(0))
     if only is None:
@@ -118,7 +118,7 @@ def _without_choice(problem: Problem) -> Optimum:
     return replace(_record(only, method), solver="none")
 
 
-def _from_start(problem: Problem, q_kvar: Vector) -> Optimum | None:
+def _from_start(problem: ScaledProblem, q_kvar: Vector) -> Optimum | None:
     controls = problem.controls(q_kvar)
     start = _assess(problem, controls)
     found = descend(problem, controls, near=bool(start and start.feasible))
@@ -132,7 +132,7 @@ def _from_start(problem: Problem, q_kvar: Vector) -> Optimum | None:
     return replace(_record(found, method), solver="newton", proved=not problem.exact)
 
 
-def _from_scratch(problem: Problem) -> Optimum:
+def _from_scratch(problem: ScaledProblem) -> Optimum:
     answer = convex.least_objective(problem)
     margin_sq = 0.0
     if problem.limits and not (answer.optimal or answer.infeasible):
@@ -175,18 +175,18 @@ def _from_scratch(problem: Problem) -> Optimum:
     return optimum
 
 
-def _gap(problem: Problem, found: Candidate, answer: convex.ConvexAnswer) -> float:
+def _gap(problem: ScaledProblem, found: Candidate, answer: convex.ConvexAnswer) -> float:
     """How many kW `found` lies above the convex problem's value; 0 if they agree."""
     gap_kw = found.objective_kw - answer.value
     return gap_kw if abs(gap_kw) > _allowed_kw(problem, found) else 0.0
 
 
-def _allowed_kw(problem: Problem, found: Candidate) -> float:
+def _allowed_kw(problem: ScaledProblem, found: Candidate) -> float:
     return AGREEMENT * abs(found.objective_kw) + AGREEMENT_FLOOR * problem.cost_kw
 
 
 def _beyond_limits(
-    problem: Problem, found: Candidate | None = None, certified: bool = False
+    problem: ScaledProblem, found: Candidate | None = None, certified: bool = False
 ) -> Optimum:
     """The answer where the limits appear out of reach; `certified` if CVXPY has proved it."""
     answer = convex.least_violation(problem)
