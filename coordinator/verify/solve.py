@@ -16,7 +16,7 @@ from scenarios.tree import Vector
 
 # A squared voltage this little outside its limit still counts as within it.
 FEASIBLE_SQ = 1e-7
-# How far CVXPY's value may be from the polished one: of the objective, and of `ScaledProblem.cost_kw`.
+# How far CVXPY's value may be from the polished one: of the objective, and of `cost_kw`.
 AGREEMENT = 1e-5
 AGREEMENT_FLOOR = 1e-6
 
