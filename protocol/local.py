@@ -29,6 +29,20 @@ class Terminals(NamedTuple):
     v_parent_pu: float
 
 
+class RatedEnd(NamedTuple):
+    """A terminal of a rated line or transformer, or of one of several in parallel.
+
+    Its current differs from the series current by what the branch's own admittance draws. With
+    P + jQ flowing into the series impedance at v_sent, it is within its rating if
+
+        (P + p_kw·v_sent)² + (Q + q_kvar·v_sent)² ≤ (share · s_max_kva)² · v_sent
+    """
+
+    share: float = 1.0
+    p_kw: float = 0.0
+    q_kvar: float = 0.0
+
+
 class BusData(NamedTuple):
     """One bus's private data. A substation holds `v_set_pu` and has no line and no headroom."""
 
@@ -54,6 +68,12 @@ class BusData(NamedTuple):
     # The inverter's own reactive limits, where it has any besides its rating.
     q_min_kvar: float | None = None
     q_max_kvar: float | None = None
+    # The inverter's available real power, which `p_net_kw` already counts, and its own price.
+    p_pv_kw: float = 0.0
+    curtail_price: float | None = None
+    # The rating of the line from the parent. Without `rated_ends` it means ℓ ≤ s_max_kva².
+    s_max_kva: float | None = None
+    rated_ends: tuple[RatedEnd, ...] = ()
 
     @property
     def q_range_kvar(self) -> tuple[float, float]:

@@ -1,15 +1,16 @@
 """The feeder model: radial trees of buses, each fed by one line from its parent."""
 
+import hashlib
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from protocol.local import NO_PARENT, BusData
+from protocol.local import NO_PARENT, BusData, RatedEnd
+from scenarios.reading import Reading
 
 if TYPE_CHECKING:
-    from scenarios.placement import Placement
     from scenarios.tree import FeederArrays
 
 DEFAULT_V_MIN_PU = 0.95
@@ -45,6 +46,20 @@ class Bus:
     v_weight_kw: float = 0.0
     q_price_kw_per_kvar: float = 0.0
     q_set_kvar: float = 0.0  # the inverter's setpoint as given, which `flow` uses
+    q_min_kvar: float | None = None  # None: as far as the rating allows
+    q_max_kvar: float | None = None
+    s_max_kva: float | None = None  # the line's rating at nominal voltage, so a limit on current
+    curtail_price: float | None = None  # None: the run's price
+    rated_ends: tuple[RatedEnd, ...] = ()  # where the current at an end is not the series current
+    p_pv_fixed_kw: float = 0.0  # generation that follows a profile's pv, but takes no orders
+
+    @property
+    def has_pv(self) -> bool:
+        return bool(self.p_pv_kw or self.p_pv_fixed_kw)
+
+
+# The fields of release 0.1.0. Its results hold a digest, which later fields must not change.
+FIRST_FIELDS = tuple(each.name for each in fields(Bus)[:19])
 
 
 @dataclass(frozen=True)
@@ -55,11 +70,15 @@ class Feeder:
     name: str = field(default="feeder", compare=False)
     # What a reader assumed or left out, for the summary.
     notes: tuple[str, ...] = field(default=(), compare=False)
-    # The assumptions that it was loaded with, which writing setpoints back has to repeat.
-    placement: "Placement | None" = field(default=None, compare=False)
+    # The options that it was loaded with, which writing setpoints back has to repeat.
+    placement: Reading | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return len(self.buses)
+
+    @property
+    def reading(self) -> Reading:
+        return self.placement or Reading()
 
     @cached_property
     def ids(self) -> dict[str, int]:
@@ -113,8 +132,17 @@ class Feeder:
             waiting.extend(self.child_ids[depth_first_ids[-1]])
         return FeederArrays(self.local_data, self.parent_ids, depth_first_ids)
 
+    @property
+    def sha256(self) -> str:
+        """A digest of the buses' repr, less the later fields that are at their defaults."""
+        later = [f", {each.name}={each.default!r}" for each in fields(Bus)[len(FIRST_FIELDS) :]]
+        text = repr(self.buses)
+        for unset in later:
+            text = text.replace(f"{unset},", ",").replace(f"{unset})", ")")
+        return hashlib.sha256(text.encode()).hexdigest()
+
     def with_buses(self, buses: Iterable[Bus], notes: Sequence[str] = ()) -> "Feeder":
-        return Feeder(tuple(buses), self.name, (*self.notes, *notes), self.placement)
+        return replace(self, buses=tuple(buses), notes=(*self.notes, *notes))
 
 
 def _local_data(bus: Bus, v_nom_kv: float) -> BusData:
@@ -128,7 +156,7 @@ def _local_data(bus: Bus, v_nom_kv: float) -> BusData:
         r_pu_per_kw=bus.r_ohm / base_ohm_kw,
         x_pu_per_kvar=bus.x_ohm / base_ohm_kw,
         ratio_sq=1.0 / bus.tap**2,
-        p_net_kw=float(bus.p_load_kw - bus.p_pv_kw),
+        p_net_kw=float(bus.p_load_kw - bus.p_pv_kw - bus.p_pv_fixed_kw),
         q_load_kvar=float(bus.q_load_kvar),
         p_shunt_kw=float(bus.p_shunt_kw),
         p_no_load_kw=float(bus.p_no_load_kw),
@@ -139,4 +167,14 @@ def _local_data(bus: Bus, v_nom_kv: float) -> BusData:
         v_max_pu=float(bus.v_max_pu or DEFAULT_V_MAX_PU),
         v_weight_kw=float(bus.v_weight_kw),
         q_price_kw_per_kvar=float(bus.q_price_kw_per_kvar),
+        q_min_kvar=_float_or_none(bus.q_min_kvar),
+        q_max_kvar=_float_or_none(bus.q_max_kvar),
+        p_pv_kw=0.0 if bus.parent is None else float(bus.p_pv_kw),
+        curtail_price=_float_or_none(bus.curtail_price),
+        s_max_kva=_float_or_none(bus.s_max_kva),
+        rated_ends=bus.rated_ends,
     )
+
+
+def _float_or_none(value: float | None) -> float | None:
+    return None if value is None else float(value)

@@ -6,7 +6,7 @@ solved by one pass from the leaves and one back.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,13 +28,15 @@ class Flow:
     """An operating point, in bus order.
 
     `p_kw` and `q_kvar` flow into the line that feeds a bus; at a substation they are all that it
-    supplies.
+    supplies. `loading_percent` is that line's current against its rating, at the worse end, and
+    NaN where it has none. It is None without any ratings, and in the linear model.
     """
 
     v_pu: Vector
     p_kw: Vector
     q_kvar: Vector
     loss_kw: float
+    loading_percent: Vector | None = None
 
     @property
     def v_min_pu(self) -> float:
@@ -44,19 +46,25 @@ class Flow:
     def v_max_pu(self) -> float:
         return float(self.v_pu.max())
 
+    @property
+    def max_loading_percent(self) -> float | None:
+        return None if self.loading_percent is None else float(np.nanmax(self.loading_percent))
 
-def exact_flow(feeder: Feeder, q_kvar: Setpoints) -> Flow:
-    """The DistFlow solution with each inverter injecting its `q_kvar`."""
-    tree = feeder.arrays
+
+def exact_flow(feeder: Feeder, q_kvar: Setpoints, p_kw: Setpoints | None = None) -> Flow:
+    """The DistFlow solution with each inverter injecting its `q_kvar`, and `p_kw` if curtailed."""
+    tree = feeder.arrays if p_kw is None else feeder.arrays.curtailed_to(p_kw)
     q_net_kvar = _net_reactive_load(tree, q_kvar)
     with np.errstate(all="ignore"):
         state = _sweep(tree, q_net_kvar) or _newton(tree, q_net_kvar)
     if state is None:
         raise VoltageCollapseError(_collapse_message(feeder, q_kvar))
-    v_sq, p_kw, q_flow_kvar = state
+    v_sq, p_flow_kw, q_flow_kvar = state
     v_sent_sq = (v_sq / tree.v_idle_sq)[tree.parents] * tree.v_idle_sq
-    loss_kw = (tree.r * (p_kw**2 + q_flow_kvar**2) / v_sent_sq + tree.p_no_load_kw * v_sq).sum()
-    return _in_bus_order(tree, state, loss_kw)
+    flow_sq = p_flow_kw**2 + q_flow_kvar**2
+    loss_kw = (tree.r * flow_sq / v_sent_sq + tree.p_no_load_kw * v_sq).sum()
+    loading_percent = _loading_percent(tree, p_flow_kw, q_flow_kvar, v_sent_sq)
+    return replace(_in_bus_order(tree, state, loss_kw), loading_percent=loading_percent)
 
 
 def linear_flow(feeder: Feeder, q_kvar: Setpoints) -> Flow:
@@ -89,6 +97,21 @@ def _net_reactive_load(tree: FeederArrays, q_kvar: Setpoints) -> Vector:
         raise ValueError(f"{setpoints.size} setpoints were given for {tree.bus_ids.size} buses")
     q_net_kvar: Vector = tree.q_load_kvar - setpoints[tree.bus_ids]
     return q_net_kvar
+
+
+def _loading_percent(
+    tree: FeederArrays, p_kw: Vector, q_kvar: Vector, v_sent_sq: Vector
+) -> Vector | None:
+    """By the formula of `RatedEnd`, in bus order."""
+    if not len(tree.rated_ends):
+        return None
+    positions, rating_kva, p_end_kw, q_end_kvar = tree.rated_ends.T
+    at = positions.astype(np.intp)
+    v_sq = v_sent_sq[at]
+    current_kva = np.hypot(p_kw[at] + p_end_kw * v_sq, q_kvar[at] + q_end_kvar * v_sq) / v_sq**0.5
+    loading_percent = np.full(len(p_kw), np.nan)
+    np.fmax.at(loading_percent, tree.bus_ids[at], 100.0 * current_kva / rating_kva)
+    return loading_percent
 
 
 def _in_bus_order(tree: FeederArrays, state: _State, loss_kw: float) -> Flow:

@@ -17,7 +17,8 @@ from scenarios.formats.matpower import case as matpower
 from scenarios.formats.pandapower import net as pandapower_net
 from scenarios.formats.pandapower.setpoints import apply_setpoints
 from scenarios.formats.table import read_table, write_table
-from scenarios.placement import Placement, assume_ratings, place_inverters
+from scenarios.placement import assume_ratings, place_inverters
+from scenarios.reading import Reading
 from scenarios.validation import validate
 
 __all__ = ["apply_setpoints", "load_feeder", "write_back"]
@@ -30,32 +31,26 @@ _ADVICE = {
 }
 
 
-def load_feeder(
-    source: Any, seed: int = 0, placement: Placement | None = None, source_limits: bool = False
-) -> Feeder:
-    """A valid feeder from a paper case's name, a path, a pandapower net or a Feeder.
-
-    `seed` draws a paper case, and the buses that `placement` gives inverters. `source_limits`
-    keeps the voltage limits of a pandapower or MATPOWER grid; a table's are always kept.
-    """
-    placement = placement or Placement()
+def load_feeder(source: Any, reading: Reading | None = None) -> Feeder:
+    """A valid feeder from a paper case's name, a path, a pandapower net or a Feeder."""
+    reading = reading or Reading()
     if isinstance(source, Feeder):
-        if placement == Placement():
+        if not (reading.sets_ratings or reading.pv_share):
             return validate(source)
-        feeder = validate(assume_ratings(source, placement))
+        feeder = validate(assume_ratings(source, reading))
     elif pandapower_net.is_net(source):
-        feeder = to_feeder(pandapower_net.read_net(source), placement, source_limits)
+        feeder = to_feeder(pandapower_net.read_net(source), reading)
     elif isinstance(source, str) and (case := re.fullmatch(r"case(\d)", source)):
-        feeder = paper_case(int(case[1]), seed)
+        feeder = paper_case(int(case[1]), reading.seed)
     elif isinstance(source, str | os.PathLike):
-        feeder = _read_file(Path(source), placement, source_limits)
+        feeder = _read_file(Path(source), reading)
     else:
         raise InputError(
             f"a source is a case's name, a path, a pandapower net or a Feeder, not a "
             f"{type(source).__name__}"
         )
-    feeder = replace(feeder, placement=placement)
-    return validate(place_inverters(feeder, placement, seed)) if placement.pv_share else feeder
+    feeder = replace(feeder, placement=reading)
+    return validate(place_inverters(feeder, reading)) if reading.pv_share else feeder
 
 
 def write_back(
@@ -88,10 +83,10 @@ def write_back(
     return path
 
 
-def _read_file(path: Path, placement: Placement, source_limits: bool) -> Feeder:
+def _read_file(path: Path, reading: Reading) -> Feeder:
     suffix = path.suffix.lower()
     if suffix in sheets.SUFFIXES:
-        return read_table(path, placement)
+        return read_table(path, reading)
     if suffix in _MATPOWER_SUFFIXES:
         network = matpower.read_case(matpower.load_case(path), path)
     elif suffix == ".json":
@@ -99,7 +94,7 @@ def _read_file(path: Path, placement: Placement, source_limits: bool) -> Feeder:
     else:
         advice = _ADVICE.get(suffix, f"a feeder is {_KINDS}")
         raise InputError(f"{path}: {_what_is_wrong(path)}; {advice}")
-    return to_feeder(network, placement, source_limits)
+    return to_feeder(network, reading)
 
 
 def _what_is_wrong(path: Path) -> str:
@@ -112,7 +107,7 @@ def _what_is_wrong(path: Path) -> str:
 def _table_with_setpoints(
     source: Path, q_kvar_by_bus: Mapping[str, float], feeder: Feeder | None
 ) -> Feeder:
-    table = read_table(source, feeder.placement if feeder else None)
+    table = read_table(source, feeder.reading if feeder else None)
     if unknown := [repr(name) for name in q_kvar_by_bus if name not in table.ids]:
         raise InputError(f"{source}: has no bus named {some_of(unknown)}")
     as_run = {bus.name: bus for bus in feeder.buses} if feeder else {}

@@ -1,11 +1,12 @@
 """A feeder as numpy arrays in depth-first order, where sums along the tree are cumulative sums."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.local import NO_PARENT, BusData
+from protocol.local import NO_PARENT, BusData, RatedEnd
 
 Vector = NDArray[np.float64]
 
@@ -47,6 +48,24 @@ class FeederArrays:
         self.p_no_load_kw = np.array([bus.p_no_load_kw for bus in self.buses])
         self.p_shunt_kw = np.array([bus.p_shunt_kw for bus in self.buses]) + self.p_no_load_kw
         self.q_shunt_kvar = np.array([bus.q_shunt_kvar for bus in self.buses])
+
+        ends_of_lines = [
+            (position, end.share * bus.s_max_kva, end.p_kw, end.q_kvar)
+            for position, bus in enumerate(self.buses)
+            if bus.s_max_kva is not None
+            for end in bus.rated_ends or (RatedEnd(),)
+        ]
+        # One row for each: its line's position, its rating, and what it draws at 1 pu.
+        self.rated_ends = np.array(ends_of_lines).reshape(-1, 4)
+
+    def curtailed_to(self, p_kw: Sequence[float] | Vector) -> "FeederArrays":
+        """The same feeder with each inverter giving this real power, which is in bus order."""
+        available_kw = np.array([bus.p_pv_kw for bus in self.buses])
+        given_kw = np.asarray(p_kw, dtype=np.float64)[self.bus_ids]
+        fed = np.array(self.parents) != NO_PARENT
+        curtailed = copy.copy(self)
+        curtailed.p_net_kw = self.p_net_kw + np.where(fed, available_kw - given_kw, 0.0)
+        return curtailed
 
     def subtree_sums(self, values: Vector) -> Vector:
         """For each bus, the sum over itself and all that it feeds."""

@@ -3,16 +3,18 @@
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
 from numbers import Real
 from typing import cast
 
+from protocol.local import RatedEnd
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Bus, Feeder
 from scenarios.files import suggest
+from scenarios.reading import MAX_POWER
 
 MAX_BUSES = 200_000
 MAX_NAME_LENGTH = 200
-MAX_POWER = 1e8
 MAX_OHM = 1e6
 # Wide enough for any real grid, and narrow enough that no product of them overflows.
 RANGES = {
@@ -33,23 +35,28 @@ RANGES = {
     "v_weight_kw": (0.0, 1e12),
     "q_price_kw_per_kvar": (0.0, 1e6),
     "q_set_kvar": (-MAX_POWER, MAX_POWER),
+    "q_min_kvar": (-MAX_POWER, MAX_POWER),
+    "q_max_kvar": (-MAX_POWER, MAX_POWER),
+    "s_max_kva": (1e-3, MAX_POWER),
+    "curtail_price": (0.0, 1e6),
+    "p_pv_fixed_kw": (0.0, MAX_POWER),
 }
 MAX_TAP_PRODUCT = 10.0
 
-_MAY_BE_NONE = ("v_nom_kv", "v_set_pu", "v_min_pu", "v_max_pu")
+_MAY_BE_NONE = {each.name for each in fields(Bus) if each.default is None}
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 # A search for the nearest name reads every name, so only the first few orphans get one.
 _MAX_SUGGESTIONS = 3
 
 # A bus's id, or None for the feeder as a whole, and what is wrong.
-Problem = tuple[int | None, str]
+BusProblem = tuple[int | None, str]
 
 
 def validate(
     feeder: Feeder,
     source: str | None = None,
     row_numbers: Sequence[int] | None = None,
-    found_earlier: Sequence[Problem] = (),
+    found_earlier: Sequence[BusProblem] = (),
 ) -> Feeder:
     """Return the feeder, or raise one InputError with all its problems and those of its reader."""
     source = source or feeder.name
@@ -121,9 +128,28 @@ def _value_problems(bus: Bus) -> Iterator[str]:
         yield f"v_min_pu ({lower_pu:g}) is not below v_max_pu ({upper_pu:g})"
     if bus.parent is not None and bus.v_set_pu is not None:
         yield "v_set_pu is for substations only, and this bus has a parent"
+    if not faulty & {"q_min_kvar", "q_max_kvar", "s_inverter_kva"}:
+        yield from _reactive_limit_problems(bus)
+    if bus.parent is None and bus.s_max_kva is not None:
+        yield "has no parent and so no line: s_max_kva must be empty"
+    if not (isinstance(bus.rated_ends, tuple) and all(map(_is_rated_end, bus.rated_ends))):
+        yield "rated_ends must each hold a share above 0, and finite kW and kvar"
 
 
-def _tree_problems(buses: Sequence[Bus], row_numbers: Sequence[int] | None) -> Iterator[Problem]:
+def _reactive_limit_problems(bus: Bus) -> Iterator[str]:
+    low, high = bus.q_min_kvar, bus.q_max_kvar
+    if low is not None and high is not None and low > high:
+        yield f"q_min_kvar ({low:g}) is above q_max_kvar ({high:g}); absorbing is negative"
+    if (low or high) and not bus.s_inverter_kva:
+        yield "q_min_kvar and q_max_kvar limit an inverter, and there is none; give s_inverter_kva"
+
+
+def _is_rated_end(end: object) -> bool:
+    finite = isinstance(end, RatedEnd) and all(isinstance(x, Real) and abs(x) < 1e15 for x in end)
+    return finite and cast(RatedEnd, end).share > 0.0
+
+
+def _tree_problems(buses: Sequence[Bus], row_numbers: Sequence[int] | None) -> Iterator[BusProblem]:
     ids: dict[str, int] = {}
     for bus_id, bus in enumerate(buses):
         first_id = ids.setdefault(bus.name, bus_id)
@@ -142,7 +168,7 @@ def _tree_problems(buses: Sequence[Bus], row_numbers: Sequence[int] | None) -> I
     yield from _loops(buses, ids)
 
 
-def _substation_problems(buses: Sequence[Bus]) -> Iterator[Problem]:
+def _substation_problems(buses: Sequence[Bus]) -> Iterator[BusProblem]:
     root_ids = [bus_id for bus_id, bus in enumerate(buses) if bus.parent is None]
     if not root_ids:
         yield None, "there is no substation: one bus must have an empty parent"
@@ -161,7 +187,7 @@ def _substation_problems(buses: Sequence[Bus]) -> Iterator[Problem]:
             yield bus_id, "has no parent and so no line: r_ohm, x_ohm and tap must be empty"
 
 
-def _loops(buses: Sequence[Bus], ids: Mapping[str, int]) -> Iterator[Problem]:
+def _loops(buses: Sequence[Bus], ids: Mapping[str, int]) -> Iterator[BusProblem]:
     walk_that_reached: dict[int, int] = {}
     for start_id in range(len(buses)):
         path: list[int] = []
@@ -179,7 +205,7 @@ def _loops(buses: Sequence[Bus], ids: Mapping[str, int]) -> Iterator[Problem]:
                 yield bus_id, f"loop: {some_of(loop)} feed each other, and no substation feeds them"
 
 
-def _tap_problems(feeder: Feeder) -> Iterator[Problem]:
+def _tap_problems(feeder: Feeder) -> Iterator[BusProblem]:
     log_products = [0.0] * len(feeder)
     for bus_id in feeder.downward_ids:
         bus = feeder.buses[bus_id]

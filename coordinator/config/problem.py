@@ -1,6 +1,5 @@
 """From a source and options to everything that a run starts from."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -9,11 +8,11 @@ from typing import Any
 from coordinator.config.fault_plan import FaultPlan, plan_faults
 from coordinator.config.options import updated
 from coordinator.config.scenario import read_scenario
-from coordinator.config.settings import Settings
+from coordinator.config.settings import FEEDER_OPTIONS, Settings
 from protocol.local import WeightChange
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
-from scenarios.placement import Placement
+from scenarios.reading import Reading
 from scenarios.sources import load_feeder
 from scenarios.validation import validate
 
@@ -39,10 +38,9 @@ class Problem:
         return self.feeder.with_buses(buses)
 
     def replay_settings(self) -> dict[str, Any]:
-        buses = (self.unnarrowed or self.feeder).buses
         return {
             "source": self.source,
-            "feeder_sha256": hashlib.sha256(repr(buses).encode()).hexdigest(),
+            "feeder_sha256": (self.unnarrowed or self.feeder).sha256,
             **asdict(self.settings),
             "fault_plan": dict(self.faults.document),
         }
@@ -54,13 +52,7 @@ def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Fe
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml":
         source, settings = read_scenario(Path(source))
     settings = updated(settings, options, "options")
-    placement = Placement(
-        pv_share=settings.pv_share,
-        pv_kw=settings.pv_kw,
-        inverter_kva=settings.inverter_kva,
-        rating_factor=settings.rating_factor,
-    )
-    feeder = load_feeder(source, settings.seed, placement, settings.source_limits)
+    feeder = load_feeder(source, Reading(**{k: getattr(settings, k) for k in FEEDER_OPTIONS}))
     return str(source) if isinstance(source, str | Path) else None, feeder, settings
 
 

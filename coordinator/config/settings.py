@@ -10,10 +10,11 @@ from coordinator.config.options import flag_of, option, options_of
 from protocol.local import Rules
 from scenarios.errors import InputError
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
+from scenarios.reading import Reading
 
 HOUR_MS = 3_600_000
 # Options that shape the feeder itself, and so also belong to `flow` and `convert`.
-FEEDER_OPTIONS = ("seed", "pv_share", "pv_kw", "inverter_kva", "rating_factor", "source_limits")
+FEEDER_OPTIONS = tuple(each.name for each in fields(Reading))
 # Options that change where a result goes, and not the result.
 OUTPUT_OPTIONS = ("out", "dashboard", "dashboard_address")
 

@@ -8,13 +8,15 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from protocol.local import RatedEnd
 from scenarios.errors import InputError, some_of
-from scenarios.feeder import Bus, Feeder
+from scenarios.feeder import FIRST_FIELDS, Bus, Feeder
 from scenarios.files import csv_text, protect_cell, write_atomically
 from scenarios.formats.sheets import Row, Sheet, read_sheet
 from scenarios.formats.sheets.sheet import column_key, likely_meant
-from scenarios.placement import Placement, assume_ratings
-from scenarios.validation import MAX_BUSES, Problem, validate
+from scenarios.placement import assume_ratings
+from scenarios.reading import Reading
+from scenarios.validation import MAX_BUSES, BusProblem, validate
 
 NAME_COLUMNS = ("bus", "parent")
 DEFAULTS = {field.name: field.default for field in fields(Bus)[len(NAME_COLUMNS) :]}
@@ -23,23 +25,22 @@ STANDARD_COLUMNS = COLUMNS[: COLUMNS.index("v_nom_kv") + 1]
 REQUIRED_COLUMNS = (*NAME_COLUMNS, "r_ohm", "x_ohm", "p_load_kw", "q_load_kvar", "v_nom_kv")
 
 
-def read_table(path: str | Path, placement: Placement | None = None) -> Feeder:
-    """A valid feeder from a CSV, TSV or xlsx file; `placement` supplies missing ratings."""
-    sheet = read_sheet(path, COLUMNS, NAME_COLUMNS, max_rows=MAX_BUSES)
-    _check_columns(sheet)
-    notes = list(sheet.notes)
+def read_table(path: str | Path, reading: Reading | None = None) -> Feeder:
+    """A valid feeder from a CSV, TSV or xlsx file; `reading` supplies missing ratings."""
+    sheet = read_sheet(path, COLUMNS, (*NAME_COLUMNS, "rated_ends"), max_rows=MAX_BUSES)
+    notes = [*sheet.notes, *_check_columns(sheet)]
     if sheet.other_columns:
         notes.append(f"Ignored columns: {some_of(map(repr, sheet.other_columns.values()), 20)}.")
 
     buses: list[Bus] = []
-    problems: list[Problem] = []
+    problems: list[BusProblem] = []
     rows = sheet.rows[1:] if _repeats_the_units(sheet, sheet.rows[0]) else sheet.rows
     for row in rows:
         bus, faults = _read_bus(sheet, row)
         problems += [(len(buses), fault) for fault in faults]
         buses.append(bus)
     feeder = Feeder(_mend_parents(buses), Path(path).stem, tuple(notes))
-    feeder = assume_ratings(feeder, placement or Placement())
+    feeder = assume_ratings(feeder, reading or Reading())
     return validate(feeder, sheet.source, [row.number for row in rows], problems)
 
 
@@ -63,9 +64,12 @@ def write_table(feeder: Feeder, path: str | Path) -> None:
     write_atomically(path, text if text.isascii() else f"\ufeff{text}")
 
 
-def _check_columns(sheet: Sheet) -> None:
+def _check_columns(sheet: Sheet) -> list[str]:
+    """Refuse a misspelt or missing column. One that release 0.1.0 ignored only gets a note."""
     absent = [column for column in COLUMNS if column not in sheet.columns]
-    problems = []
+    later = [column for column in absent if column not in ("bus", *FIRST_FIELDS)]
+    absent = [column for column in absent if column not in later]
+    problems, notes = [], []
     for written in list(sheet.other_columns.values())[:1000]:
         if meant := likely_meant(written, absent):
             absent.remove(meant)
@@ -73,11 +77,14 @@ def _check_columns(sheet: Sheet) -> None:
                 f"unknown column {written!r}; did you mean {meant}? "
                 "(Put # before its name to have it ignored.)"
             )
+        elif meant := likely_meant(written, later):
+            notes.append(f"The column {written!r} has no effect; did you mean {meant}?")
     if missing := [column for column in REQUIRED_COLUMNS if column in absent]:
         found = some_of((repr(name[:40]) for name in sheet.header if name), 20)
         problems.append(f"missing column: {', '.join(missing)}; the header has {found}")
     if problems:
         raise InputError.listing(sheet.source, problems)
+    return notes
 
 
 def _repeats_the_units(sheet: Sheet, row: Row) -> bool:
@@ -93,7 +100,7 @@ def _read_bus(sheet: Sheet, row: Row) -> tuple[Bus, list[str]]:
     faults = []
     for column in sheet.columns:
         try:
-            value = sheet.text(row, column) if column in NAME_COLUMNS else sheet.number(row, column)
+            value = _read_cell(sheet, row, column)
         except ValueError as error:
             faults.append(str(error))
             continue
@@ -106,6 +113,20 @@ def _read_bus(sheet: Sheet, row: Row) -> tuple[Bus, list[str]]:
         elif value not in (None, ""):
             values[column] = value
     return Bus(values.pop("bus", ""), **values), faults
+
+
+def _read_cell(sheet: Sheet, row: Row, column: str) -> Any:
+    if column in NAME_COLUMNS:
+        return sheet.text(row, column)
+    if column == "rated_ends":
+        ends = filter(str.strip, sheet.text(row, column).split("/"))
+        try:
+            return tuple(RatedEnd._make(map(float, end.split())) for end in ends)
+        except (TypeError, ValueError):
+            raise ValueError("rated_ends: write each as SHARE KW KVAR, with / between") from None
+    value = sheet.number(row, column)
+    # A rating of 0 is how most programs say that there is none.
+    return None if column == "s_max_kva" and value == 0.0 else value
 
 
 def _mend_parents(buses: list[Bus]) -> tuple[Bus, ...]:
@@ -136,6 +157,8 @@ def _cell(bus: Bus, column: str) -> str | float | None:
     value = getattr(bus, column)
     if value == DEFAULTS[column] and (bus.parent is None or column not in STANDARD_COLUMNS):
         return None
+    if column == "rated_ends":
+        return " / ".join(" ".join(repr(float(x)) for x in end) for end in value)
     return value if value is None else int(value) if value == int(value) else float(value)
 
 

@@ -45,7 +45,7 @@ def cloudy_day(
         )
     times_s = tuple(start_s + step * step_s for step in range(count))
     weather = _Weather(feeder, seed)
-    has_pv = any(bus.p_pv_kw for bus in feeder.buses)
+    has_pv = any(bus.has_pv for bus in feeder.buses)
     return Profile(
         name="cloudy day",
         feeder=feeder,

@@ -38,6 +38,7 @@ class Profile:
                 p_load_kw=bus.p_load_kw * load,
                 q_load_kvar=bus.q_load_kvar * load,
                 p_pv_kw=min(bus.p_pv_kw * pv, bus.s_inverter_kva),
+                p_pv_fixed_kw=bus.p_pv_fixed_kw * pv,
             )
             for bus, load, pv in zip(self.feeder.buses, loads.tolist(), pvs.tolist(), strict=True)
         )

@@ -75,7 +75,7 @@ def read_profile(path: str | Path, feeder: Feeder) -> Profile:
 
 
 def _has(bus: Bus, quantity: str) -> bool:
-    return bool(bus.p_pv_kw if quantity == "pv" else bus.p_load_kw or bus.q_load_kvar)
+    return bool(bus.p_load_kw or bus.q_load_kvar) if quantity == "load" else bus.has_pv
 
 
 def _remarks(sheet: Sheet) -> list[int]:

@@ -130,3 +130,12 @@ def test_a_very_deep_chain_needs_no_recursion():
     chain = (Bus(str(i), str(i - 1), 1e-3, 0.0, 100.0 * (i == count)) for i in range(1, count + 1))
     flow = exact_flow(Feeder((Bus("0", v_nom_kv=10.0), *chain)), np.zeros(count + 1))
     assert flow.v_min_pu == pytest.approx((1.0 + math.sqrt(1.0 - 4 * 0.02)) / 2.0, abs=1e-10)
+
+
+def test_loading_is_current_against_the_rating_and_follows_curtailment():
+    rated = Bus("rated", "root", 4.0, 3.0, p_pv_kw=900.0, s_inverter_kva=1e3, s_max_kva=500.0)
+    feeder = Feeder((rated, Bus("root", v_nom_kv=10.0), Bus("unrated", "root", 1.0, 1.0)))
+    flow = exact_flow(feeder, [300.0, 0.0, 0.0], p_kw=[400.0, 0.0, 0.0])
+    assert flow.max_loading_percent == pytest.approx(100.0 / flow.v_pu[0])
+    assert np.isnan(flow.loading_percent).tolist() == [False, True, True]
+    assert exact_flow(feeder.with_buses(feeder.buses[1:]), [0.0, 0.0]).loading_percent is None

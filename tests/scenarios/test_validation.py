@@ -5,7 +5,7 @@ import pytest
 
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
-from scenarios.placement import Placement
+from scenarios.reading import Reading
 from scenarios.sources import load_feeder, write_back
 from scenarios.validation import validate
 
@@ -28,6 +28,11 @@ CHAIN = Feeder((ROOT, *(Bus(f"b{i}", "root", 1.0, 1.0, p_load_kw=float(i)) for i
         ({"p_pv_kw": 2.0}, "--rating-factor"),
         ({"v_min_pu": 1.05, "v_max_pu": 1.0}, "not below"),
         ({"v_set_pu": 1.0}, "substations only"),
+        ({"q_min_kvar": 2.0, "q_max_kvar": -2.0, "s_inverter_kva": 5.0}, "absorbing is negative"),
+        ({"q_max_kvar": 2.0}, "give s_inverter_kva"),
+        ({"s_max_kva": -1.0}, "s_max_kva is -1.0, outside"),
+        ({"curtail_price": -1.0}, "curtail_price is negative"),
+        ({"rated_ends": ((1.0, 0.0),)}, "rated_ends"),
         ({"parent": "roof"}, "orphan.*did you mean root"),
         ({"parent": "leaf"}, "its own parent"),
         ({"parent": None}, "name its parent"),
@@ -86,23 +91,31 @@ def test_a_case_has_no_file_to_write_back_to(tmp_path):
     assert write_back("case1", {}, tmp_path) is None
 
 
+def test_reactive_limits_never_exceed_the_rating():
+    leaf = replace(LEAF, p_pv_kw=4.0, s_inverter_kva=5.0, q_min_kvar=-1.0, q_max_kvar=9.0)
+    assert validate(Feeder((ROOT, leaf))).local_data[1].q_range_kvar == (-1.0, 3.0)
+
+
+def test_the_digest_tells_every_later_field():
+    changes = [{}, {"q_min_kvar": 0.0}, {"q_max_kvar": 0.0}, {"p_pv_fixed_kw": 0.05}]
+    assert len({Feeder((ROOT, replace(LEAF, **c))).sha256 for c in changes}) == len(changes)
+
+
 def inverters(feeder):
     return {b.name: (b.p_pv_kw, b.s_inverter_kva) for b in feeder.buses if b.s_inverter_kva}
 
 
 def test_nothing_is_placed_unless_asked():
-    assert not inverters(load_feeder(CHAIN, placement=Placement(rating_factor=1.2)))
+    assert not inverters(load_feeder(CHAIN, reading=Reading(rating_factor=1.2)))
 
 
 def test_placement_follows_share_size_and_seed():
-    half = Placement(pv_share=0.5, pv_kw=3.0, inverter_kva=5.0)
-    feeder = load_feeder(CHAIN, 1, half)
+    half = Reading(seed=1, pv_share=0.5, pv_kw=3.0, inverter_kva=5.0)
+    feeder = load_feeder(CHAIN, half)
     assert list(inverters(feeder).values()) == [(3.0, 5.0)] * 10
     assert "10 of the 20 buses" in feeder.notes[0]
-    assert feeder == load_feeder(CHAIN, 1, half) != load_feeder(CHAIN, 2, half)
-    assert inverters(load_feeder(CHAIN, 1, replace(half, pv_share=0.2))).keys() < {
-        *inverters(feeder)
-    }
+    assert feeder == load_feeder(CHAIN, half) != load_feeder(CHAIN, replace(half, seed=2))
+    assert inverters(load_feeder(CHAIN, replace(half, pv_share=0.2))).keys() < {*inverters(feeder)}
 
 
 @pytest.mark.parametrize(
@@ -116,14 +129,14 @@ def test_placement_follows_share_size_and_seed():
     ],
 )
 def test_sizes_that_are_not_given_come_from_the_load(sizes, expected):
-    feeder = load_feeder(CHAIN, placement=Placement(pv_share=1.0, **sizes))
+    feeder = load_feeder(CHAIN, reading=Reading(pv_share=1.0, **sizes))
     assert inverters(feeder)["b10"] == pytest.approx(expected)
 
 
 def test_only_a_missing_rating_is_assumed():
     ratings = {"none": 0.0, "copied": 4.0, "stated": 4.5}
     buses = (replace(LEAF, name=n, p_pv_kw=4.0, s_inverter_kva=s) for n, s in ratings.items())
-    feeder = load_feeder(Feeder((ROOT, *buses)), placement=Placement(rating_factor=1.25))
+    feeder = load_feeder(Feeder((ROOT, *buses)), reading=Reading(rating_factor=1.25))
     assert inverters(feeder) == {"none": (4.0, 5.0), "copied": (4.0, 5.0), "stated": (4.0, 4.5)}
     assert "2 inverters" in feeder.notes[0]
 
@@ -139,4 +152,4 @@ def test_only_a_missing_rating_is_assumed():
 )
 def test_bad_placements_are_refused(options, cause):
     with pytest.raises(InputError, match=cause):
-        Placement(**options)
+        Reading(**options)

@@ -9,7 +9,7 @@ from scenarios.errors import InputError, counted, some_of
 from scenarios.feeder import Bus, Feeder
 from scenarios.formats.grids.network import Generator, Network
 from scenarios.formats.grids.topology import Topology, trace_topology
-from scenarios.placement import Placement
+from scenarios.reading import Reading
 
 
 class Shares(NamedTuple):
@@ -19,11 +19,11 @@ class Shares(NamedTuple):
     added: list[tuple[Bus, float]]
 
 
-def headroom_kvar(generator: Generator, placement: Placement) -> float:
+def headroom_kvar(generator: Generator, reading: Reading) -> float:
     """How much reactive power the generator can give or take, the same either way."""
     rating_kva = generator.rating_kva if _is_rated(generator) else None
     if _is_unbounded(generator):
-        rating_kva = placement.assumed_rating_kva(generator.peak_kw) or 0.0
+        rating_kva = reading.assumed_rating_kva(generator.peak_kw) or 0.0
     bounds = _q_bounds_kvar(generator)
     if rating_kva is not None:
         bounds.append(math.sqrt(max(rating_kva**2 - generator.p_kw**2, 0.0)))
@@ -38,11 +38,11 @@ def generators_by_site(network: Network, topology: Topology) -> dict[str, list[G
     return by_site
 
 
-def generator_notes(generators: Sequence[Generator], placement: Placement) -> list[str]:
+def generator_notes(generators: Sequence[Generator], reading: Reading) -> list[str]:
     notes = []
     unrated = sum(map(_is_unbounded, generators))
-    if unrated and placement.sets_ratings:
-        notes.append(placement.rating_note(unrated))
+    if unrated and reading.sets_ratings:
+        notes.append(reading.rating_note(unrated))
     elif unrated:
         notes.append(
             f"Held at the given reactive power: {counted(unrated, 'generator')} with no rating "
@@ -62,7 +62,7 @@ def share_setpoints(
     """Share each site's setpoint by headroom. `feeder` knows the inverters that were assumed."""
     topology = trace_topology(network)
     by_site = generators_by_site(network, topology)
-    placement = (feeder and feeder.placement) or Placement()
+    reading = feeder.reading if feeder else Reading()
     if unknown := [repr(name) for name in q_kvar_by_bus if name not in topology.site_of]:
         raise InputError(f"{network.source}: has no bus in service named {some_of(unknown)}")
     q_kvar_by_site: dict[str, float] = defaultdict(float)
@@ -74,7 +74,7 @@ def share_setpoints(
     for site, q_kvar in q_kvar_by_site.items():
         if site in topology.v_set_pu:
             continue
-        headrooms = {g.key: headroom_kvar(g, placement) for g in by_site[site]}
+        headrooms = {g.key: headroom_kvar(g, reading) for g in by_site[site]}
         total_kvar = sum(headrooms.values())
         bus = feeder.buses[feeder.ids[site]] if feeder and site in feeder.ids else None
         has_own = total_kvar > 0.0 or sum(g.p_kw for g in by_site[site]) > 0.0

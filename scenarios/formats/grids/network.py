@@ -10,7 +10,7 @@ from typing import NamedTuple
 BASE_KVA = 1.0
 
 
-class Node(NamedTuple):
+class NetworkBus(NamedTuple):
     """A bus that is in service. Powers are p + jq drawn; a shunt's are at 1 pu."""
 
     name: str
@@ -61,7 +61,7 @@ class Generator(NamedTuple):
     q_max_kvar: float | None = None
 
 
-class Supply(NamedTuple):
+class ExternalGrid(NamedTuple):
     """A connection to the grid above, which holds the voltage of its bus."""
 
     label: str
@@ -75,9 +75,9 @@ class Network:
 
     source: str
     name: str
-    nodes: dict[str, Node]
+    nodes: dict[str, NetworkBus]
     branches: list[Branch]
-    supplies: list[Supply]
+    supplies: list[ExternalGrid]
     generators: list[Generator]
     ties: list[tuple[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 from scenarios.errors import InputError, counted, some_of
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU, Bus, Feeder
 from scenarios.formats.grids.inverters import generator_notes, generators_by_site, headroom_kvar
-from scenarios.formats.grids.network import BASE_KVA, Branch, Generator, Network, Node
+from scenarios.formats.grids.network import BASE_KVA, Branch, Generator, Network, NetworkBus
 from scenarios.formats.grids.topology import Topology, trace_topology
-from scenarios.placement import Placement
+from scenarios.reading import Reading
 from scenarios.validation import validate
 
 
 @dataclass
-class _Site:
+class _TiedBuses:
     """All that stands at a group of tied buses."""
 
     load_kva: complex = 0j
@@ -26,35 +26,35 @@ class _Site:
     generators: Sequence[Generator] = field(default_factory=list)
 
 
-def to_feeder(network: Network, placement: Placement, source_limits: bool = False) -> Feeder:
+def to_feeder(network: Network, reading: Reading) -> Feeder:
     """The supplied buses as a valid feeder, in the network's order.
 
     Of buses that are tied together, one carries all their load and generators, and the others
-    hang from it without impedance. `source_limits` keeps the network's own voltage limits.
+    hang from it without impedance.
     """
     topology = trace_topology(network)
     try:
         sites = _gather_sites(network, topology)
         live = [n for n in network.nodes.values() if topology.site_of[n.name] in topology.parent_of]
-        buses = [_bus(node, topology, sites, placement) for node in live]
+        buses = [_bus(node, topology, sites, reading) for node in live]
     except ArithmeticError:
         raise InputError(
             f"{network.source}: an impedance or power is too large, or two impedances cancel"
         ) from None
     generators = [generator for site in sites.values() for generator in site.generators]
     notes = [*network.notes, *_topology_notes(network, topology)]
-    notes += generator_notes(generators, placement)
+    notes += generator_notes(generators, reading)
 
     limited = {n.name: n for n in live if topology.site_of[n.name] not in topology.v_set_pu}
-    if source_limits:
+    if reading.source_limits:
         buses = [_with_limits(bus, limited.get(bus.name)) for bus in buses]
     else:
         notes += _limit_notes(limited.values())
     return validate(Feeder(tuple(buses), network.name, tuple(notes)), network.source)
 
 
-def _gather_sites(network: Network, topology: Topology) -> dict[str, _Site]:
-    sites: dict[str, _Site] = defaultdict(_Site)
+def _gather_sites(network: Network, topology: Topology) -> dict[str, _TiedBuses]:
+    sites: dict[str, _TiedBuses] = defaultdict(_TiedBuses)
     for node in network.nodes.values():
         site = sites[topology.site_of[node.name]]
         site.load_kva += node.load_kva
@@ -115,7 +115,9 @@ def _in_parallel(branches: Sequence[Branch], source: str) -> Branch:
     )
 
 
-def _bus(node: Node, topology: Topology, sites: dict[str, _Site], placement: Placement) -> Bus:
+def _bus(
+    node: NetworkBus, topology: Topology, sites: dict[str, _TiedBuses], reading: Reading
+) -> Bus:
     if topology.site_of[node.name] != node.name:
         return Bus(node.name, topology.site_of[node.name], v_nom_kv=node.v_nom_kv)
     site = sites[node.name]
@@ -123,7 +125,7 @@ def _bus(node: Node, topology: Topology, sites: dict[str, _Site], placement: Pla
     impedance_ohm = site.feed.impedance * base_ohm if site.feed else 0j
     no_load_kva = site.admittance.conjugate() * BASE_KVA
 
-    headrooms = [headroom_kvar(generator, placement) for generator in site.generators]
+    headrooms = [headroom_kvar(generator, reading) for generator in site.generators]
     q_set_kvar = sum(g.q_kvar for g, h in zip(site.generators, headrooms, strict=True) if h)
     q_fixed_kvar = sum(generator.q_kvar for generator in site.generators) - q_set_kvar
     p_generated_kw = sum(generator.p_kw for generator in site.generators)
@@ -153,11 +155,11 @@ def _tidy(value: float) -> float:
     return float(f"{value:.12g}") + 0.0
 
 
-def _with_limits(bus: Bus, node: Node | None) -> Bus:
+def _with_limits(bus: Bus, node: NetworkBus | None) -> Bus:
     return replace(bus, v_min_pu=node.v_min_pu, v_max_pu=node.v_max_pu) if node else bus
 
 
-def _limit_notes(nodes: Iterable[Node]) -> list[str]:
+def _limit_notes(nodes: Iterable[NetworkBus]) -> list[str]:
     ranges = {(n.v_min_pu or DEFAULT_V_MIN_PU, n.v_max_pu or DEFAULT_V_MAX_PU) for n in nodes}
     if ranges <= {(DEFAULT_V_MIN_PU, DEFAULT_V_MAX_PU)}:
         return []

@@ -16,7 +16,14 @@ from scenarios.errors import InputError, counted, some_of
 from scenarios.feeder import Feeder
 from scenarios.files import decode_unicode, read_bytes, write_atomically
 from scenarios.formats.grids.inverters import share_setpoints
-from scenarios.formats.grids.network import BASE_KVA, Branch, Generator, Network, Node, Supply
+from scenarios.formats.grids.network import (
+    BASE_KVA,
+    Branch,
+    ExternalGrid,
+    Generator,
+    Network,
+    NetworkBus,
+)
 from scenarios.formats.matpower.script import FIELDS, interpret_case
 from scenarios.tree import Vector
 
@@ -70,7 +77,7 @@ def read_case(case: Case, path: Path) -> Network:
         if gen[GEN_STATUS] <= 0 or bus not in nodes:
             continue
         if rows[bus][BUS_TYPE] == REF:
-            network.supplies.append(Supply(f"gen {key + 1}", bus, gen[VG]))
+            network.supplies.append(ExternalGrid(f"gen {key + 1}", bus, gen[VG]))
         elif rows[bus][BUS_TYPE] == PV:
             regulated.append(bus)
         else:
@@ -121,9 +128,9 @@ def _name(number: float) -> str:
     return str(int(number))
 
 
-def _node(name: str, row: list[float]) -> Node:
+def _node(name: str, row: list[float]) -> NetworkBus:
     lower_pu, upper_pu = (row[VMIN], row[VMAX]) if row[VMIN] < row[VMAX] else (0.0, 0.0)
-    return Node(
+    return NetworkBus(
         name,
         row[BASE_KV] or 1.0,
         load_kva=1000.0 * complex(row[PD], row[QD]),
@@ -133,7 +140,7 @@ def _node(name: str, row: list[float]) -> Node:
     )
 
 
-def _branches(case: Case, nodes: Mapping[str, Node]) -> Iterator[Branch]:
+def _branches(case: Case, nodes: Mapping[str, NetworkBus]) -> Iterator[Branch]:
     scale = 1000.0 * case["baseMVA"].item() / BASE_KVA
     conductances = case.get("branch_g", np.zeros(len(case["branch"]))).ravel().tolist()
     for index, row in enumerate(case["branch"].tolist()):

@@ -18,7 +18,14 @@ import numpy as np
 
 from scenarios.errors import InputError, counted, some_of
 from scenarios.files import decode_unicode, read_bytes
-from scenarios.formats.grids.network import BASE_KVA, Branch, Generator, Network, Node, Supply
+from scenarios.formats.grids.network import (
+    BASE_KVA,
+    Branch,
+    ExternalGrid,
+    Generator,
+    Network,
+    NetworkBus,
+)
 from scenarios.formats.pandapower.checks import BRANCH_ENDS, check_net, in_service
 
 MAX_JSON_BYTES = 500_000_000
@@ -133,14 +140,14 @@ def _per_unit_model(net: Any) -> Any:
     return model
 
 
-def _nodes(net: Any, model: Any) -> Iterator[Node]:
+def _nodes(net: Any, model: Any) -> Iterator[NetworkBus]:
     buses = in_service(net, "bus")
     rows = model._ppc["bus"][model._pd2ppc_lookups["bus"][buses.index]].real
     # pandapower sums a bus's loads by differences of a running total, which leaves noise.
     powers = (rows[:, 2:6] * 1000.0).round(9).tolist()
     for (index, bus), (p_kw, q_kvar, g_kw, b_kvar) in zip(_records(buses), powers, strict=True):
         lower_pu, upper_pu = _given(bus, "min_vm_pu"), _given(bus, "max_vm_pu")
-        yield Node(
+        yield NetworkBus(
             str(index),
             float(bus["vn_kv"]),
             load_kva=complex(p_kw, q_kvar),
@@ -151,7 +158,7 @@ def _nodes(net: Any, model: Any) -> Iterator[Node]:
         )
 
 
-def _branches(net: Any, model: Any, nodes: dict[str, Node]) -> Iterator[Branch]:
+def _branches(net: Any, model: Any, nodes: dict[str, NetworkBus]) -> Iterator[Branch]:
     from pandapower.pypower import idx_brch as column
 
     opened: dict[tuple[str, int], set[str]] = defaultdict(set)
@@ -189,11 +196,11 @@ def _is_sound(branch: Branch) -> bool:
     return finite and 1e-3 < branch.tap < 1e3
 
 
-def _supplies(net: Any) -> Iterator[Supply]:
+def _supplies(net: Any) -> Iterator[ExternalGrid]:
     # The checks have refused every gen but a slack, which is an external grid by another name.
     for table in ("ext_grid", "gen"):
         for index, element in _records(in_service(net, table)):
-            yield Supply(f"{table} {index}", str(element["bus"]), float(element["vm_pu"]))
+            yield ExternalGrid(f"{table} {index}", str(element["bus"]), float(element["vm_pu"]))
 
 
 def _generators(net: Any) -> Iterator[Generator]:

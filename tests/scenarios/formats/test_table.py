@@ -11,7 +11,7 @@ from openpyxl import Workbook
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 from scenarios.formats.table import write_table
-from scenarios.placement import Placement
+from scenarios.reading import Reading
 from scenarios.sources import load_feeder, write_back
 from varmesh.cli import main
 
@@ -217,7 +217,7 @@ def test_optional_columns_are_written_only_where_used(tmp_path):
 
 
 def test_setpoints_and_assumed_inverters_are_written_back(tmp_path):
-    feeder = load(tmp_path, GERMAN, placement=Placement(pv_share=1.0))
+    feeder = load(tmp_path, GERMAN, reading=Reading(pv_share=1.0))
     path = write_back(tmp_path / "feeder.csv", {"1": 2.5, "Café": -1.0}, tmp_path / "out", feeder)
     root, one, cafe = feeder.buses
     assert cafe.p_pv_kw == 90.0
