@@ -35,13 +35,13 @@ if TYPE_CHECKING:
 REPORT_NAME = "report.html"
 
 News = TypeVar("News")
-Outcome = TypeVar("Outcome")
+Ending = TypeVar("Ending")
 
 
 @dataclass(frozen=True)
-class Dashboard(Generic[News, Outcome]):
+class Dashboard(Generic[News, Ending]):
     watchers: tuple[Callable[[News], None], ...] = ()
-    finish: Callable[[Outcome], None] = lambda _: None
+    finish: Callable[[Ending], None] = lambda _: None
     url: str | None = None
 
 
@@ -77,12 +77,12 @@ def track_dashboard(
         return
     from coordinator.report.views.track import LiveTrack
 
-    with _serving(LiveTrack(feeder, settings.algorithm), settings.dashboard_address) as dashboard:
+    with _serving(LiveTrack(feeder, settings), settings.dashboard_address) as dashboard:
         yield dashboard
 
 
 @contextmanager
-def _serving(views: "LiveViews[News, Outcome]", address: str) -> Iterator[Dashboard[News, Outcome]]:
+def _serving(views: "LiveViews[News, Ending]", address: str) -> Iterator[Dashboard[News, Ending]]:
     from coordinator.report.board import Board
     from coordinator.report.server import serve
 

@@ -23,7 +23,7 @@ MAX_VIEWERS = 64
 TIME_SHARE = 0.03
 
 News = TypeVar("News")
-Outcome = TypeVar("Outcome")
+Ending = TypeVar("Ending")
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class _Visit:
     seen_version: int
 
 
-class Board(Generic[News, Outcome]):
-    def __init__(self, views: LiveViews[News, Outcome]) -> None:
+class Board(Generic[News, Ending]):
+    def __init__(self, views: LiveViews[News, Ending]) -> None:
         self._views = views
         self._changed = threading.Condition()
         self._version = 1
@@ -50,7 +50,7 @@ class Board(Generic[News, Outcome]):
         self._building = threading.Lock()
         self._built: Update | None = None
         self._rebuild_at_s = 0.0
-        self._outcome: Outcome | None = None
+        self._ending: Ending | None = None
 
     def post(self, news: News) -> None:
         self._views.add(news)
@@ -58,8 +58,8 @@ class Board(Generic[News, Outcome]):
             self._version += 1
             self._changed.notify_all()
 
-    def finish(self, outcome: Outcome) -> None:
-        self._outcome = outcome
+    def finish(self, ending: Ending) -> None:
+        self._ending = ending
         self._conclude_if_watched()
 
     def close(self) -> None:
@@ -95,25 +95,25 @@ class Board(Generic[News, Outcome]):
         return update if update.version > seen_version else None
 
     def _ended(self) -> bool:
-        return self._closing or self._outcome is not None
+        return self._closing or self._ending is not None
 
     def _conclude_if_watched(self) -> None:
         with self._changed:
             watched = bool(self._present())
             self._changed.notify_all()
-        if watched and self._outcome is not None:
-            self._conclude(self._outcome)
+        if watched and self._ending is not None:
+            self._conclude(self._ending)
 
-    def _conclude(self, outcome: Outcome) -> Update:
+    def _conclude(self, ending: Ending) -> Update:
         with self._building:
             if self._final is None:
-                text = self._views.final_page(outcome).to_json()
+                text = self._views.final_page(ending).to_json()
                 self._final = _update(self._version + 1, text, final=True)
             return self._final
 
     def _latest(self) -> Update:
-        if self._outcome is not None:
-            return self._conclude(self._outcome)
+        if self._ending is not None:
+            return self._conclude(self._ending)
         with self._building:
             version, now_s, cpu_s = self._version, time.monotonic(), time.thread_time()
             if not self._built or (self._built.version < version and now_s >= self._rebuild_at_s):

@@ -22,7 +22,9 @@ _TEMPLATE = """<!doctype html>
 </head>
 <body>
 <noscript><p>{summary}</p><p>The charts need JavaScript.</p></noscript>
-<header><h1></h1><p id="subtitle"></p><p id="link" role="status"></p></header>
+<header>
+<h1></h1><p id="subtitle"></p><p id="link" role="status"></p><p id="faults"></p>
+</header>
 <section id="verdict"></section>
 <section id="tiles"></section>
 <main></main>

@@ -13,12 +13,16 @@ Plotly = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Banner:
+    """The verdict, at the top of the page."""
+
     tone: Tone
     headline: str
     message: str
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # Answers that can differ, such as whether the optimum was met and whether the limits hold.
+    checks: tuple[tuple[Tone, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Panel:
 class Chart(Panel):
     traces: list[Plotly]
     layout: Plotly
+    min_width_px: int = 0  # on a narrower screen it scrolls sideways
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +56,9 @@ class Table(Panel):
     text_columns: int = 1  # the rest hold numbers
     marked_row: int | None = None
     folded: bool = False
+    sortable: bool = False
+    # The row and column of each value that is outside its limits.
+    red_cells: list[tuple[int, int]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,9 +73,10 @@ class Cells(Panel):
 class Page:
     title: str
     subtitle: str
-    verdict: Verdict
+    verdict: Banner
     tiles: list[Tile]
     panels: list[Panel]
+    faults: str = ""  # those that were asked for, and what they did
 
     def to_json(self) -> str:
         """ASCII without a `<`, so that no name can end the script element that holds it."""
@@ -76,10 +85,10 @@ class Page:
 
 
 News = TypeVar("News", contravariant=True)
-Outcome = TypeVar("Outcome", contravariant=True)
+Ending = TypeVar("Ending", contravariant=True)
 
 
-class LiveViews(Protocol[News, Outcome]):
+class LiveViews(Protocol[News, Ending]):
     """The pages of something under way. `page` runs in a server thread, beside `add`."""
 
     def add(self, news: News) -> None:
@@ -87,4 +96,4 @@ class LiveViews(Protocol[News, Outcome]):
 
     def page(self) -> Page: ...
 
-    def final_page(self, outcome: Outcome) -> Page: ...
+    def final_page(self, ending: Ending) -> Page: ...

@@ -7,6 +7,8 @@ const DRAWING_SHARE = 0.05;
 const MIN_REST_MS = 1000;
 const RETRY_MS = 500;
 const MAX_FAILURES = 10;
+// A longer table shows the first rows in its present order, and the rest on request.
+const FIRST_ROWS = 500;
 const PLOT_CONFIG = {
   displaylogo: false,
   responsive: true,
@@ -31,29 +33,81 @@ function fill(parent, children) {
   return parent;
 }
 
-function drawHead({ title, subtitle, verdict, tiles }) {
+// A flag stays on one line, so that it can be read and copied.
+function remark(className, text) {
+  const parts = text.split(/(--[a-z][a-z-]{0,30})/);
+  return make("p", className, ...parts.map((part, i) => (i % 2 ? make("code", "", part) : part)));
+}
+
+function drawHead({ title, subtitle, faults, verdict, tiles }) {
   document.title = `${verdict.headline} · ${title} · varmesh`;
   find("h1").textContent = title;
   find("#subtitle").textContent = subtitle;
+  find("#faults").textContent = faults;
   find("#verdict").className = verdict.tone;
   fill(find("#verdict"), [
     make("h2", "", verdict.headline),
-    make("p", "", verdict.message),
-    ...verdict.warnings.map((text) => make("p", "warning", text)),
-    ...verdict.notes.map((text) => make("p", "note", text)),
+    make("ul", "checks", ...verdict.checks.map(([tone, text]) => make("li", tone, text))),
+    remark("", verdict.message),
+    ...verdict.warnings.map((text) => remark("warning", text)),
+    ...verdict.notes.map((text) => remark("note", text)),
   ]);
   const drawTile = ({ label, value, detail, tone }) =>
     make("div", `tile ${tone}`, make("span", "", label), make("b", "", value), make("span", "", detail));
   fill(find("#tiles"), tiles.map(drawTile));
 }
 
-function drawTable(body, { title, header, rows, text_columns, marked_row, folded }) {
-  const line = (tag, cells, className) =>
-    make("tr", className, ...cells.map((text, i) => make(tag, i < text_columns ? "" : "number", text)));
-  const lines = rows.map((cells, i) => line("td", cells, i === marked_row ? "marked" : ""));
-  const table = make("table", "", make("thead", "", line("th", header, "")), fill(make("tbody", ""), lines));
-  const scroller = make("div", "scroller", table);
-  body.replaceChildren(folded ? make("details", "", make("summary", "", title), scroller) : scroller);
+// The rows' numbers, sorted by a column. A cell without a number comes last either way.
+function rowOrder({ rows, text_columns }, { column, descending }) {
+  const order = [...rows.keys()];
+  if (column === undefined) return order;
+  const sign = descending ? -1 : 1;
+  if (column < text_columns) {
+    const { compare } = new Intl.Collator("en", { numeric: true });
+    return order.sort((a, b) => sign * compare(rows[a][column], rows[b][column]));
+  }
+  const keys = rows.map((row) => parseFloat(row[column].replaceAll(",", "").replace("−", "-")));
+  return order.sort((a, b) => isNaN(keys[a]) - isNaN(keys[b]) || sign * (keys[a] - keys[b]) || 0);
+}
+
+// Made once, so that the reader's order, place and focus outlast an update.
+function makeTable(body, { title, header, text_columns, folded, sortable }) {
+  const view = { header: header.join(), rows: make("tbody", ""), more: make("button", "more") };
+  const heads = header.map((text, column) => {
+    const head = make("th", column < text_columns ? "" : "number", sortable ? make("button", "", text) : text);
+    if (!sortable) return head;
+    head.onclick = () => {
+      view.descending = view.column === column && !view.descending;
+      view.column = column;
+      for (const other of heads) other.removeAttribute("aria-sort");
+      head.setAttribute("aria-sort", view.descending ? "descending" : "ascending");
+      fillTable(view);
+    };
+    return head;
+  });
+  view.more.onclick = () => fillTable(Object.assign(view, { whole: true }));
+  const table = make("table", "", make("thead", "", make("tr", "", ...heads)), view.rows);
+  const parts = [make("div", "scroller", table), view.more];
+  fill(body, folded ? [make("details", "", make("summary", "", title), ...parts)] : parts);
+  return view;
+}
+
+function fillTable(view) {
+  const { rows, text_columns, marked_row, red_cells } = view.table;
+  const red = new Set(red_cells.map(String));
+  const cell = (row) => (text, column) => {
+    const kind = column < text_columns ? "" : "number";
+    return make("td", red.has(`${row},${column}`) ? `${kind} bad` : kind, text);
+  };
+  const shown = rowOrder(view.table, view).slice(0, view.whole ? rows.length : FIRST_ROWS);
+  fill(view.rows, shown.map((i) => make("tr", i === marked_row ? "marked" : "", ...rows[i].map(cell(i)))));
+  view.more.hidden = shown.length === rows.length;
+  view.more.textContent = `Show all ${rows.length.toLocaleString("en")} rows`;
+}
+
+function drawTable(body, table) {
+  if (body.view?.header !== table.header.join()) body.view = makeTable(body, table);
+  fillTable(Object.assign(body.view, { table }));
 }
 
 function drawCells(body, { cells, legend }) {
@@ -70,10 +124,13 @@ function drawCells(body, { cells, legend }) {
   });
 }
 
-function drawChart(body, { traces, layout }) {
-  body.style.height = `${layout.height}px`;
+function drawChart(body, { traces, layout, min_width_px }) {
+  const plot = body.firstChild ?? body.appendChild(make("div", ""));
+  Object.assign(plot.style, { height: `${layout.height}px`, minWidth: `${min_width_px}px` });
+  // A finger scrolls the page, until its owner picks a tool.
+  const dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
   // An unchanged uirevision keeps the reader's zoom and hidden traces through an update.
-  return Plotly.react(body, traces, { ...layout, uirevision: "kept" }, PLOT_CONFIG);
+  return Plotly.react(plot, traces, { ...layout, dragmode, uirevision: "kept" }, PLOT_CONFIG);
 }
 
 function placeCards(panels) {
@@ -83,7 +140,7 @@ function placeCards(panels) {
   for (const [title, card] of cards) {
     const panel = wanted.get(title);
     if (panel && drawerOf(panel) === card.draw) continue;
-    if (card.draw === drawChart) Plotly.purge(card.body);
+    if (card.draw === drawChart && card.body.firstChild) Plotly.purge(card.body.firstChild);
     card.element.remove();
     cards.delete(title);
   }
@@ -96,6 +153,7 @@ function placeCards(panels) {
     const card = cards.get(panel.title);
     card.caption.textContent = panel.caption;
     card.element.classList.toggle("wide", panel.wide);
+    card.element.classList.toggle("chart", card.draw === drawChart);
     card.element.classList.toggle("folded", Boolean(panel.folded));
     const inPlace = find("main").children[position] ?? null;
     if (inPlace !== card.element) find("main").insertBefore(card.element, inPlace);

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from functools import cached_property
 
 from coordinator.report.page import Chart, Panel, Plotly
 from coordinator.report.views import style
@@ -10,12 +12,15 @@ from coordinator.report.views.feeder_charts import limit_levels
 from coordinator.report.views.sketch import Sketch
 from coordinator.report.views.style import axis, layout, plotted
 from coordinator.results.track import CENTRAL, GridSeries
+from scenarios.profiles.profile import DAY_S
 
 # A longer series keeps only the lowest and highest value of each stretch.
 MAX_POINTS = 1500
 # Smaller differences are the solvers' rounding.
 MIN_GAP_PERCENT = 1e-5
 _TIME_UNITS = ((7200.0, 3600.0, "h"), (300.0, 60.0, "min"), (0.0, 1.0, "s"))
+# Plotly's clock needs a date. This one is never shown, and its day of the year is 1.
+_ANY_MIDNIGHT = datetime(2001, 1, 1)
 
 Series = Sequence[float | None]
 
@@ -33,17 +38,12 @@ class Day:
     late: Sequence[bool]
     controllers: Mapping[str, GridSeries] = field(repr=False)
 
-    @property
-    def time_unit(self) -> tuple[float, str]:
-        last_s = max(abs(self.time_s[0]), abs(self.time_s[-1]))
-        return next((unit_s, name) for least_s, unit_s, name in _TIME_UNITS if last_s >= least_s)
-
     def curve(self, name: str, values: Series, line: Plotly, hover: str) -> Plotly:
-        steps, unit_s = telling_steps(values), self.time_unit[0]
+        steps = telling_steps(values)
         return {
             "name": name,
             "legendgroup": name,
-            "x": [round(self.time_s[i] / unit_s, 5) for i in steps],
+            "x": [self._place(self.time_s[i]) for i in steps],
             "y": plotted(values[i] for i in steps),
             "text": [style.label(self.time[i]) for i in steps],
             "mode": "lines" if len(values) > 1 else "markers",
@@ -56,7 +56,37 @@ class Day:
         return self.curve(style.controller_name(key), values, line, hover)
 
     def frame(self, yaxis: Plotly, **settings: object) -> Plotly:
-        return layout(axis(f"time, {self.time_unit[1]}"), yaxis, **settings)
+        return layout(self._time_axis(), yaxis, **settings)
+
+    @cached_property
+    def _midnight(self) -> datetime | None:
+        """When `time_s` is 0, on the first step's clock. None for a mere count of seconds."""
+        first = self.time[0]
+        if "T" in first:
+            return datetime.fromisoformat(first).replace(hour=0, minute=0, second=0, microsecond=0)
+        return _ANY_MIDNIGHT if ":" in first else None
+
+    @cached_property
+    def _unit(self) -> tuple[float, str]:
+        last_s = max(abs(self.time_s[0]), abs(self.time_s[-1]))
+        return next((unit_s, name) for least_s, unit_s, name in _TIME_UNITS if last_s >= least_s)
+
+    def _place(self, time_s: float) -> str | float:
+        if self._midnight is None:
+            return round(time_s / self._unit[0], 5)
+        # As text and without a zone, or the browser would move it to its own.
+        return str(self._midnight.replace(tzinfo=None) + timedelta(seconds=time_s))
+
+    def _time_axis(self) -> Plotly:
+        if self._midnight is None:
+            return axis(f"time, {self._unit[1]}")
+        if self._midnight is not _ANY_MIDNIGHT:
+            zone = self._midnight.tzname()
+            return axis(f"time, {zone}" if zone else "time", type="date")
+        day = "<br>day %-j" if self.time_s[-1] > DAY_S else ""
+        formats = ((999, "%H:%M:%S.%L"), (59_999, "%H:%M:%S"), (None, "%H:%M"))
+        stops = [{"dtickrange": [None, up_to_ms], "value": f + day} for up_to_ms, f in formats]
+        return axis("time of day", type="date", tickformatstops=stops)
 
 
 def telling_steps(values: Series) -> Sequence[int]:

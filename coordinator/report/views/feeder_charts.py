@@ -1,28 +1,22 @@
-"""The feeder at one moment: its voltages, its setpoints and its shape."""
+"""The voltages and the setpoints at one moment."""
 
 from collections.abc import Mapping, Sequence
 
-from coordinator.report.page import Chart, Panel, Plotly
+from coordinator.report.page import Chart, Panel, Plotly, Table
 from coordinator.report.views import style
-from coordinator.report.views.sketch import Sketch
+from coordinator.report.views.sketch import Moment, Sketch
 from coordinator.report.views.style import axis, layout, level, plotted
-from coordinator.results.track import Snapshot
 
 MAX_DOTTED_BUSES = 120
-MAX_NAMED_BUSES = 60
 MAX_BARS = 150
 MAX_NAMED_BARS = 30
-TREE_WIDTH_PX, TREE_HEIGHT_PX = 1150, 620
 _HEADROOM = "#dfe5eb"
 
 
-def voltage_chart(
-    sketch: Sketch, snapshots: Mapping[str, Snapshot], algorithm: str, moment: str = ""
-) -> Panel:
-    """`snapshots` are by controller, and the agents' is the one under `algorithm`."""
-    title = "Voltage profile"
+def voltage_chart(sketch: Sketch, moment: Moment) -> Panel:
+    title, snapshots, algorithm = "Voltage profile", moment.snapshots, moment.algorithm
     voltages = {key: shot.v_pu for key, shot in snapshots.items() if shot.v_pu is not None}
-    caption = f"Exact power flow{moment}."
+    caption = f"Exact power flow{moment.when}."
     if collapsed := [style.controller_name(key) for key in snapshots if key not in voltages]:
         caption += f" The voltage collapses with: {', '.join(collapsed)}."
     if not voltages:
@@ -85,22 +79,17 @@ def _own_limits(sketch: Sketch) -> Plotly:
     }
 
 
-def setpoint_chart(
-    sketch: Sketch,
-    snapshots: Mapping[str, Snapshot],
-    algorithm: str,
-    headroom_kvar: Sequence[float],
-    moment: str = "",
-) -> Panel:
-    title = "Setpoints and headroom"
+def setpoint_chart(sketch: Sketch, moment: Moment) -> Panel:
+    title, snapshots, algorithm = "Setpoints and headroom", moment.snapshots, moment.algorithm
     if not sketch.inverter_ids:
         return Panel(title, "This feeder has no inverters.")
     setpoints = {key: snapshots[key].q_kvar for key in (algorithm, "central") if key in snapshots}
     if not setpoints:
         return Panel(title, "No setpoints have been chosen.")
     draw = _setpoint_bars if len(sketch.inverter_ids) <= MAX_BARS else _setpoint_shares
-    traces, frame = draw(sketch, setpoints, algorithm, headroom_kvar)
-    caption = f"{style.counted(len(sketch.inverter_ids), 'inverter')}{moment}. Positive injects."
+    traces, frame = draw(sketch, setpoints, algorithm, moment.headroom_kvar)
+    inverters = style.counted(len(sketch.inverter_ids), "inverter")
+    caption = f"{inverters}{moment.when}. Positive injects."
     return Chart(title, caption, traces=traces, layout=frame)
 
 
@@ -137,7 +126,7 @@ def _setpoint_bars(
     ]
     xaxis = axis("inverters, the nearest first", showgrid=False)
     if named:
-        xaxis |= {"tickvals": places, "ticktext": _short_names(sketch, ids)}
+        xaxis |= {"tickvals": places, "ticktext": sketch.short_labels(ids)}
     return traces, layout(xaxis, axis("reactive power, kvar"), barmode="overlay")
 
 
@@ -168,85 +157,36 @@ def _setpoint_shares(
     return traces, layout(sketch.distance_axis, yaxis, shapes=shapes)
 
 
-def tree_chart(
-    sketch: Sketch, snapshot: Snapshot | None, caption: str, lost_bus: str | None = None
-) -> Chart:
-    tree, v_pu = sketch.tree, snapshot.v_pu if snapshot else None
-    named = len(sketch.buses) <= MAX_NAMED_BUSES
-    height_px = min(TREE_HEIGHT_PX, max(170, 90 + (40 if named else 16) * tree.rows))
-    pitch_px = min(TREE_WIDTH_PX / tree.columns, (height_px - 60) / tree.rows)
-    size_px = round(min(13.0, max(3.5, 0.75 * pitch_px)), 1)
-    pen = [point for wire in tree.wires for point in (*wire, (None, None))]
-    wires = {
-        "x": [x for x, _ in pen],
-        "y": [y for _, y in pen],
-        "mode": "lines",
-        "line": {"color": style.GREY, "width": 1.5 if size_px > 6 else 0.7},
-        "hoverinfo": "skip",
-        "showlegend": False,
+def setpoint_table(sketch: Sketch, moment: Moment) -> list[Panel]:
+    own, best = moment.own, moment.snapshots.get("central")
+    ids = sorted(sketch.inverter_ids)
+    if not (own and ids):
+        return []
+    q_kvar, headroom_kvar = own.q_kvar, moment.headroom_kvar
+    shares = {i: 100 * abs(q_kvar[i]) / headroom_kvar[i] for i in ids if headroom_kvar[i]}
+    # One count of decimals for the whole table, so that the points line up.
+    decimals = 1 if max(headroom_kvar) >= 100 else 2 if max(headroom_kvar) >= 10 else 3
+
+    def kvar(values: Sequence[float]) -> list[str]:
+        return [f"{values[i]:z,.{decimals}f}".replace("-", "−") for i in ids]
+
+    columns = {
+        "bus": [sketch.buses[i].name for i in ids],
+        "setpoint, kvar": kvar(q_kvar),
+        "optimum, kvar": kvar(best.q_kvar) if best else [],
+        "headroom, kvar": kvar(headroom_kvar),
+        "used, %": [f"{shares[i]:.0f}" if i in shares else "–" for i in ids],
+        "voltage, pu": [style.per_unit(own.v_pu[i]) for i in ids] if own.v_pu else [],
     }
-
-    def marks(name: str, ids: Sequence[int], **marker: object) -> Plotly:
-        return {
-            "name": name,
-            "x": [tree.points[i][0] for i in ids],
-            "y": [tree.points[i][1] for i in ids],
-            "hovertext": [_describe_bus(sketch, i, snapshot) for i in ids],
-            "hoverinfo": "text",
-            "showlegend": False,
-            "mode": "markers+text" if named else "markers",
-            "text": _short_names(sketch, ids) if named and "line" not in marker else None,
-            "textposition": "top right",
-            "marker": {"size": size_px, **marker},
-        }
-
-    def by_voltage(ids: Sequence[int]) -> Plotly:
-        if v_pu is None:
-            return {"color": style.GREY}
-        return {"color": plotted(v_pu[i] for i in ids), "coloraxis": "coloraxis"}
-
-    plain = [i for i in sketch.fed_ids if not sketch.buses[i].rating_kva]
-    inverters = sketch.inverter_ids
-    outside = sketch.outside_ids(v_pu) if v_pu else []
-    lost = [] if lost_bus is None else [sketch.feeder.ids[lost_bus]]
-    no_edge, alarm = {"width": 0}, {"width": 2.5, "color": style.LIMIT}
-    layers = [
-        marks("outside its limits", outside, color="#f08c8c", size=1.9 * size_px, line=no_edge),
-        marks("bus", plain, **by_voltage(plain)),
-        marks("inverter", inverters, symbol="diamond", **by_voltage(inverters)),
-        marks(
-            "substation", sketch.feeder.substation_ids, symbol="square", color=style.INK, size=13
-        ),
-        marks("lost agent", lost, symbol="x-thin", size=16, line=alarm),
-    ]
-    frame = layout(
-        {"visible": False},
-        {"visible": False, "range": [tree.rows - 0.5 + tree.rows / 40, -0.8 - tree.rows / 40]},
-        height=height_px,
-        coloraxis={"colorscale": "Viridis", "colorbar": {"title": {"text": "pu"}, "thickness": 10}},
+    header = tuple(name for name, cells in columns.items() if cells)
+    outside = set(sketch.outside_ids(own.v_pu)) if own.v_pu else set()
+    table = Table(
+        "Setpoints",
+        f"Every inverter{moment.when}. Click a heading to sort by it.",
+        header=header,
+        rows=list(zip(*(columns[name] for name in header), strict=True)),
+        red_cells=[(row, header.index("voltage, pu")) for row, i in enumerate(ids) if i in outside],
+        sortable=True,
+        wide=True,
     )
-    frame["legend"] |= {"itemclick": False, "itemdoubleclick": False}
-    layers = [layer for layer in layers if layer["x"]]
-    traces = [wires, *layers, *map(_legend_entry, layers)]
-    return Chart("Feeder", caption, traces=traces, layout=frame, wide=True)
-
-
-def _legend_entry(layer: Plotly) -> Plotly:
-    """A layer's symbol alone, as Plotly cannot draw one that is coloured by voltage."""
-    marker = layer["marker"] | {"size": 10}
-    if marker.pop("coloraxis", None):
-        marker["color"] = style.GREY
-    return {"name": layer["name"], "x": [None], "y": [None], "mode": "markers", "marker": marker}
-
-
-def _describe_bus(sketch: Sketch, bus_id: int, snapshot: Snapshot | None) -> str:
-    text = f"bus {sketch.labels[bus_id]}<br>{sketch.buses[bus_id].v_nom_kv:g} kV"
-    if snapshot and snapshot.v_pu:
-        text += f", {snapshot.v_pu[bus_id]:.4f} pu"
-    if snapshot and sketch.buses[bus_id].rating_kva:
-        text += f"<br>{style.amount(snapshot.q_kvar[bus_id], 'kvar')}"
-    return text
-
-
-def _short_names(sketch: Sketch, ids: Sequence[int]) -> list[str]:
-    return [style.label(sketch.buses[i].name, max_chars=12) for i in ids]
+    return [table]

@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 
 from coordinator.config.problem import Problem
-from coordinator.report.page import Chart, Page, Panel, Plotly, Table, Tile, Tone, Verdict
-from coordinator.report.views import shared, style
-from coordinator.report.views.feeder_charts import setpoint_chart, tree_chart, voltage_chart
-from coordinator.report.views.sketch import Sketch
+from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
+from coordinator.report.views import network, shared, style
+from coordinator.report.views.convergence import convergence_chart
+from coordinator.report.views.sketch import Moment, Sketch
 from coordinator.report.views.style import amount, counted, per_unit
 from coordinator.results.grid import flow_at
 from coordinator.results.history import HistoryRow
-from coordinator.results.result import Result
+from coordinator.results.result import FaultCounts, Result
 from coordinator.results.track import Snapshot
 from coordinator.run import Run
 from coordinator.runtime.progress import Progress
@@ -18,13 +18,6 @@ from protocol.control import Status
 from scenarios.feeder import Feeder
 
 MAX_LIVE_ROWS = 1000
-_ENDINGS: dict[Status, tuple[Tone, str]] = {
-    Status.ROUND_LIMIT: ("bad", "Stopped at the round limit"),
-    Status.INFEASIBLE: ("bad", "Infeasible"),
-    Status.DIVERGED: ("bad", "Diverged"),
-    Status.AGENT_LOST: ("bad", "An agent was lost"),
-    Status.INTERRUPTED: ("warn", "Interrupted"),
-}
 
 
 def run_page(run: Run, agents: Sequence[Panel] = ()) -> Page:
@@ -40,19 +33,26 @@ def run_page(run: Run, agents: Sequence[Panel] = ()) -> Page:
         snapshots["central"] = _snapshot(feeder, run.optimum.q_kvar)
     losses_kw = {key: point.loss_kw for key, point in result.comparison.items()}
     losses_kw[algorithm] = result.loss_kw
-    coloured = f"Voltage with {style.controller_name(algorithm if decided else 'none')}."
+    headroom_kvar = [bus.headroom_kvar for bus in sketch.buses]
+    moment = Moment(algorithm, snapshots, headroom_kvar, "", result.lost_bus, result.links)
     panels = [
         *agents,
-        *_profiles(sketch, snapshots, algorithm),
-        _convergence(run.history, _allowed_error_kvar(sketch, result)),
-        _comparison(sketch, snapshots, losses_kw, algorithm),
         *_stranded(result),
-        tree_chart(sketch, after, coloured if after.v_pu else "", result.lost_bus),
-        shared.fault_chart(result.faults, result.links),
-        *shared.appendix(result.links, result.settings),
+        *shared.feeder_panels(sketch, moment),
+        convergence_chart(run.history, _allowed_error_kvar(sketch, result)),
+        _comparison(sketch, snapshots, losses_kw, algorithm),
+        *network.link_panels(result.links),
+        shared.settings_table(result.settings),
     ]
-    tiles = [*_grid_tiles(sketch, after.v_pu, result.loss_kw, losses_kw["none"]), *_run_tiles(run)]
-    return Page(feeder.name, _subtitle(problem), _verdict(run, sketch, after), tiles, panels)
+    tiles = shared.grid_tiles(sketch, after.v_pu, result.loss_kw, losses_kw["none"])
+    return Page(
+        feeder.name,
+        shared.subtitle(feeder, problem.settings),
+        _verdict(run, sketch, after),
+        tiles + _run_tiles(run),
+        panels,
+        network.describe_faults(result.settings, result.faults),
+    )
 
 
 class LiveRun:
@@ -62,6 +62,7 @@ class LiveRun:
         flow = flow_at(problem.feeder, idle_kvar)
         self._before = Snapshot(idle_kvar, tuple(flow.v_pu.tolist()) if flow else None)
         self._uncontrolled_kw = flow.loss_kw if flow else None
+        self._settings = problem.replay_settings()
         self._latest: Progress | None = None
         self._rows: list[HistoryRow] = []
 
@@ -81,34 +82,36 @@ class LiveRun:
         if news and news.started:
             now = Snapshot(news.q_kvar, tuple(news.flow.v_pu.tolist()) if news.flow else None)
             snapshots[algorithm], loss_kw = now, news.flow.loss_kw if news.flow else None
-            verdict = Verdict("busy", "Solving", "These are the latest setpoints, not yet checked.")
+            verdict = Banner("busy", "Solving", "These are the latest setpoints, not yet checked.")
             agents = shared.agent_cells(feeder, news.agent_states, news.agent_rounds)
         else:
-            verdict = Verdict("busy", "Starting", f"Waiting for {counted(len(feeder), 'agent')}.")
+            verdict = Banner("busy", "Starting", f"Waiting for {counted(len(feeder), 'agent')}.")
             agents = shared.agent_cells(feeder, ["starting"] * len(feeder))
-        tiles = _grid_tiles(sketch, now.v_pu, loss_kw, self._uncontrolled_kw)
+        tiles = shared.grid_tiles(sketch, now.v_pu, loss_kw, self._uncontrolled_kw)
         if news:
             tiles.append(Tile("Round", f"{news.round:,}", f"after {news.elapsed_s:,.0f} s"))
+        moment = Moment(algorithm, snapshots, [bus.headroom_kvar for bus in sketch.buses])
         panels = [
             agents,
-            *_profiles(sketch, snapshots, algorithm),
-            _convergence(self._rows, None),
-            tree_chart(sketch, now, "Voltage at the latest setpoints."),
+            *shared.feeder_panels(sketch, moment),
+            convergence_chart(self._rows, None),
         ]
-        return Page(feeder.name, _subtitle(problem), verdict, tiles, panels)
+        faults = network.describe_faults(self._settings, FaultCounts())
+        subtitle = shared.subtitle(feeder, problem.settings)
+        return Page(feeder.name, subtitle, verdict, tiles, panels, faults)
 
-    def final_page(self, outcome: Run) -> Page:
-        feeder, result = self._problem.feeder, outcome.result
+    def final_page(self, ending: Run) -> Page:
+        feeder, result = self._problem.feeder, ending.result
         heard = self._latest.agent_states if self._latest else ["starting"] * len(feeder)
         if result.status == Status.AGENT_LOST:
             states = [
                 "agent_lost" if bus.name == result.lost_bus else "fell back" for bus in feeder.buses
             ]
         elif self._latest is None and result.status == Status.INFEASIBLE:
-            return run_page(outcome)
+            return run_page(ending)
         else:
             states = [result.status if s in ("starting", "solving") else s for s in heard]
-        return run_page(outcome, [shared.agent_cells(feeder, states)])
+        return run_page(ending, [shared.agent_cells(feeder, states)])
 
 
 def _snapshot(feeder: Feeder, q_kvar: Sequence[float]) -> Snapshot:
@@ -116,18 +119,14 @@ def _snapshot(feeder: Feeder, q_kvar: Sequence[float]) -> Snapshot:
     return Snapshot(tuple(q_kvar), tuple(flow.v_pu.tolist()) if flow else None)
 
 
-def _subtitle(problem: Problem) -> str:
-    settings = problem.settings
-    parts = (settings.algorithm, settings.model, f"{settings.engine} engine")
-    return " · ".join((shared.describe_feeder(problem.feeder), *parts))
-
-
-def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Verdict:
-    result = run.result
+def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
+    result, settings = run.result, run.problem.settings
+    optimises = settings.algorithm_class.optimises
+    outside = len(sketch.outside_ids(after.v_pu)) if after.v_pu else 0
     tone: Tone
-    if result.status in _ENDINGS:
-        tone, headline = _ENDINGS[result.status]
-    elif not run.problem.settings.algorithm_class.optimises:
+    if result.status in shared.ENDINGS:
+        tone, headline = shared.ENDINGS[result.status]
+    elif not optimises:
         tone, headline = "good", "Policy applied"
     elif result.verified:
         tone, headline = "good", "Converged and verified"
@@ -137,32 +136,13 @@ def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Verdict:
     if after.v_pu is None:
         headline += ", but the voltage collapses" if tone == "good" else "; the voltage collapses"
         tone = "bad"
-    elif tone == "good" and (outside := len(sketch.outside_ids(after.v_pu))):
+    elif tone == "good" and outside:
         tone = "warn"
         headline += f", but {counted(outside, 'bus is', 'buses are')} outside the limits"
-    return Verdict(tone, headline, result.message, result.warnings, result.notes)
-
-
-def _grid_tiles(
-    sketch: Sketch,
-    v_pu: Sequence[float] | None,
-    loss_kw: float | None,
-    uncontrolled_kw: float | None,
-) -> list[Tile]:
-    if v_pu is None:
-        return [Tile("Voltage", "collapse", "the power flow has no solution", "bad")]
-    change = f"{shared.change_from(loss_kw, uncontrolled_kw)} against no control"
-    tiles = [Tile("Loss", amount(loss_kw, "kW"), change if uncontrolled_kw else "")]
-    for title, pick, outside, side in (
-        ("Lowest voltage", min, sketch.below_ids(v_pu), "below"),
-        ("Highest voltage", max, sketch.above_ids(v_pu), "above"),
-    ):
-        bus_id = pick(range(len(v_pu)), key=v_pu.__getitem__)
-        detail = f"at bus {sketch.buses[bus_id].name}"
-        if outside:
-            detail += f"; {len(outside):,} {side} the limit"
-        tiles.append(Tile(title, f"{v_pu[bus_id]:.4f} pu", detail, "bad" if outside else "good"))
-    return tiles
+    checks = [shared.limits_check(after.v_pu is not None and not outside)]
+    if optimises and result.status != Status.INFEASIBLE:
+        checks.insert(0, shared.optimum_check(settings, result.verified))
+    return Banner(tone, headline, result.message, result.warnings, result.notes, tuple(checks))
 
 
 def _run_tiles(run: Run) -> list[Tile]:
@@ -187,57 +167,11 @@ def _run_tiles(run: Run) -> list[Tile]:
     return tiles
 
 
-def _profiles(sketch: Sketch, snapshots: Mapping[str, Snapshot], algorithm: str) -> list[Panel]:
-    headroom_kvar = [bus.headroom_kvar for bus in sketch.buses]
-    return [
-        voltage_chart(sketch, snapshots, algorithm),
-        setpoint_chart(sketch, snapshots, algorithm, headroom_kvar),
-    ]
-
-
 def _allowed_error_kvar(sketch: Sketch, result: Result) -> float | None:
     """The tolerance, which bounds a mean over inverters, as a bound on D, a mean over buses."""
     if not (result.check and sketch.inverter_ids):
         return None
     return result.check.tolerance_kvar * len(sketch.inverter_ids) / len(sketch.fed_ids)
-
-
-def _convergence(rows: Sequence[HistoryRow], allowed_kvar: float | None) -> Panel:
-    title = "Convergence"
-    if not rows:
-        return Panel(title, "No rounds have been run.")
-    rounds = [row.round for row in rows]
-    errors_kvar = style.positive(row.d_kvar for row in rows)
-    curves: list[tuple[str, list[float | None], Plotly]] = [
-        ("setpoint error D, kvar", errors_kvar, {"color": style.AGENTS, "width": 2.4}),
-        ("primal residual", style.positive(r.primal_residual for r in rows), {"color": style.SAND}),
-        ("dual residual", style.positive(r.dual_residual for r in rows), {"color": style.TEAL}),
-    ]
-    traces: list[Plotly] = [
-        {
-            "name": name,
-            "x": rounds,
-            "y": values,
-            "mode": "lines+markers" if len(rows) <= 60 else "lines",
-            "line": {"width": 1.3, **line},
-            "marker": {"size": 5},
-            "hovertemplate": "round %{x:,}<br>%{y:.3~g}",
-        }
-        for name, values, line in curves
-        if any(values)
-    ]
-    if not traces:
-        return Panel(title, "No error or residual above zero has been reported.")
-    caption = "Residuals are the largest at any bus."
-    if any(errors_kvar):
-        caption = f"D is the mean distance from the central optimum. {caption}"
-        if allowed_kvar:
-            ends = {"x": [0, rounds[-1]], "y": [allowed_kvar] * 2, "mode": "lines"}
-            dashed = {"color": style.AGENTS, "width": 1, "dash": "dash"}
-            traces.append({"name": "D allowed", **ends, "line": dashed, "hoverinfo": "skip"})
-    xaxis = style.axis("round", dtick=1 if rounds[-1] < 10 else None, rangemode="tozero")
-    frame = style.layout(xaxis, style.log_axis("", traces))
-    return Chart(title, caption, traces=traces, layout=frame)
 
 
 def _comparison(
@@ -252,7 +186,7 @@ def _comparison(
         return (
             style.controller_name(key),
             amount(losses_kw[key]),
-            shared.change_from(losses_kw[key], losses_kw["none"]),
+            style.change_from(losses_kw[key], losses_kw["none"]),
             per_unit(min(v_pu)),
             per_unit(max(v_pu)),
             f"{len(sketch.outside_ids(v_pu)):,}",

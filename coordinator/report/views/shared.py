@@ -1,21 +1,24 @@
-"""Panels that both a run and a tracked profile have."""
+"""What the pages of a run and of a tracked profile both have."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from coordinator.report.page import Cells, Chart, Panel, Table, Tone
-from coordinator.report.views import style
-from coordinator.report.views.style import axis, counted, label, layout
-from coordinator.results.result import FaultCounts, LinkResult
+from coordinator.config.settings import Settings
+from coordinator.report.page import Cells, Panel, Table, Tile, Tone
+from coordinator.report.views.feeder_charts import setpoint_chart, setpoint_table, voltage_chart
+from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.style import amount, change_from, counted
+from coordinator.report.views.tree_chart import tree_chart
+from protocol.control import Status
 from scenarios.feeder import Feeder
 
-MAX_CHARTED_LINKS = 12
-_FAULTS = {
-    "dropped": ("dropped", style.LIMIT),
-    "corrupted": ("corrupted", style.VIOLET),
-    "duplicated": ("duplicated", style.SAND),
-    "retransmitted": ("resent", style.GREY),
+ENDINGS: dict[str, tuple[Tone, str]] = {
+    Status.ROUND_LIMIT: ("bad", "Stopped at the round limit"),
+    Status.INFEASIBLE: ("bad", "Infeasible"),
+    Status.DIVERGED: ("bad", "Diverged"),
+    Status.AGENT_LOST: ("bad", "An agent was lost"),
+    Status.INTERRUPTED: ("warn", "Interrupted"),
 }
 _STATE_TONES: dict[str, Tone] = {
     "starting": "plain",
@@ -27,9 +30,11 @@ _STATE_TONES: dict[str, Tone] = {
 }
 
 
-def describe_feeder(feeder: Feeder) -> str:
+def subtitle(feeder: Feeder, settings: Settings, *more: str) -> str:
     size, trees = counted(len(feeder), "bus", "buses"), len(feeder.substation_ids)
-    return size if trees == 1 else f"{size} in {trees:,} trees"
+    size = size if trees == 1 else f"{size} in {trees:,} trees"
+    parts = (size, settings.algorithm, settings.model, f"{settings.engine} engine", *more)
+    return " · ".join(parts)
 
 
 def agent_cells(
@@ -50,67 +55,60 @@ def agent_cells(
     )
 
 
-def fault_chart(faults: FaultCounts, links: Sequence[LinkResult]) -> Panel:
-    title = "Faults per link"
-    counts = [(getattr(faults, key), name) for key, (name, _) in _FAULTS.items()]
-    counts.append((faults.rejected, "rejected"))
-    listed = ", ".join(f"{count:,} {name}" for count, name in counts if count)
-    caption = f"Of {counted(faults.frames, 'frame')}: {listed or 'none had a fault'}."
-    if not faults.frames:
-        caption = "None."
-    if faults.restarts:
-        caption += f" Restarts: {faults.restarts:,}."
-    if not links:
-        return Panel(title, caption, wide=True)
-    shown = _worst_first(links)[:MAX_CHARTED_LINKS]
-    if len(shown) < len(links):
-        caption += f" These are the worst {len(shown)} of {len(links):,} directions with faults."
-    places = list(range(len(shown)))
-    traces = [
-        {
-            "type": "bar",
-            "orientation": "h",
-            "name": name,
-            "x": [getattr(link, key) for link in shown],
-            "y": places,
-            "hovertext": [f"{label(link.sender)} → {label(link.receiver)}" for link in shown],
-            "customdata": [link.frames for link in shown],
-            "marker": {"color": colour},
-            "hovertemplate": "%{hovertext}<br>%{x:,} of %{customdata:,} frames",
-        }
-        for key, (name, colour) in _FAULTS.items()
-        if getattr(faults, key)
+def feeder_panels(sketch: Sketch, moment: Moment) -> list[Panel]:
+    return [
+        voltage_chart(sketch, moment),
+        setpoint_chart(sketch, moment),
+        *setpoint_table(sketch, moment),
+        tree_chart(sketch, moment),
     ]
-    names = [f"{label(link.sender, 14)} → {label(link.receiver, 14)} " for link in shown]
-    yaxis = axis("", tickvals=places, ticktext=names, autorange="reversed", showgrid=False)
-    frame = layout(axis("frames"), yaxis, barmode="stack", height=110 + 19 * len(shown))
-    return Chart(title, caption, traces=traces, layout=frame, wide=True)
 
 
-def appendix(links: Sequence[LinkResult], settings: Mapping[str, Any]) -> list[Panel]:
+def settings_table(settings: Mapping[str, Any]) -> Table:
     rows: list[tuple[str, ...]] = [
-        (link.sender, link.receiver, *(f"{getattr(link, key):,}" for key in ("frames", *_FAULTS)))
-        for link in _worst_first(links)
+        (key, str(value)) for key, value in settings.items() if value not in (None, (), {})
     ]
-    header = ("from", "to", "frames", *(name for name, _ in _FAULTS.values()))
-    all_links = Table(
-        "All links with faults", header=header, rows=rows, text_columns=2, folded=True, wide=True
-    )
-    rows = [(key, str(value)) for key, value in settings.items() if value not in (None, (), {})]
-    used = Table(
+    return Table(
         "Settings", header=("setting", "value"), rows=rows, text_columns=2, folded=True, wide=True
     )
-    return [all_links, used] if links else [used]
 
 
-def change_from(value: float | None, uncontrolled: float | None) -> str:
-    """A loss against that with no control, as a signed percentage."""
-    if value is None or not uncontrolled:
-        return "–"
-    if value == uncontrolled:
-        return "0 %"
-    return f"{100 * (value / uncontrolled - 1):+.1f} %".replace("-", "−")
+def grid_tiles(
+    sketch: Sketch,
+    v_pu: Sequence[float] | None,
+    loss_kw: float | None,
+    uncontrolled_kw: float | None,
+) -> list[Tile]:
+    if v_pu is None:
+        return [Tile("Voltage", "collapse", "the power flow has no solution", "bad")]
+    change = f"{change_from(loss_kw, uncontrolled_kw)} against no control"
+    tiles = [Tile("Loss", amount(loss_kw, "kW"), change if uncontrolled_kw else "")]
+    for title, pick, outside, side in (
+        ("Lowest voltage", min, sketch.below_ids(v_pu), "below"),
+        ("Highest voltage", max, sketch.above_ids(v_pu), "above"),
+    ):
+        bus_id = pick(range(len(v_pu)), key=v_pu.__getitem__)
+        detail = f"at bus {sketch.buses[bus_id].name}"
+        if outside:
+            detail += f"; {len(outside):,} {side} the limit"
+        tiles.append(Tile(title, f"{v_pu[bus_id]:.4f} pu", detail, "bad" if outside else "good"))
+    return tiles
 
 
-def _worst_first(links: Sequence[LinkResult]) -> list[LinkResult]:
-    return sorted(links, key=lambda link: -sum(getattr(link, key) for key in _FAULTS))
+def optimum_check(settings: Settings, met: bool, extent: str = "") -> tuple[Tone, str]:
+    """The agents against the central solve, which knows only the run's own model."""
+    optimum = "the linear optimum" if settings.model == "lindistflow" else "the exact optimum"
+    if not settings.algorithm_class.holds_limits:
+        optimum += " without limits"
+    return (
+        ("good", f"Matches {optimum}")
+        if met
+        else ("bad", f"Not verified against {optimum}{extent}")
+    )
+
+
+def limits_check(held: bool, extent: str = "") -> tuple[Tone, str]:
+    """The exact power flow against the limits, whatever the model was."""
+    if held:
+        return "good", "Holds the limits on the real grid"
+    return "bad", f"Breaks the limits on the real grid{extent}"

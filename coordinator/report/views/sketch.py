@@ -1,14 +1,17 @@
-"""What the charts need to know of a feeder, worked out once."""
+"""What the charts need to know of a feeder, worked out once, and of its state."""
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
 from coordinator.report.page import Plotly
 from coordinator.report.views.style import axis, label, plotted
 from coordinator.report.views.tree_layout import TreeLayout, lay_out, longest_runs
+from coordinator.results.result import LinkResult
+from coordinator.results.track import Snapshot
 from coordinator.verify.verdict import LIMIT_TOLERANCE_PU
 from protocol.local import NO_PARENT
 from scenarios.feeder import Feeder
@@ -17,6 +20,23 @@ from scenarios.feeder import Feeder
 MIN_LEVEL_SHARE = 0.1
 
 Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The feeder at the end of a run, or at one step of a profile."""
+
+    algorithm: str
+    snapshots: Mapping[str, Snapshot]  # by controller
+    headroom_kvar: Sequence[float]
+    when: str = ""  # for captions, as " at 12:30:00"
+    lost_bus: str | None = None
+    links: Sequence[LinkResult] = ()  # those with faults so far
+
+    @property
+    def own(self) -> Snapshot | None:
+        """The agents', once they have setpoints."""
+        return self.snapshots.get(self.algorithm)
 
 
 class Sketch:
@@ -60,7 +80,7 @@ class Sketch:
     def distance_axis(self) -> Plotly:
         referred = f" referred to {self.reference_kv:g} kV" if self._several_levels else ""
         scale = {"type": "log", "dtick": 1} if self._log_floor_ohm else {"type": "linear"}
-        return axis(f"electrical distance from the substation, Ω{referred}", **scale)
+        return axis(f"electrical distance, Ω{referred}", **scale)
 
     @cached_property
     def limits_pu(self) -> tuple[float, float] | None:
@@ -89,6 +109,9 @@ class Sketch:
     def along_lines(self, values: Sequence[Value]) -> list[Value | None]:
         """Per-bus values in an order that traces every line, with None to lift the pen."""
         return [None if bus_id is None else values[bus_id] for bus_id in self._stroke_ids]
+
+    def short_labels(self, ids: Sequence[int]) -> list[str]:
+        return [label(self.buses[i].name, max_chars=12) for i in ids]
 
     def below_ids(self, v_pu: Sequence[float]) -> list[int]:
         return [i for i in self.fed_ids if v_pu[i] < self.buses[i].v_min_pu - LIMIT_TOLERANCE_PU]

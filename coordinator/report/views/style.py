@@ -59,6 +59,22 @@ def per_unit(v_pu: float | None) -> str:
     return "–" if v_pu is None else f"{v_pu:.4f}"
 
 
+def change_from(value: float | None, uncontrolled: float | None) -> str:
+    """A loss against that with no control, as a signed percentage."""
+    if value is None or not uncontrolled:
+        return "–"
+    if value == uncontrolled:
+        return "0 %"
+    return f"{100 * (value / uncontrolled - 1):+.1f} %".replace("-", "−")
+
+
+def duration(seconds: float) -> str:
+    if seconds >= 3600:
+        hours, minutes = divmod(round(seconds / 60), 60)
+        return f"{hours:,} h {minutes} min" if minutes else f"{hours:,} h"
+    return f"{seconds / 60:.3g} min" if seconds >= 60 else f"{seconds:.3g} s"
+
+
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
@@ -89,6 +105,7 @@ def layout(xaxis: Plotly, yaxis: Plotly, **settings: object) -> Plotly:
         "font": {"family": "system-ui, Segoe UI, Helvetica, Arial, sans-serif", "color": FAINT},
         "showlegend": True,
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
+        "modebar": {"bgcolor": "#fff"},
         "hovermode": "closest",
         "hoverlabel": {"namelength": -1},
         "xaxis": xaxis,

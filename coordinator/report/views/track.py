@@ -1,23 +1,26 @@
 """The pages of `varmesh track`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields, replace
 
-from coordinator.report.page import Page, Panel, Table, Tile, Tone, Verdict
-from coordinator.report.views import shared, style
+from coordinator.config.settings import Settings
+from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
+from coordinator.report.views import network, shared, style
 from coordinator.report.views.day_charts import Day, day_charts
-from coordinator.report.views.feeder_charts import setpoint_chart, tree_chart, voltage_chart
-from coordinator.report.views.sketch import Sketch
-from coordinator.report.views.style import amount, counted, per_unit
+from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.style import amount, counted, duration, per_unit
+from coordinator.report.views.tree_chart import tree_chart
+from coordinator.results.result import FaultCounts
 from coordinator.results.track import (
     CENTRAL,
     NONE,
+    ControllerResult,
     GridPoint,
     GridSeries,
-    Snapshot,
     TrackProgress,
     TrackResult,
 )
+from coordinator.verify.verdict import LIMIT_TOLERANCE_PU
 from scenarios.feeder import Feeder
 
 
@@ -35,21 +38,28 @@ def track_page(result: TrackResult, feeder: Feeder, agents: Sequence[Panel] = ()
             {key: controller.series for key, controller in result.controllers.items()},
         )
         panels += [_totals(result), *day_charts(sketch, day)]
+    moment = Moment(result.algorithm, {}, (), "", result.lost_bus, result.links)
     if worst := result.worst_step:
-        moment = f" at {series.time[worst.step]}, the worst step"
-        state = (worst.controllers, result.algorithm, worst.headroom_kvar)
-        panels += _one_step(sketch, *state, moment, result.lost_bus)
-    else:
-        panels.append(tree_chart(sketch, None, "", result.lost_bus))
-    panels.append(shared.fault_chart(result.faults, result.links))
-    panels += shared.appendix(result.links, result.settings)
-    subtitle = f"{shared.describe_feeder(feeder)} · {result.algorithm} · {result.profile}"
-    return Page(feeder.name, subtitle, _verdict(result), _tiles(result), panels)
+        when = f" at {series.time[worst.step]}, the worst step"
+        moment = replace(
+            moment, snapshots=worst.controllers, headroom_kvar=worst.headroom_kvar, when=when
+        )
+    panels += shared.feeder_panels(sketch, moment) if worst else [tree_chart(sketch, moment)]
+    panels += [*network.link_panels(result.links), shared.settings_table(result.settings)]
+    settings = Settings(**{each.name: result.settings[each.name] for each in fields(Settings)})
+    return Page(
+        feeder.name,
+        shared.subtitle(feeder, settings, result.profile),
+        _verdict(result, settings),
+        _tiles(result, sketch, moment),
+        panels,
+        network.describe_faults(result.settings, result.faults),
+    )
 
 
 class LiveTrack:
-    def __init__(self, feeder: Feeder, algorithm: str) -> None:
-        self._feeder, self._algorithm, self._sketch = feeder, algorithm, Sketch(feeder)
+    def __init__(self, feeder: Feeder, settings: Settings) -> None:
+        self._feeder, self._settings, self._sketch = feeder, settings, Sketch(feeder)
         self._latest: TrackProgress | None = None
         self._steps: list[TrackProgress] = []
 
@@ -59,27 +69,28 @@ class LiveTrack:
 
     def page(self) -> Page:
         feeder, sketch, news = self._feeder, self._sketch, self._latest
-        subtitle = f"{shared.describe_feeder(feeder)} · {self._algorithm}"
+        subtitle = shared.subtitle(feeder, self._settings)
+        faults = network.describe_faults(asdict(self._settings), FaultCounts())
         if news is None:
-            verdict = Verdict("busy", "Starting", "Waiting for the first step.")
+            verdict = Banner("busy", "Starting", "Waiting for the first step.")
             agents = shared.agent_cells(feeder, ["starting"] * len(feeder))
-            return Page(feeder.name, subtitle, verdict, [], [agents, tree_chart(sketch, None, "")])
+            drawing = tree_chart(sketch, Moment(self._settings.algorithm, {}, ()))
+            return Page(feeder.name, subtitle, verdict, [], [agents, drawing], faults)
         steps = self._steps[:]
         message = f"Step {len(steps):,} of {news.planned_steps:,}, at {news.time}."
+        moment = Moment(news.algorithm, news.snapshots, news.headroom_kvar, f" at {news.time}")
         panels = [
             shared.agent_cells(feeder, news.agent_status),
             *day_charts(sketch, _day_so_far(steps)),
-            *_one_step(
-                sketch, news.snapshots, news.algorithm, news.headroom_kvar, f" at {news.time}"
-            ),
+            *shared.feeder_panels(sketch, moment),
         ]
-        verdict = Verdict("busy", "Tracking", message)
-        return Page(feeder.name, subtitle, verdict, _live_tiles(news), panels)
+        verdict = Banner("busy", "Tracking", message)
+        return Page(feeder.name, subtitle, verdict, _live_tiles(news, sketch), panels, faults)
 
-    def final_page(self, outcome: TrackResult) -> Page:
+    def final_page(self, ending: TrackResult) -> Page:
         feeder, news = self._feeder, self._latest
         agents = [shared.agent_cells(feeder, news.agent_status)] if news else []
-        return track_page(outcome, feeder, agents)
+        return track_page(ending, feeder, agents)
 
 
 def _day_so_far(steps: Sequence[TrackProgress]) -> Day:
@@ -103,28 +114,10 @@ def _day_so_far(steps: Sequence[TrackProgress]) -> Day:
     )
 
 
-def _one_step(
-    sketch: Sketch,
-    snapshots: Mapping[str, Snapshot],
-    algorithm: str,
-    headroom_kvar: Sequence[float],
-    moment: str,
-    lost_bus: str | None = None,
-) -> list[Panel]:
-    coloured = f"Voltage with {style.controller_name(algorithm)}{moment}."
-    return [
-        voltage_chart(sketch, snapshots, algorithm, moment),
-        setpoint_chart(sketch, snapshots, algorithm, headroom_kvar, moment),
-        tree_chart(sketch, snapshots.get(algorithm), coloured, lost_bus),
-    ]
-
-
-def _verdict(result: TrackResult) -> Verdict:
+def _verdict(result: TrackResult, settings: Settings) -> Banner:
     tone: Tone
-    if result.status == "agent_lost":
-        tone, headline = "bad", "An agent was lost"
-    elif result.status == "interrupted":
-        tone, headline = "warn", "Interrupted"
+    if result.status in shared.ENDINGS:
+        tone, headline = shared.ENDINGS[result.status]
     else:
         own, late = result.controllers[result.algorithm], result.late_steps
         headline = f"Late in {late:,} of {counted(result.steps, 'step')}" if late else "Kept up"
@@ -132,7 +125,7 @@ def _verdict(result: TrackResult) -> Verdict:
         if own.collapsed_steps:
             flaws.append(f"the voltage collapses in {counted(own.collapsed_steps, 'step')}")
         elif own.outside_steps:
-            flaws.append(f"outside the limits for {_duration(own.outside_s)}")
+            flaws.append(f"outside the limits for {duration(own.outside_s)}")
         if result.exit_code and not (result.verified or late or flaws):
             flaws.append("not verified")
         if flaws:
@@ -141,37 +134,67 @@ def _verdict(result: TrackResult) -> Verdict:
             headline += " and verified"
         failed = result.exit_code or own.collapsed_steps
         tone = "bad" if failed else "warn" if late or flaws else "good"
-    return Verdict(tone, headline, result.message, result.warnings, result.notes)
+    checks = tuple(_checks(result, settings)) if result.steps else ()
+    return Banner(tone, headline, result.message, result.warnings, result.notes, checks)
 
 
-def _tiles(result: TrackResult) -> list[Tile]:
+def _checks(result: TrackResult, settings: Settings) -> Iterator[tuple[Tone, str]]:
+    def extent(steps: int) -> str:
+        return f" in {steps:,} of {counted(result.steps, 'step')}"
+
+    if settings.algorithm_class.optimises:
+        missed = result.steps - result.verified_steps
+        yield shared.optimum_check(settings, not missed, extent(missed))
+    outside = result.controllers[result.algorithm].outside_steps
+    yield shared.limits_check(not outside, extent(outside))
+
+
+def _tiles(result: TrackResult, sketch: Sketch, worst: Moment) -> list[Tile]:
     if not result.steps:
         return []
     own, uncontrolled = result.controllers[result.algorithm], result.controllers[NONE]
     comparable = uncontrolled.loss_kwh and not (own.collapsed_steps or uncontrolled.collapsed_steps)
-    change = f"{shared.change_from(own.loss_kwh, uncontrolled.loss_kwh)} against no control"
+    change = f"{style.change_from(own.loss_kwh, uncontrolled.loss_kwh)} against no control"
     median = result.median_warm_rounds
     return [
         Tile("Energy lost", amount(own.loss_kwh, "kWh"), change if comparable else ""),
         Tile(
             "Outside the limits",
-            _duration(own.outside_s),
-            f"{_duration(uncontrolled.outside_s)} with no control",
+            duration(own.outside_s),
+            f"{duration(uncontrolled.outside_s)} with no control",
             "bad" if own.outside_steps else "good",
         ),
-        Tile("Lowest voltage", f"{per_unit(own.v_min_pu)} pu"),
-        Tile("Highest voltage", f"{per_unit(own.v_max_pu)} pu"),
+        *_voltage_tiles(own, sketch, worst),
         _late_tile(result.late_steps, result.steps),
         Tile("Median warm step", amount(median, "rounds"), counted(result.messages, "message")),
     ]
 
 
-def _live_tiles(news: TrackProgress) -> list[Tile]:
-    now = news.controllers[news.algorithm]
+def _voltage_tiles(own: ControllerResult, sketch: Sketch, worst: Moment) -> list[Tile]:
+    """Where buses have limits of their own, the extremes and the worst step may not tell."""
+    buses = [sketch.buses[i] for i in sketch.fed_ids]
+    v_pu = worst.own.v_pu if worst.own else None
+    tiles = []
+    for title, value_pu, sign, limits_pu, outside_ids in (
+        ("Lowest voltage", own.v_min_pu, -1, [b.v_min_pu for b in buses], sketch.below_ids),
+        ("Highest voltage", own.v_max_pu, 1, [b.v_max_pu for b in buses], sketch.above_ids),
+    ):
+        if value_pu is None:
+            tiles.append(Tile(title, "collapse", tone="bad"))
+            continue
+        beyond = [sign * (value_pu - limit_pu) > LIMIT_TOLERANCE_PU for limit_pu in limits_pu]
+        tone: Tone = "good"
+        if own.outside_steps and any(beyond):
+            tone = "bad" if all(beyond) or (v_pu and outside_ids(v_pu)) else "plain"
+        detail = f"{'above' if sign > 0 else 'below'} the limit" if tone == "bad" else ""
+        tiles.append(Tile(title, f"{per_unit(value_pu)} pu", detail, tone))
+    return tiles
+
+
+def _live_tiles(news: TrackProgress, sketch: Sketch) -> list[Tile]:
+    losses_kw = (news.controllers[key].loss_kw for key in (news.algorithm, NONE))
     return [
-        Tile("Loss", "collapse" if now.loss_kw is None else amount(now.loss_kw, "kW")),
-        Tile("Lowest voltage", f"{per_unit(now.v_min_pu)} pu"),
-        Tile("Highest voltage", f"{per_unit(now.v_max_pu)} pu"),
+        *shared.grid_tiles(sketch, news.snapshots[news.algorithm].v_pu, *losses_kw),
         _late_tile(news.late_steps, news.step + 1),
         Tile("Rounds", f"{news.rounds:,}", "in this step"),
     ]
@@ -188,13 +211,13 @@ def _totals(result: TrackResult) -> Table:
         (
             style.controller_name(key),
             amount(each.loss_kwh),
-            shared.change_from(
+            style.change_from(
                 None if each.collapsed_steps or uncontrolled.collapsed_steps else each.loss_kwh,
                 uncontrolled.loss_kwh,
             ),
             per_unit(each.v_min_pu),
             per_unit(each.v_max_pu),
-            _duration(each.outside_s),
+            duration(each.outside_s),
             per_unit(each.worst_excess_pu),
             amount(each.reactive_kvarh),
             f"{each.late_steps:,}",
@@ -206,7 +229,7 @@ def _totals(result: TrackResult) -> Table:
     if result.infeasible_steps and CENTRAL in controllers:
         caption += f" In {result.infeasible_steps:,} of them no setpoints meet the limits."
     if deciding_s := result.outside_while_deciding_s:
-        caption += f" Not counted: {_duration(deciding_s)} outside while the agents were deciding."
+        caption += f" Not counted: {duration(deciding_s)} outside while the agents were deciding."
     for key, each in controllers.items():
         if each.collapsed_steps:
             left_out = counted(each.collapsed_steps, "collapsed step")
@@ -217,9 +240,3 @@ def _totals(result: TrackResult) -> Table:
     )
     marked = list(controllers).index(result.algorithm)
     return Table("Controllers", caption, header=header, rows=rows, marked_row=marked, wide=True)
-
-
-def _duration(seconds: float) -> str:
-    if seconds >= 7200:
-        return f"{seconds / 3600:,.1f} h"
-    return f"{seconds / 60:.3g} min" if seconds >= 60 else f"{seconds:.3g} s"

@@ -7,6 +7,7 @@ A long, thin drawing is then folded like a snake, and a short, bushy one is turn
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 from protocol.local import NO_PARENT
@@ -26,6 +27,17 @@ class TreeLayout:
     wires: list[list[Point]]
     columns: int
     rows: int
+
+    @cached_property
+    def lines(self) -> dict[int, list[Point]]:
+        """For each bus but the substations, the stretch of wire from its parent."""
+        bus_at = {point: bus_id for bus_id, point in enumerate(self.points)}
+        lines = {}
+        for wire in self.wires:
+            stops = [i for i, point in enumerate(wire) if point in bus_at]
+            for first, last in pairwise(stops):
+                lines[bus_at[wire[last]]] = wire[first : last + 1]
+        return lines
 
 
 def longest_runs(feeder: Feeder) -> list[list[int]]:

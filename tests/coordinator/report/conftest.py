@@ -29,7 +29,9 @@ def chromium():
 
 @pytest.fixture
 def tab(chromium):
-    with chromium.new_page(viewport={"width": 1280, "height": 900}) as page:
+    # Far from UTC, so that a time that the browser has shifted shows.
+    size, zone = {"width": 1280, "height": 900}, "Asia/Kolkata"
+    with chromium.new_page(viewport=size, timezone_id=zone) as page:
         page.set_default_timeout(90_000)
         yield Tab(page)
 

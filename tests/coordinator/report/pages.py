@@ -68,6 +68,22 @@ class Tab:
         self.page.goto(url)
         self.page.wait_for_selector("body[data-drawn]")
 
+    def open_report(self, folder):
+        url = (folder / "report.html").as_uri()
+        self.urls.clear()
+        self.open(url)
+        assert (self.urls, self.complaints) == ([url], [])
+
+    def column(self, title, number):
+        return self.card(title).locator(f"td:nth-child({number})").all_text_contents()
+
+    def red_tiles(self):
+        script = """(tiles) => tiles.filter((tile) => {
+            const [red, green] = getComputedStyle(tile).borderColor.match(/\\d+/g).map(Number);
+            return red > 2 * green;
+        }).map((tile) => tile.firstChild.textContent)"""
+        return self.page.locator(".tile").evaluate_all(script)
+
     def text(self, selector):
         return self.page.locator(selector).text_content()
 

@@ -24,19 +24,13 @@ from tests.support import BARAN_WU, start_command
 
 pytestmark = pytest.mark.timeout(300)
 
-RUN_CHARTS = ["Voltage profile", "Setpoints and headroom", "Convergence", "Feeder"]
+RUN_CHARTS = ["Voltage profile", "Setpoints and headroom", "Feeder", "Convergence"]
 AWKWARD_LABELS = {f"bus {name}" for name in AWKWARD_NAMES}
-
-
-def open_report(tab, folder):
-    url = (folder / "report.html").as_uri()
-    tab.open(url)
-    assert (tab.urls, tab.complaints) == ([url], [])
 
 
 def test_the_report_opens_offline_and_names_stay_text(tab, awkward_run, tmp_path):
     write_run_report(awkward_run, tmp_path)
-    open_report(tab, tmp_path)
+    tab.open_report(tmp_path)
     assert tab.text("h1") == AWKWARD_TITLE
     assert tab.text("#verdict h2") == "Converged and verified"
     assert AWKWARD_NAMES[-1] in tab.text("#tiles")
@@ -115,7 +109,7 @@ def test_both_tracking_pages(tab, tmp_path):
     profile.write_text("time,load,pv\n0,1,1\n60,1.3,0.5\n120,0.7,1\n")
     options = {"algorithm": "sweep", "engine": "sim", "out": str(tmp_path)}
     result = varmesh.track(feeder, profile, on_progress=steps.append, **options)
-    open_report(tab, tmp_path)
+    tab.open_report(tmp_path)
     assert profile.stem in tab.text("#subtitle")
     assert tab.card("Controllers").locator("tbody tr").count() == 5
     reported = tab.chart_titles()
@@ -149,7 +143,7 @@ def test_both_tracking_pages(tab, tmp_path):
 def test_every_bus_is_drawn(tab, tmp_path, build, options):
     feeder = build()
     write_run_report(finished_run(feeder, **options), tmp_path)
-    open_report(tab, tmp_path)
+    tab.open_report(tmp_path)
     drawn = tab.card("Feeder").evaluate(
         """(card) => new Set([...card.querySelectorAll(".scatterlayer .point")]
             .map((point) => point.getAttribute("transform"))).size"""

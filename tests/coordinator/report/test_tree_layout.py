@@ -33,12 +33,10 @@ def test_the_drawing_joins_each_bus_to_its_parent_and_nothing_else(feeder):
     tree = lay_out(feeder)
     bus_at = {point: bus_id for bus_id, point in enumerate(tree.points)}
     assert len(bus_at) == len(feeder)
-    lines = {}
-    for wire in tree.wires:
-        stops = [i for i, point in enumerate(wire) if point in bus_at]
-        for first, last in pairwise(stops):
-            ends = (bus_at[wire[first]], bus_at[wire[last]])
-            lines[ends] = [box(*pair) for pair in pairwise(wire[first : last + 1])]
+    lines = {
+        (bus_at[path[0]], bus_id): [box(*pair) for pair in pairwise(path)]
+        for bus_id, path in tree.lines.items()
+    }
     assert set(lines) == {(up, i) for i, up in enumerate(feeder.parent_ids) if up >= 0}
     for (ends, boxes), (other_ends, other_boxes) in combinations(lines.items(), 2):
         if not set(ends) & set(other_ends):

@@ -95,7 +95,7 @@ def test_the_charts_hold_the_runs_own_numbers():
     assert convergence.layout["yaxis"]["type"] == "log"
     lowest, highest = (10.0**exponent for exponent in convergence.layout["yaxis"]["range"])
     assert all(lowest < y < highest for curve in convergence.traces for y in curve["y"] if y)
-    errors_kvar = trace(convergence, "setpoint error D, kvar")["y"]
+    errors_kvar = trace(convergence, "error D, kvar")["y"]
     assert errors_kvar == pytest.approx([row.d_kvar for row in run.history])
     check = run.result.check
     assert errors_kvar[-1] / trace(convergence, "D allowed")["y"][0] == pytest.approx(
@@ -174,7 +174,7 @@ def test_tracking_has_its_verdict_and_the_same_curves_live(
     profile = tmp_path / "day.csv"
     profile.write_text("time,load,pv\n" + "".join(f"{10 * i},{x},1\n" for i, x in enumerate(loads)))
     options = {"algorithm": "sweep", "engine": "sim", **options}
-    live = LiveTrack(SMALL, options["algorithm"])
+    live = LiveTrack(SMALL, varmesh.Settings(**options))
     assert live.page().verdict.headline == "Starting"
     result = varmesh.track(SMALL, profile, on_progress=live.add, **options)
     page = track_page(result, SMALL)
@@ -186,3 +186,70 @@ def test_tracking_has_its_verdict_and_the_same_curves_live(
     )
     for title in ("Voltage over time", "Loss over time", "Rounds per step"):
         assert panel(live.page(), title) == panel(page, title)
+
+
+@pytest.mark.parametrize(
+    ("options", "optimum", "held"),
+    [
+        ({}, ("good", "Matches the linear optimum"), False),
+        ({"model": "distflow"}, ("good", "Matches the exact optimum"), True),
+        (
+            {"max_rounds": 2, "v_min_pu": 0.9},
+            ("bad", "Not verified against the linear optimum"),
+            True,
+        ),
+        ({"algorithm": "admm-nov"}, ("good", "Matches the linear optimum without limits"), False),
+        ({"algorithm": "local"}, None, False),
+    ],
+)
+def test_the_header_tells_the_optimum_from_the_real_grid(options, optimum, held):
+    page = run_page(finished_run(BARAN_WU, **{"algorithm": "sweep", **options}))
+    limits = ("good", "Holds the limits on the real grid")
+    if not held:
+        limits = ("bad", "Breaks the limits on the real grid")
+    assert page.verdict.checks == ((optimum, limits) if optimum else (limits,))
+
+
+def test_the_header_names_the_faults_of_flags_and_plan(tmp_path):
+    assert run_page(finished_run(SMALL, algorithm="none")).faults == "Faults injected: none."
+    crash, slow = [{"bus": "b", "at_s": 0.05, "down_s": 0.1}], [{"bus": "a", "round_ms": 1}] * 2
+    plan = plan_file(tmp_path, crash=crash, slow=slow)
+    run = finished_run(SMALL, algorithm="sweep", delay_ms=20, corrupt=0.1, faults=str(plan))
+    faults = run_page(run).faults
+    assert faults.startswith(
+        "Faults injected: 10 % corrupted, delay 20 ms, faults.toml with 2 slow buses, 1 crash. "
+        f"Of {run.result.faults.frames} frames: {run.result.faults.corrupted} corrupted"
+    )
+    assert faults.endswith("Restarts: 1.")
+
+
+def test_only_the_line_that_drops_frames_is_marked(tmp_path):
+    plan = plan_file(tmp_path, link=[{"from": "c", "to": "b", "drop": 0.4}])
+    run = finished_run(SMALL, algorithm="sweep", delay_ms=1, faults=str(plan))
+    (link,) = (link for link in run.result.links if link.dropped)
+    assert 0.25 < link.dropped / link.frames <= 0.5
+    drawing = panel(run_page(run), "Feeder")
+    marked = {t["name"]: t["x"] for t in drawing.traces if t.get("name", "").endswith("dropped")}
+    assert marked == {"up to 50 % dropped": [2, 3, None]}
+    counts = f"c → b: {link.dropped} dropped and {link.retransmitted} resent of {link.frames}"
+    assert counts in trace(drawing, "links")["hovertext"][-1]
+
+
+@pytest.mark.parametrize(
+    ("strict_bus", "loads", "tones"),
+    [
+        (None, [1, 1], ("good", "good")),
+        (None, [1, 10], ("bad", "good")),
+        (1, [1, 1], ("bad", "good")),
+    ],
+)
+def test_a_days_voltage_tiles_are_red_outside_the_limits(tmp_path, strict_bus, loads, tones):
+    buses = (
+        replace(b, v_min_pu=0.999) if i == strict_bus else b for i, b in enumerate(SMALL.buses)
+    )
+    feeder, profile = Feeder(tuple(buses)), tmp_path / "day.csv"
+    profile.write_text(f"time,load,pv\n0,{loads[0]},1\n60,{loads[1]},1\n")
+    live = LiveTrack(feeder, varmesh.Settings(algorithm="local"))
+    result = varmesh.track(feeder, profile, on_progress=live.add, algorithm="local", engine="sim")
+    for page in (live.page(), track_page(result, feeder)):
+        assert tuple(tile.tone for tile in page.tiles if "voltage" in tile.label) == tones

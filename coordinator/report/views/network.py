@@ -1,0 +1,106 @@
+"""The faults: which were asked for, and what they did to the links."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+from coordinator.report.page import Chart, Panel, Table
+from coordinator.report.views import style
+from coordinator.report.views.style import axis, counted, label, layout
+from coordinator.results.result import FaultCounts, LinkResult
+
+MAX_CHARTED_LINKS = 12
+_FAULTS = {
+    "dropped": ("dropped", style.LIMIT),
+    "corrupted": ("corrupted", style.VIOLET),
+    "duplicated": ("duplicated", style.SAND),
+    "retransmitted": ("resent", style.GREY),
+}
+_SHARES = {"drop": "dropped", "duplicate": "duplicated", "corrupt": "corrupted"}
+_PLAN_ENTRIES = {
+    "link": ("rule for links", "rules for links"),
+    "partition": ("partition", "partitions"),
+    "slow": ("slow bus", "slow buses"),
+    "crash": ("crash", "crashes"),
+    "lie": ("lying bus", "lying buses"),
+}
+
+
+def describe_faults(settings: Mapping[str, Any], counts: FaultCounts) -> str:
+    """For the header. `settings` are as in a result."""
+    asked = [f"{100 * settings[key]:g} % {word}" for key, word in _SHARES.items() if settings[key]]
+    if jitter_ms := settings["jitter_ms"]:
+        asked.append(f"delay {settings['delay_ms']:g} ± {jitter_ms:g} ms")
+    elif settings["delay_ms"]:
+        asked.append(f"delay {settings['delay_ms']:g} ms")
+    entries = [
+        counted(len(given) if isinstance(given, list) else 1, *nouns)
+        for section, nouns in _PLAN_ENTRIES.items()
+        if (given := settings.get("fault_plan", {}).get(section))
+    ]
+    if entries:
+        path = settings["faults"]
+        name = PurePath(path).name if isinstance(path, str) else "a plan"
+        asked.append(f"{name} with {', '.join(entries)}")
+    injected = f"Faults injected: {', '.join(asked) or 'none'}."
+    return f"{injected} {_describe_counts(counts)}".strip()
+
+
+def _describe_counts(faults: FaultCounts) -> str:
+    counts = [(getattr(faults, key), name) for key, (name, _) in _FAULTS.items()]
+    counts.append((faults.rejected, "rejected"))
+    listed = ", ".join(f"{count:,} {name}" for count, name in counts if count)
+    sentences = [f"Of {counted(faults.frames, 'frame')}: {listed}."] if listed else []
+    return " ".join(sentences + [f"Restarts: {faults.restarts:,}."] * bool(faults.restarts))
+
+
+def link_panels(links: Sequence[LinkResult]) -> list[Panel]:
+    """The worst links as a chart, and all of them as a table."""
+    if not links:
+        return []
+    links = sorted(links, key=lambda link: -sum(getattr(link, key) for key in _FAULTS))
+    rows: list[tuple[str, ...]] = [
+        (link.sender, link.receiver, *(f"{getattr(link, key):,}" for key in ("frames", *_FAULTS)))
+        for link in links
+    ]
+    table = Table(
+        "All links with faults",
+        header=("from", "to", "frames", *(name for name, _ in _FAULTS.values())),
+        rows=rows,
+        text_columns=2,
+        folded=True,
+        sortable=True,
+        wide=True,
+    )
+    return [_link_chart(links), table]
+
+
+def _link_chart(links: Sequence[LinkResult]) -> Chart:
+    shown = links[:MAX_CHARTED_LINKS]
+    caption = f"The worst {len(shown)} of {len(links):,} directions with faults."
+    places = list(range(len(shown)))
+    traces = [
+        {
+            "type": "bar",
+            "orientation": "h",
+            "name": name,
+            "x": [getattr(link, key) for link in shown],
+            "y": places,
+            "hovertext": [f"{label(link.sender)} → {label(link.receiver)}" for link in shown],
+            "customdata": [link.frames for link in shown],
+            "marker": {"color": colour},
+            "hovertemplate": "%{hovertext}<br>%{x:,} of %{customdata:,} frames",
+        }
+        for key, (name, colour) in _FAULTS.items()
+        if any(getattr(link, key) for link in shown)
+    ]
+    names = [f"{label(link.sender, 14)} → {label(link.receiver, 14)} " for link in shown]
+    yaxis = axis("", tickvals=places, ticktext=names, autorange="reversed", showgrid=False)
+    frame = layout(axis("frames"), yaxis, barmode="stack", height=110 + 19 * len(shown))
+    return Chart(
+        "Faults per link",
+        caption if len(shown) < len(links) else "",
+        traces=traces,
+        layout=frame,
+        wide=True,
+    )

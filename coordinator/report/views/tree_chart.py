@@ -1,0 +1,157 @@
+"""The drawing of the feeder, with its voltages and the faults on its links."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from coordinator.report.page import Chart, Plotly
+from coordinator.report.views import style
+from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.style import label, layout, plotted
+from coordinator.report.views.tree_layout import Point
+from coordinator.results.result import LinkResult
+from coordinator.results.track import Snapshot
+
+MAX_NAMED_BUSES = 60
+TREE_WIDTH_PX, TREE_HEIGHT_PX = 1150, 620
+# With less room for a column, neighbours' names run into each other.
+COLUMN_PX, COLOUR_BAR_PX, MAX_MIN_WIDTH_PX = 26, 110, 900
+# Up to this share of frames dropped, a line has this name, colour and multiple of its width.
+_LOSS_BANDS = (
+    (0.0, "resent only", style.SAND, 2.0),
+    (0.05, "up to 5 % dropped", "#f0b4b4", 2.0),
+    (0.25, "up to 25 % dropped", "#e07b7b", 3.0),
+    (0.5, "up to 50 % dropped", style.LIMIT, 4.0),
+    (1.0, "over 50 % dropped", "#6d1212", 5.0),
+)
+
+
+def tree_chart(sketch: Sketch, moment: Moment) -> Chart:
+    controller = moment.algorithm if moment.own else "none"
+    snapshot, lost_bus = moment.snapshots.get(controller), moment.lost_bus
+    tree, v_pu = sketch.tree, snapshot.v_pu if snapshot else None
+    named = len(sketch.buses) <= MAX_NAMED_BUSES
+    height_px = min(TREE_HEIGHT_PX, max(170, 90 + (40 if named else 16) * tree.rows))
+    pitch_px = min(TREE_WIDTH_PX / tree.columns, (height_px - 60) / tree.rows)
+    size_px = round(min(13.0, max(3.5, 0.75 * pitch_px)), 1)
+    width_px = 1.5 if size_px > 6 else 0.7
+    wires = _strokes(tree.wires, style.GREY, width_px) | {"showlegend": False}
+
+    def marks(name: str, ids: Sequence[int], **marker: object) -> Plotly:
+        return {
+            "name": name,
+            "x": [tree.points[i][0] for i in ids],
+            "y": [tree.points[i][1] for i in ids],
+            "hovertext": [_describe_bus(sketch, i, snapshot) for i in ids],
+            "hoverinfo": "text",
+            "showlegend": False,
+            "mode": "markers+text" if named else "markers",
+            "text": sketch.short_labels(ids) if named and "line" not in marker else None,
+            "textposition": "top right",
+            "marker": {"size": size_px, **marker},
+        }
+
+    def by_voltage(ids: Sequence[int]) -> Plotly:
+        if v_pu is None:
+            return {"color": style.GREY}
+        return {"color": plotted(v_pu[i] for i in ids), "coloraxis": "coloraxis"}
+
+    plain = [i for i in sketch.fed_ids if not sketch.buses[i].rating_kva]
+    inverters = sketch.inverter_ids
+    outside = sketch.outside_ids(v_pu) if v_pu else []
+    lost = [] if lost_bus is None else [sketch.feeder.ids[lost_bus]]
+    no_edge, alarm = {"width": 0}, {"width": 2.5, "color": style.LIMIT}
+    layers = [
+        marks("outside its limits", outside, color="#f08c8c", size=1.9 * size_px, line=no_edge),
+        marks("bus", plain, **by_voltage(plain)),
+        marks("inverter", inverters, symbol="diamond", **by_voltage(inverters)),
+        marks(
+            "substation", sketch.feeder.substation_ids, symbol="square", color=style.INK, size=13
+        ),
+        marks("lost agent", lost, symbol="x-thin", size=16, line=alarm),
+    ]
+    frame = layout(
+        {"visible": False},
+        {"visible": False, "range": [tree.rows - 0.5 + tree.rows / 40, -0.8 - tree.rows / 40]},
+        height=height_px,
+        coloraxis={"colorscale": "Viridis", "colorbar": {"title": {"text": "pu"}, "thickness": 10}},
+    )
+    frame["legend"] |= {"itemclick": False, "itemdoubleclick": False}
+    layers = [layer for layer in layers if layer["x"]]
+    lossy = _lossy_lines(sketch, moment.links, width_px)
+    traces = [wires, *lossy, *layers, *map(_legend_entry, layers)]
+    caption = f"Voltage with {style.controller_name(controller)}{moment.when}." if v_pu else ""
+    if lossy:
+        caption += " A line's colour is that of its worse direction. Point at it for the counts."
+    least_px = min(COLOUR_BAR_PX + COLUMN_PX * tree.columns, MAX_MIN_WIDTH_PX)
+    return Chart(
+        "Feeder", caption.strip(), traces=traces, layout=frame, min_width_px=least_px, wide=True
+    )
+
+
+def _strokes(paths: Iterable[Sequence[Point]], colour: str, width_px: float) -> Plotly:
+    pen = [point for path in paths for point in (*path, (None, None))]
+    return {
+        "x": [x for x, _ in pen],
+        "y": [y for _, y in pen],
+        "mode": "lines",
+        "line": {"color": colour, "width": width_px},
+        "hoverinfo": "skip",
+    }
+
+
+def _lossy_lines(sketch: Sketch, links: Sequence[LinkResult], width_px: float) -> list[Plotly]:
+    """The lines on which frames were dropped or resent, and a place to point at on each."""
+    feeder, paths = sketch.feeder, sketch.tree.lines
+    by_fed_id: defaultdict[int, list[LinkResult]] = defaultdict(list)
+    for link in links:
+        if link.dropped or link.retransmitted:
+            sender_id, receiver_id = feeder.ids[link.sender], feeder.ids[link.receiver]
+            upward = feeder.parent_ids[sender_id] == receiver_id
+            by_fed_id[sender_id if upward else receiver_id].append(link)
+    if not by_fed_id:
+        return []
+    banded: list[list[list[Point]]] = [[] for _ in _LOSS_BANDS]
+    for bus_id, directions in by_fed_id.items():
+        share = max(link.dropped / max(link.frames, link.dropped, 1) for link in directions)
+        banded[bisect_left(_LOSS_BANDS, share, key=lambda band: band[0])].append(paths[bus_id])
+    traces = [
+        _strokes(members, colour, factor * width_px) | {"name": name}
+        for (_, name, colour, factor), members in zip(_LOSS_BANDS, banded, strict=True)
+        if members
+    ]
+    handles = {
+        "name": "links",
+        "x": [(paths[i][-2][0] + paths[i][-1][0]) / 2 for i in by_fed_id],
+        "y": [(paths[i][-2][1] + paths[i][-1][1]) / 2 for i in by_fed_id],
+        "hovertext": ["<br>".join(map(_describe_link, both)) for both in by_fed_id.values()],
+        "hoverinfo": "text",
+        "mode": "markers",
+        "marker": {"color": style.LIMIT, "opacity": 0},
+        "showlegend": False,
+    }
+    return [*traces, handles]
+
+
+def _describe_link(link: LinkResult) -> str:
+    return (
+        f"{label(link.sender)} → {label(link.receiver)}: {link.dropped:,} dropped and "
+        f"{link.retransmitted:,} resent of {style.counted(link.frames, 'frame')}"
+    )
+
+
+def _legend_entry(layer: Plotly) -> Plotly:
+    """A layer's symbol alone, as Plotly cannot draw one that is coloured by voltage."""
+    marker = layer["marker"] | {"size": 10}
+    if marker.pop("coloraxis", None):
+        marker["color"] = style.GREY
+    return {"name": layer["name"], "x": [None], "y": [None], "mode": "markers", "marker": marker}
+
+
+def _describe_bus(sketch: Sketch, bus_id: int, snapshot: Snapshot | None) -> str:
+    text = f"bus {sketch.labels[bus_id]}<br>{sketch.buses[bus_id].v_nom_kv:g} kV"
+    if snapshot and snapshot.v_pu:
+        text += f", {snapshot.v_pu[bus_id]:.4f} pu"
+    if snapshot and sketch.buses[bus_id].rating_kva:
+        text += f"<br>{style.amount(snapshot.q_kvar[bus_id], 'kvar')}"
+    return text
