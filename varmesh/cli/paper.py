@@ -38,10 +38,10 @@ def paper(out: Path, quick: bool) -> None:
                 screen.print(f"{bar.tasks[0].percentage:3.0f}% {doing}")
             bar.update(task, description=doing, advance=work)
 
-        files, cells = reproduce(effort, advance)
+        files, entries = reproduce(effort, advance)
         for name, content in files.items():
             write_atomically(out / name, content)
     click.echo(
-        f"{sum(cell.within for cell in cells)} of the paper's {len(cells)} values lie within the "
+        f"{sum(entry.within for entry in entries)} of the paper's {len(entries)} values lie within the "
         f"range of {effort.draws} draws. Wrote {len(files)} files to {out}"
     )

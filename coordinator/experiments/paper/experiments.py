@@ -66,7 +66,7 @@ EXPERIMENTS = (
 )
 
 
-class Curve(NamedTuple):
+class ErrorCurve(NamedTuple):
     case: int
     step: float
     d_kvar: Vector  # after rounds 1, 2, …
@@ -82,15 +82,15 @@ class CostCurve(NamedTuple):
     d_kvar: Vector
 
 
-def run_experiment(experiment: Experiment, advance: Callable[[int], None]) -> list[Curve]:
+def run_experiment(experiment: Experiment, advance: Callable[[int], None]) -> list[ErrorCurve]:
     """On the draws that `varmesh run caseN` solves."""
     runs = [(case, step) for case in experiment.cases for step in experiment.steps]
     feeders, steps = [paper_case(case) for case, _ in runs], [step for _, step in runs]
     rows = distances_kvar(feeders, experiment.method, steps, experiment.rounds, advance)
-    return [Curve(*run, d_kvar) for run, d_kvar in zip(runs, rows, strict=True)]
+    return [ErrorCurve(*run, d_kvar) for run, d_kvar in zip(runs, rows, strict=True)]
 
 
-def cost_curves(paper_admm: Curve, keep_going: Callable[[], None]) -> Iterator[CostCurve]:
+def cost_curves(paper_admm: ErrorCurve, keep_going: Callable[[], None]) -> Iterator[CostCurve]:
     """The paper's ADMM, which has no stopping test to pay for, and our agents, which have."""
     case, feeder = paper_admm.case, paper_case(paper_admm.case)
     rounds = np.arange(1.0, len(paper_admm.d_kvar) + 1.0)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from coordinator.experiments.paper.convergence import CLOSE_KVAR
-from coordinator.experiments.paper.experiments import CostCurve, Curve, Experiment
+from coordinator.experiments.paper.experiments import CostCurve, ErrorCurve, Experiment
 from scenarios.files import csv_text
 
 D_RANGE_KVAR = (1e-6, 10.0)
@@ -19,7 +19,7 @@ COLOURS = ("#0072B2", "#56B4E9", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#0
 COST_COLOURS = (COLOURS[6], COLOURS[0], COLOURS[5])
 
 
-def convergence_png(experiment: Experiment, curves: Sequence[Curve]) -> bytes:
+def convergence_png(experiment: Experiment, curves: Sequence[ErrorCurve]) -> bytes:
     """A panel for each step with a line for each case, or the reverse if that takes fewer."""
     cases, steps = experiment.cases, experiment.steps
     count = min(len(cases), len(steps))
@@ -62,7 +62,7 @@ def cost_png(curves: Sequence[CostCurve]) -> bytes:
     return _png(figure)
 
 
-def convergence_csv(curves: Sequence[Curve]) -> str:
+def convergence_csv(curves: Sequence[ErrorCurve]) -> str:
     rows = (
         (case, step, index + 1, f"{d_kvar[index]:.6g}")
         for case, step, d_kvar in curves

@@ -11,7 +11,7 @@ from coordinator.experiments.paper.experiments import (
     ALL_CASES,
     EXPERIMENTS,
     PAPER_ADMM,
-    Curve,
+    ErrorCurve,
     Experiment,
     cost_curves,
     run_experiment,
@@ -52,12 +52,12 @@ QUICK = Effort(draws=5, most_rounds=5_000, cost_cases=(3, 7))
 
 class Reproduction(NamedTuple):
     files: Files
-    cells: list[tables.Cell]
+    entries: list[tables.TableEntry]
 
 
 def reproduce(effort: Effort, advance: Advance) -> Reproduction:
-    files, cells = _tables(effort.draws, advance)
-    curves: dict[Experiment, list[Curve]] = {}
+    files, entries = _tables(effort.draws, advance)
+    curves: dict[Experiment, list[ErrorCurve]] = {}
     for experiment in effort.experiments:
         stem = experiment.file_stem
         curves[experiment] = run_experiment(experiment, partial(advance, stem))
@@ -65,7 +65,7 @@ def reproduce(effort: Effort, advance: Advance) -> Reproduction:
         files[f"{stem}.csv"] = figures.convergence_csv(curves[experiment])
         if stem == PAPER_ADMM.file_stem:
             files |= _costs([c for c in curves[experiment] if c.case in effort.cost_cases], advance)
-    return Reproduction(files | _settling_rounds(curves), cells)
+    return Reproduction(files | _settling_rounds(curves), entries)
 
 
 def _tables(draw_count: int, advance: Advance) -> Reproduction:
@@ -76,14 +76,14 @@ def _tables(draw_count: int, advance: Advance) -> Reproduction:
             advance(f"tables, case {case}", WORK_PER_DRAW)
     made = Reproduction({}, [])
     for table in TABLES:
-        cells = tables.fill(table, draws)
-        made.files[f"{table.file_stem}.csv"] = csv_text(tables.Cell._fields, cells)
-        made.files[f"{table.file_stem}.md"] = tables.as_markdown(table, cells, draw_count)
-        made.cells.extend(cells)
+        entries = tables.fill(table, draws)
+        made.files[f"{table.file_stem}.csv"] = csv_text(tables.TableEntry._fields, entries)
+        made.files[f"{table.file_stem}.md"] = tables.as_markdown(table, entries, draw_count)
+        made.entries.extend(entries)
     return made
 
 
-def _costs(paper_admm: Sequence[Curve], advance: Advance) -> Files:
+def _costs(paper_admm: Sequence[ErrorCurve], advance: Advance) -> Files:
     stem, curves = "messages-and-hops", []
     for curve in paper_admm:
         curves += list(cost_curves(curve, partial(advance, stem, 0)))
@@ -91,7 +91,7 @@ def _costs(paper_admm: Sequence[Curve], advance: Advance) -> Files:
     return {f"{stem}.png": figures.cost_png(curves), f"{stem}.csv": figures.cost_csv(curves)}
 
 
-def _settling_rounds(curves: Mapping[Experiment, Sequence[Curve]]) -> Files:
+def _settling_rounds(curves: Mapping[Experiment, Sequence[ErrorCurve]]) -> Files:
     records, rows = [], []
     for experiment, own in curves.items():
         for step in experiment.steps:

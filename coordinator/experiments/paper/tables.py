@@ -8,7 +8,7 @@ from coordinator.experiments.paper.draws import LABELS, Quantities
 from coordinator.experiments.paper.published import PublishedTable
 
 
-class Cell(NamedTuple):
+class TableEntry(NamedTuple):
     case: int
     quantity: str
     paper: str
@@ -19,26 +19,26 @@ class Cell(NamedTuple):
     within: bool
 
 
-def compare(case: int, quantity: str, paper: str, values: Sequence[float]) -> Cell:
+def compare(case: int, quantity: str, paper: str, values: Sequence[float]) -> TableEntry:
     """The paper's value is within the range if some number in the range rounds to it."""
     digits = len(paper.partition(".")[2])
     lowest, highest = min(values), max(values)
     within = round(lowest, digits) <= float(paper) <= round(highest, digits)
-    return Cell(case, quantity, paper, len(values), median(values), lowest, highest, within)
+    return TableEntry(case, quantity, paper, len(values), median(values), lowest, highest, within)
 
 
-def fill(table: PublishedTable, draws: Mapping[int, Sequence[Quantities]]) -> list[Cell]:
-    cells = []
+def fill(table: PublishedTable, draws: Mapping[int, Sequence[Quantities]]) -> list[TableEntry]:
+    entries = []
     for case, row in table.rows.items():
         for quantity, paper in zip(table.quantities, row.split(), strict=True):
             values = (getattr(draw, quantity) for draw in draws[case])
-            cells.append(compare(case, quantity, paper, [v for v in values if v is not None]))
-    return cells
+            entries.append(compare(case, quantity, paper, [v for v in values if v is not None]))
+    return entries
 
 
-def as_markdown(table: PublishedTable, cells: Sequence[Cell], draw_count: int) -> str:
+def as_markdown(table: PublishedTable, entries: Sequence[TableEntry], draw_count: int) -> str:
     rows = [
-        [str(case), *(_describe(cell, draw_count) for cell in cells if cell.case == case)]
+        [str(case), *(_describe(entry, draw_count) for entry in entries if entry.case == case)]
         for case in table.rows
     ]
     return (
@@ -53,7 +53,7 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
 
 
-def _describe(cell: Cell, draw_count: int) -> str:
-    paper = f"{cell.paper} ✓" if cell.within else f"**{cell.paper} ✗**"
-    fewer = f", {cell.draws} draws" if cell.draws < draw_count else ""
-    return f"{paper} {cell.median:.3f} ({cell.lowest:.3f}–{cell.highest:.3f}{fewer})"
+def _describe(entry: TableEntry, draw_count: int) -> str:
+    paper = f"{entry.paper} ✓" if entry.within else f"**{entry.paper} ✗**"
+    fewer = f", {entry.draws} draws" if entry.draws < draw_count else ""
+    return f"{paper} {entry.median:.3f} ({entry.lowest:.3f}–{entry.highest:.3f}{fewer})"
