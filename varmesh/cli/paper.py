@@ -41,7 +41,8 @@ def paper(out: Path, quick: bool) -> None:
         files, entries = reproduce(effort, advance)
         for name, content in files.items():
             write_atomically(out / name, content)
+    within = sum(entry.within for entry in entries)
     click.echo(
-        f"{sum(entry.within for entry in entries)} of the paper's {len(entries)} values lie within the "
-        f"range of {effort.draws} draws. Wrote {len(files)} files to {out}"
+        f"{within} of the paper's {len(entries)} values lie within the range of "
+        f"{effort.draws} draws. Wrote {len(files)} files to {out}"
     )

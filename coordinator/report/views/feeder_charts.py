@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from coordinator.report.page import Chart, Panel, Plotly, Table
 from coordinator.report.views import style
-from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import axis, layout, level, plotted
 
 MAX_DOTTED_BUSES = 120
@@ -13,10 +13,10 @@ MAX_NAMED_BARS = 30
 _HEADROOM = "#dfe5eb"
 
 
-def voltage_chart(sketch: Sketch, moment: Moment) -> Panel:
-    title, snapshots, algorithm = "Voltage profile", moment.snapshots, moment.algorithm
+def voltage_chart(sketch: Sketch, state: FeederState) -> Panel:
+    title, snapshots, algorithm = "Voltage profile", state.snapshots, state.algorithm
     voltages = {key: shot.v_pu for key, shot in snapshots.items() if shot.v_pu is not None}
-    caption = f"Exact power flow{moment.when}."
+    caption = f"Exact power flow{state.when}."
     if collapsed := [style.controller_name(key) for key in snapshots if key not in voltages]:
         caption += f" The voltage collapses with: {', '.join(collapsed)}."
     if not voltages:
@@ -79,17 +79,17 @@ def _own_limits(sketch: Sketch) -> Plotly:
     }
 
 
-def setpoint_chart(sketch: Sketch, moment: Moment) -> Panel:
-    title, snapshots, algorithm = "Setpoints and headroom", moment.snapshots, moment.algorithm
+def setpoint_chart(sketch: Sketch, state: FeederState) -> Panel:
+    title, snapshots, algorithm = "Setpoints and headroom", state.snapshots, state.algorithm
     if not sketch.inverter_ids:
         return Panel(title, "This feeder has no inverters.")
     setpoints = {key: snapshots[key].q_kvar for key in (algorithm, "central") if key in snapshots}
     if not setpoints:
         return Panel(title, "No setpoints have been chosen.")
     draw = _setpoint_bars if len(sketch.inverter_ids) <= MAX_BARS else _setpoint_shares
-    traces, frame = draw(sketch, setpoints, algorithm, moment.headroom_kvar)
+    traces, frame = draw(sketch, setpoints, algorithm, state.headroom_kvar)
     inverters = style.counted(len(sketch.inverter_ids), "inverter")
-    caption = f"{inverters}{moment.when}. Positive injects."
+    caption = f"{inverters}{state.when}. Positive injects."
     return Chart(title, caption, traces=traces, layout=frame)
 
 
@@ -157,12 +157,12 @@ def _setpoint_shares(
     return traces, layout(sketch.distance_axis, yaxis, shapes=shapes)
 
 
-def setpoint_table(sketch: Sketch, moment: Moment) -> list[Panel]:
-    own, best = moment.own, moment.snapshots.get("central")
+def setpoint_table(sketch: Sketch, state: FeederState) -> list[Panel]:
+    own, best = state.own, state.snapshots.get("central")
     ids = sorted(sketch.inverter_ids)
     if not (own and ids):
         return []
-    q_kvar, headroom_kvar = own.q_kvar, moment.headroom_kvar
+    q_kvar, headroom_kvar = own.q_kvar, state.headroom_kvar
     shares = {i: 100 * abs(q_kvar[i]) / headroom_kvar[i] for i in ids if headroom_kvar[i]}
     # One count of decimals for the whole table, so that the points line up.
     decimals = 1 if max(headroom_kvar) >= 100 else 2 if max(headroom_kvar) >= 10 else 3
@@ -182,7 +182,7 @@ def setpoint_table(sketch: Sketch, moment: Moment) -> list[Panel]:
     outside = set(sketch.outside_ids(own.v_pu)) if own.v_pu else set()
     table = Table(
         "Setpoints",
-        f"Every inverter{moment.when}. Click a heading to sort by it.",
+        f"Every inverter{state.when}. Click a heading to sort by it.",
         header=header,
         rows=list(zip(*(columns[name] for name in header), strict=True)),
         red_cells=[(row, header.index("voltage, pu")) for row, i in enumerate(ids) if i in outside],

@@ -6,7 +6,7 @@ from coordinator.config.problem import Problem
 from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
 from coordinator.report.views import network, shared, style
 from coordinator.report.views.convergence import convergence_chart
-from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, counted, per_unit
 from coordinator.results.grid import flow_at
 from coordinator.results.history import HistoryRow
@@ -34,11 +34,11 @@ def run_page(run: Run, agents: Sequence[Panel] = ()) -> Page:
     losses_kw = {key: point.loss_kw for key, point in result.comparison.items()}
     losses_kw[algorithm] = result.loss_kw
     headroom_kvar = [bus.headroom_kvar for bus in sketch.buses]
-    moment = Moment(algorithm, snapshots, headroom_kvar, "", result.lost_bus, result.links)
+    state = FeederState(algorithm, snapshots, headroom_kvar, "", result.lost_bus, result.links)
     panels = [
         *agents,
         *_stranded(result),
-        *shared.feeder_panels(sketch, moment),
+        *shared.feeder_panels(sketch, state),
         convergence_chart(run.history, _allowed_error_kvar(sketch, result)),
         _comparison(sketch, snapshots, losses_kw, algorithm),
         *network.link_panels(result.links),
@@ -90,10 +90,10 @@ class LiveRun:
         tiles = shared.grid_tiles(sketch, now.v_pu, loss_kw, self._uncontrolled_kw)
         if news:
             tiles.append(Tile("Round", f"{news.round:,}", f"after {news.elapsed_s:,.0f} s"))
-        moment = Moment(algorithm, snapshots, [bus.headroom_kvar for bus in sketch.buses])
+        state = FeederState(algorithm, snapshots, [bus.headroom_kvar for bus in sketch.buses])
         panels = [
             agents,
-            *shared.feeder_panels(sketch, moment),
+            *shared.feeder_panels(sketch, state),
             convergence_chart(self._rows, None),
         ]
         faults = network.describe_faults(self._settings, FaultCounts())

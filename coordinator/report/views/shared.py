@@ -7,7 +7,7 @@ from typing import Any
 from coordinator.config.settings import Settings
 from coordinator.report.page import Cells, Panel, Table, Tile, Tone
 from coordinator.report.views.feeder_charts import setpoint_chart, setpoint_table, voltage_chart
-from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, change_from, counted
 from coordinator.report.views.tree_chart import tree_chart
 from protocol.control import Status
@@ -55,12 +55,12 @@ def agent_cells(
     )
 
 
-def feeder_panels(sketch: Sketch, moment: Moment) -> list[Panel]:
+def feeder_panels(sketch: Sketch, state: FeederState) -> list[Panel]:
     return [
-        voltage_chart(sketch, moment),
-        setpoint_chart(sketch, moment),
-        *setpoint_table(sketch, moment),
-        tree_chart(sketch, moment),
+        voltage_chart(sketch, state),
+        setpoint_chart(sketch, state),
+        *setpoint_table(sketch, state),
+        tree_chart(sketch, state),
     ]
 
 

@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Moment:
+class FeederState:
     """The feeder at the end of a run, or at one step of a profile."""
 
     algorithm: str

@@ -7,7 +7,7 @@ from coordinator.config.settings import Settings
 from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
 from coordinator.report.views import network, shared, style
 from coordinator.report.views.day_charts import Day, day_charts
-from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, counted, duration, per_unit
 from coordinator.report.views.tree_chart import tree_chart
 from coordinator.results.result import FaultCounts
@@ -38,20 +38,20 @@ def track_page(result: TrackResult, feeder: Feeder, agents: Sequence[Panel] = ()
             {key: controller.series for key, controller in result.controllers.items()},
         )
         panels += [_totals(result), *day_charts(sketch, day)]
-    moment = Moment(result.algorithm, {}, (), "", result.lost_bus, result.links)
+    state = FeederState(result.algorithm, {}, (), "", result.lost_bus, result.links)
     if worst := result.worst_step:
         when = f" at {series.time[worst.step]}, the worst step"
-        moment = replace(
-            moment, snapshots=worst.controllers, headroom_kvar=worst.headroom_kvar, when=when
+        state = replace(
+            state, snapshots=worst.controllers, headroom_kvar=worst.headroom_kvar, when=when
         )
-    panels += shared.feeder_panels(sketch, moment) if worst else [tree_chart(sketch, moment)]
+    panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
     panels += [*network.link_panels(result.links), shared.settings_table(result.settings)]
     settings = Settings(**{each.name: result.settings[each.name] for each in fields(Settings)})
     return Page(
         feeder.name,
         shared.subtitle(feeder, settings, result.profile),
         _verdict(result, settings),
-        _tiles(result, sketch, moment),
+        _tiles(result, sketch, state),
         panels,
         network.describe_faults(result.settings, result.faults),
     )
@@ -74,15 +74,15 @@ class LiveTrack:
         if news is None:
             verdict = Banner("busy", "Starting", "Waiting for the first step.")
             agents = shared.agent_cells(feeder, ["starting"] * len(feeder))
-            drawing = tree_chart(sketch, Moment(self._settings.algorithm, {}, ()))
+            drawing = tree_chart(sketch, FeederState(self._settings.algorithm, {}, ()))
             return Page(feeder.name, subtitle, verdict, [], [agents, drawing], faults)
         steps = self._steps[:]
         message = f"Step {len(steps):,} of {news.planned_steps:,}, at {news.time}."
-        moment = Moment(news.algorithm, news.snapshots, news.headroom_kvar, f" at {news.time}")
+        state = FeederState(news.algorithm, news.snapshots, news.headroom_kvar, f" at {news.time}")
         panels = [
             shared.agent_cells(feeder, news.agent_status),
             *day_charts(sketch, _day_so_far(steps)),
-            *shared.feeder_panels(sketch, moment),
+            *shared.feeder_panels(sketch, state),
         ]
         verdict = Banner("busy", "Tracking", message)
         return Page(feeder.name, subtitle, verdict, _live_tiles(news, sketch), panels, faults)
@@ -149,7 +149,7 @@ def _checks(result: TrackResult, settings: Settings) -> Iterator[tuple[Tone, str
     yield shared.limits_check(not outside, extent(outside))
 
 
-def _tiles(result: TrackResult, sketch: Sketch, worst: Moment) -> list[Tile]:
+def _tiles(result: TrackResult, sketch: Sketch, worst: FeederState) -> list[Tile]:
     if not result.steps:
         return []
     own, uncontrolled = result.controllers[result.algorithm], result.controllers[NONE]
@@ -170,7 +170,7 @@ def _tiles(result: TrackResult, sketch: Sketch, worst: Moment) -> list[Tile]:
     ]
 
 
-def _voltage_tiles(own: ControllerResult, sketch: Sketch, worst: Moment) -> list[Tile]:
+def _voltage_tiles(own: ControllerResult, sketch: Sketch, worst: FeederState) -> list[Tile]:
     """Where buses have limits of their own, the extremes and the worst step may not tell."""
     buses = [sketch.buses[i] for i in sketch.fed_ids]
     v_pu = worst.own.v_pu if worst.own else None

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from coordinator.report.page import Chart, Plotly
 from coordinator.report.views import style
-from coordinator.report.views.sketch import Moment, Sketch
+from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import label, layout, plotted
 from coordinator.report.views.tree_layout import Point
 from coordinator.results.result import LinkResult
@@ -26,9 +26,9 @@ _LOSS_BANDS = (
 )
 
 
-def tree_chart(sketch: Sketch, moment: Moment) -> Chart:
-    controller = moment.algorithm if moment.own else "none"
-    snapshot, lost_bus = moment.snapshots.get(controller), moment.lost_bus
+def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
+    controller = state.algorithm if state.own else "none"
+    snapshot, lost_bus = state.snapshots.get(controller), state.lost_bus
     tree, v_pu = sketch.tree, snapshot.v_pu if snapshot else None
     named = len(sketch.buses) <= MAX_NAMED_BUSES
     height_px = min(TREE_HEIGHT_PX, max(170, 90 + (40 if named else 16) * tree.rows))
@@ -78,9 +78,9 @@ def tree_chart(sketch: Sketch, moment: Moment) -> Chart:
     )
     frame["legend"] |= {"itemclick": False, "itemdoubleclick": False}
     layers = [layer for layer in layers if layer["x"]]
-    lossy = _lossy_lines(sketch, moment.links, width_px)
+    lossy = _lossy_lines(sketch, state.links, width_px)
     traces = [wires, *lossy, *layers, *map(_legend_entry, layers)]
-    caption = f"Voltage with {style.controller_name(controller)}{moment.when}." if v_pu else ""
+    caption = f"Voltage with {style.controller_name(controller)}{state.when}." if v_pu else ""
     if lossy:
         caption += " A line's colour is that of its worse direction. Point at it for the counts."
     least_px = min(COLOUR_BAR_PX + COLUMN_PX * tree.columns, MAX_MIN_WIDTH_PX)
