@@ -15,7 +15,7 @@ ENV INSTALL="/opt/pip/bin/pip --python /opt/varmesh install -c /source/constrain
 COPY pyproject.toml constraints.txt /source/
 RUN python3 -m venv /opt/pip \
     && python3 -m venv --without-pip /opt/varmesh \
-    && $INSTALL click msgpack pyzmq
+    && $INSTALL click msgspec pyzmq
 
 FROM libraries AS package
 COPY . /source

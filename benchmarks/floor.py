@@ -11,8 +11,8 @@ import time
 from multiprocessing.connection import Connection
 from multiprocessing.synchronize import Barrier
 
-import msgpack
 import zmq
+from msgspec import msgpack
 
 TIMEOUT_S = 120
 
@@ -29,9 +29,9 @@ def swap(rounds: int, up: Connection | None, down: Connection | None, barrier: B
     for count in (1, rounds):  # the first makes the connections
         for number in range(count):
             for socket in sockets:
-                socket.send(msgpack.packb((number, 0.1, 0.2)))
+                socket.send(msgpack.encode((number, 0.1, 0.2)))
             for socket in sockets:
-                msgpack.unpackb(socket.recv())
+                msgpack.decode(socket.recv())
         barrier.wait()
 
 

@@ -1,28 +1,25 @@
 """Typed messages to msgpack and back.
 
-A message is a NamedTuple marked with `@wire`. It travels as `[class name, fields]`, and decoding
-checks every field against its annotation, so the code that receives it can trust its types.
+A message is a NamedTuple marked with `@wire`. It travels as `[name, fields]`, and decoding checks
+every field against its annotation, so the code that receives it can trust its types.
 """
 
-import types
-import typing
 from collections.abc import Callable, Iterable
-from functools import cache
 from typing import Any, TypeVar
 
-import msgpack
-from msgpack import unpackb
+from msgspec import MsgspecError, Raw, msgpack
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 
 Message = tuple[Any, ...]
 M = TypeVar("M", bound=Message)
-Builder = Callable[[Any], Any]
 
-_UNPACK_ERRORS = (ValueError, TypeError, KeyError, msgpack.UnpackException)
+_OWN_PACKAGES = ("protocol.", "agents.")
+_DECODE_ERRORS = (MsgspecError, KeyError, RecursionError, UnicodeDecodeError)
 _kinds: dict[str, type] = {}
-# The types of each kind's fields, from its first use.
-_layouts: dict[str, tuple[Any, tuple[Any, ...]]] = {}
+_names: dict[type, str] = {}
+# Made at first use, since an agent meets few of the kinds.
+_decoders: dict[str, Callable[[Raw], Message]] = {}
 
 
 class MalformedError(ValueError):
@@ -38,79 +35,61 @@ class VersionError(MalformedError):
 
 
 def wire(kind: type[M]) -> type[M]:
-    """Let a NamedTuple travel. Fields: scalars, `X | None`, `tuple[X, ...]` and NamedTuples."""
-    if _kinds.setdefault(kind.__name__, kind) is not kind:
-        raise TypeError(f"two messages are called {kind.__name__}")
+    """Let a NamedTuple travel.
+
+    Fields are scalars, `X | None`, tuples, and other NamedTuples, which need no mark of their own.
+    """
+    name = kind.__name__
+    if not kind.__module__.startswith(_OWN_PACKAGES):
+        # A user's message may share its name with any other, and a notebook may define it again.
+        name = f"{kind.__module__}.{kind.__qualname__}"
+    elif name in _kinds:
+        raise TypeError(f"two messages are called {name}")
+    _kinds[name], _names[kind] = kind, name
+    _decoders.pop(name, None)
     return kind
 
 
-def encode(message: Message, pack: Callable[[Any], bytes] = msgpack.packb) -> bytes:
-    """A caller that keeps a `msgpack.Packer` saves the making of one for each message."""
-    return pack((type(message).__name__, message))
+def _plain_float(value: object) -> float:
+    if isinstance(value, float):  # numpy's, for one
+        return float(value)
+    raise TypeError(f"a message cannot hold a {type(value).__name__}")
+
+
+_pack = msgpack.Encoder(enc_hook=_plain_float).encode
+_split_message = msgpack.Decoder(tuple[str, Raw]).decode
+_split_batch = msgpack.Decoder(list[bytes]).decode
+
+
+def encode(message: Message) -> bytes:
+    try:
+        return _pack((_names[type(message)], message))
+    except KeyError:
+        raise TypeError(f"mark {type(message).__name__} with @wire to send it") from None
 
 
 def decode(data: bytes) -> Message:
     try:
-        name, fields = unpackb(data, use_list=False)
-        kind, layout = _layouts.get(name) or _learn_layout(name)
-        # Flat records of exactly the right types are nearly all of the traffic.
-        flat = type(fields) is tuple and tuple(map(type, fields)) == layout
-        message: Message = tuple.__new__(kind, fields) if flat else _builder(kind)(fields)
-    except _UNPACK_ERRORS as error:
-        raise MalformedError(f"not a message: {error!r}") from None
-    return message
+        name, fields = _split_message(data)
+        return (_decoders.get(name) or _new_decoder(name))(fields)
+    except _DECODE_ERRORS as error:
+        raise MalformedError(f"not a message: {error!r:.200}") from None
 
 
 def encode_batch(messages: Iterable[Message]) -> bytes:
     """Several messages behind one version byte, for the link to the coordinator."""
-    return bytes([PROTOCOL_VERSION]) + msgpack.packb([encode(message) for message in messages])
+    return bytes([PROTOCOL_VERSION]) + _pack([encode(message) for message in messages])
 
 
 def decode_batch(data: bytes) -> list[Message]:
     if data and data[0] != PROTOCOL_VERSION:
         raise VersionError(data[0])
     try:
-        encoded = _checked(unpackb(data[1:]), list)
-    except _UNPACK_ERRORS as error:
-        raise MalformedError(f"not a batch: {error!r}") from None
+        encoded = _split_batch(data[1:])
+    except _DECODE_ERRORS as error:
+        raise MalformedError(f"not a batch: {error!r:.200}") from None
     return [decode(item) for item in encoded]
 
 
-def _learn_layout(name: str) -> tuple[Any, tuple[Any, ...]]:
-    kind = _kinds[name]
-    return _layouts.setdefault(name, (kind, tuple(typing.get_type_hints(kind).values())))
-
-
-@cache
-def _builder(annotation: Any) -> Builder:
-    """A function that turns unpacked data into the annotated type, or raises TypeError."""
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if origin in (types.UnionType, typing.Union):
-        present = _builder(arguments[0])
-        return lambda value: None if value is None else present(value)
-    if origin is tuple:
-        item = _builder(arguments[0])
-        return lambda value: tuple(map(item, _checked(value, tuple)))
-    if annotation is float:
-        return lambda value: value if type(value) is float else float(_checked(value, int))
-    if annotation in (int, bool, str, bytes):
-        return lambda value: _checked(value, annotation)
-    return _record_builder(annotation)
-
-
-def _record_builder(kind: Any) -> Builder:
-    annotations = tuple(typing.get_type_hints(kind).values())
-    builders = tuple(map(_builder, annotations))
-
-    def build(fields: Any) -> Any:
-        if tuple(map(type, _checked(fields, tuple))) == annotations:
-            return tuple.__new__(kind, fields)
-        return kind(*(each(value) for each, value in zip(builders, fields, strict=True)))
-
-    return build
-
-
-def _checked(value: Any, kind: type) -> Any:
-    if type(value) is not kind:
-        raise TypeError(f"expected {kind.__name__}, got {type(value).__name__}")
-    return value
+def _new_decoder(name: str) -> Callable[[Raw], Message]:
+    return _decoders.setdefault(name, msgpack.Decoder(_kinds[name]).decode)

@@ -6,7 +6,7 @@ from zlib import crc32
 
 from protocol.codec import PROTOCOL_VERSION, MalformedError, VersionError
 
-MAX_FRAME_BYTES = 1024
+MAX_FRAME_BYTES = 8192
 
 ACK, PROBE, RELIABLE, UNRELIABLE = range(4)
 

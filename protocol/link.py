@@ -11,8 +11,6 @@ from collections import deque
 from typing import NamedTuple
 from zlib import crc32
 
-import msgpack
-
 from protocol.codec import PROTOCOL_VERSION, decode, encode
 from protocol.frames import (
     ACK,
@@ -59,7 +57,6 @@ class Link:
         self._run_id, self._own_id, self.peer_id = run_id, own_id, peer_id
         self._incarnation, self._peer_incarnation = incarnation, 0
         self._timing = timing
-        self._pack = msgpack.Packer(buf_size=MAX_FRAME_BYTES).pack  # type: ignore[call-arg]
         self._address_frames()
         # From `_oldest` on: each letter, when it was last sent, and its backoff.
         self.pending: deque[tuple[Letter, float, float]] = deque()
@@ -238,5 +235,5 @@ class Link:
         moving = MOVING.pack(
             sequence, self._oldest, self._expected, now_s, echo_s, step, attempt, hops
         )
-        body = b"" if message is None else encode(message, self._pack)
+        body = b"" if message is None else encode(message)
         return seal(self._starts[kind] + moving + body)

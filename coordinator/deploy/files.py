@@ -6,7 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from protocol.records import from_fields, to_fields
-from protocol.transport.node_file import Invitation, NodeFile, address_problems, key_problems
+from protocol.transport.node_file import (
+    RANGES,
+    Invitation,
+    NodeFile,
+    address_problems,
+    key_problems,
+)
 from scenarios.errors import InputError
 from scenarios.files import decode_unicode, read_bytes, write_atomically
 
@@ -95,7 +101,7 @@ def read_record(path: Path, kind: type[R]) -> R:
             "same release on every host"
         )
     try:
-        record = from_fields(kind, document)
+        record = from_fields(kind, document, RANGES)
     except ValueError as cause:
         raise InputError(f"{path}: {cause}") from None
     if problems := list(record.problems()):
@@ -107,13 +113,19 @@ def _read_json(path: Path) -> Any:
     data = read_bytes(path, MAX_BYTES)
     try:
         text = decode_unicode(data)
-        return json.loads(text, object_pairs_hook=_object)
+        return json.loads(text, object_pairs_hook=_object, parse_float=_number)
     except UnicodeDecodeError:
         raise InputError(f"{path}: is not UTF-8; copy the file again, unchanged") from None
     except RecursionError:
         raise InputError(f"{path}: values are nested too deeply") from None
     except ValueError as cause:
         raise InputError(f"{path}: not valid JSON: {cause}") from None
+
+
+def _number(text: str) -> float:
+    """Tools that rewrite JSON do not tell 2 from 2.0. Where a float is wanted, it becomes one."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 and text != "-0.0" else value
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

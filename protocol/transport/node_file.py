@@ -1,13 +1,46 @@
 """What an agent on another host or in a container starts from."""
 
+import math
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from protocol.membership import HostSpec, Route
+from protocol.records import LARGEST, Ranges
 from protocol.transport.addresses import parse_address
 from protocol.transport.keys import is_key
 
 MAX_ID = 2**32 - 1
+_POWER, _SHARE, _POSITIVE = (-2e8, 2e8), (0, 1), (sys.float_info.min, LARGEST)
+_NOT_NEGATIVE, _YEAR_S = (0, LARGEST), (0, 366 * 86_400)
+# All that a feeder table, the options and a fault plan can lead to, and nothing else.
+RANGES: Ranges = {
+    "v_nom_kv": (0.01, 1500),
+    "v_set_pu": (0.5, 1.5),
+    "v_min_pu": (0, 2),
+    "v_max_pu": (0, 2),
+    "r_pu_per_kw": (0, 1e7),
+    "x_pu_per_kvar": (-1e7, 1e7),
+    "ratio_sq": (0.25, 4),
+    "v_weight_kw": (0, 1e12),
+    "q_price_kw_per_kvar": (0, 1e6),
+    "tol": (sys.float_info.min, 1),
+    "max_rounds": (1, 10**9),
+    "staleness_rounds": (1, 10**6),
+    "burst_frames": (1, LARGEST),
+    "peer_timeout_s": (1, _YEAR_S[1]),
+    "run_id": (0, math.inf),  # checked with the other ids
+    "end_s": (0, math.inf),
+    "memory": (-sys.float_info.max, sys.float_info.max),
+    **dict.fromkeys(("p_net_kw", "p_shunt_kw", "p_no_load_kw"), _POWER),
+    **dict.fromkeys(("q_load_kvar", "q_shunt_kvar", "q_min_kvar", "q_max_kvar"), _POWER),
+    **dict.fromkeys(("rating_kva", "headroom_kvar"), (0, _POWER[1])),
+    **dict.fromkeys(("v_pu", "v_parent_pu"), (0, 1000)),
+    **dict.fromkeys(("rho_q", "rho_u", "alpha", "period_s"), _POSITIVE),
+    **dict.fromkeys(("max_inverters", "after_round", "seed"), _NOT_NEGATIVE),
+    **dict.fromkeys(("start_s", "delay_s", "jitter_s", "round_s"), _YEAR_S),
+    **dict.fromkeys(("drop", "duplicate", "corrupt"), _SHARE),
+}
 
 
 class Contact(NamedTuple):
@@ -45,8 +78,8 @@ class NodeFile(NamedTuple):
             0 <= i <= MAX_ID for i in (self.spec.run_id, agent.bus_id, *agent.neighbour_ids)
         ):
             yield f"every id must be 0 to {MAX_ID}"
-        if self.spec.peer_timeout_s < 1:
-            yield "spec.peer_timeout_s must be at least 1"
+        if agent.bus.headroom_kvar > agent.bus.rating_kva * (1 + 1e-9):
+            yield "the bus's headroom_kvar cannot be above its rating_kva"
 
 
 class Invitation(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import zmq
 
+from protocol.frames import MAX_FRAME_BYTES
 from protocol.membership import Route
 
 Socket = zmq.Socket[bytes]
@@ -13,9 +14,9 @@ Context = zmq.Context[Socket]
 LOOPBACK_ANY_PORT = "tcp://127.0.0.1:*"
 MAX_SOCKETS = 65_535
 QUEUE_MESSAGES = 4096
-# Past these sizes ZeroMQ cuts the connection. The first is far above a frame, so that a merely
-# oversized frame is counted, and so that the security handshake fits.
-MAX_LINK_MESSAGE_BYTES = 16 * 1024
+# Past these sizes ZeroMQ cuts the connection. The first leaves room for encryption, and lets a
+# merely oversized frame be counted.
+MAX_LINK_MESSAGE_BYTES = 2 * MAX_FRAME_BYTES
 MAX_CONTROL_MESSAGE_BYTES = 64 * 1024 * 1024
 
 # pyzmq's flags are enums and its `send` has a wrapper in Python. These are faster.

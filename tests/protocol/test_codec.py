@@ -1,13 +1,23 @@
 from contextlib import suppress
+from typing import NamedTuple
 from zlib import crc32
 
 import msgpack
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from protocol import frames
-from protocol.codec import MalformedError, VersionError, decode, decode_batch, encode, encode_batch
+from protocol.codec import (
+    MalformedError,
+    VersionError,
+    decode,
+    decode_batch,
+    encode,
+    encode_batch,
+    wire,
+)
 from protocol.control import Arrived, Sample, Samples
 from protocol.letters import Abort, Letter
 from protocol.link import EAGER, Link
@@ -77,8 +87,9 @@ def test_arbitrary_fields_are_typed_or_malformed(name, fields):
 
 def test_deep_nesting_and_huge_claimed_lengths_are_malformed():
     for data in (b"\x91" * 100_000, b"\xdd\xff\xff\xff\xff", b"\xdb\xff\xff\xff\xff"):
-        with pytest.raises(MalformedError):
-            decode(data)
+        for start in (b"", b"\x92\xa5Final", b"\x92\xa1\xff"):
+            with pytest.raises(MalformedError):
+                decode(start + data)
 
 
 def test_any_damaged_byte_fails_the_checksum():
@@ -95,3 +106,35 @@ def test_another_version_is_named():
         frames.unpack(future + crc32(future).to_bytes(4, "little"))
     with pytest.raises(VersionError, match="version 9"):
         decode_batch(b"\x09" + encode_batch([Arrived(1, 2, 3, 4)])[1:])
+
+
+class Phase(NamedTuple):
+    q_kvar: float
+    impedance: tuple[tuple[float, float], ...] = ()
+
+
+def define_abort():
+    @wire
+    class Abort(NamedTuple):
+        phases: tuple[Phase, ...] | None
+
+    return Abort
+
+
+def test_a_users_message_may_nest_records_take_a_used_name_and_be_defined_again():
+    for _ in range(2):
+        kind = define_abort()
+        message = kind((Phase(np.float64(0.1), ((1.0, 2.0),)),))
+        decoded = decode(encode(message))
+        assert decoded == message and (type(decoded), type(decoded.phases[0])) == (kind, Phase)
+    assert type(decode(encode(Abort(1, 2)))) is Abort
+
+
+def test_a_message_without_the_mark_is_named():
+    with pytest.raises(TypeError, match="mark Phase with @wire"):
+        encode(Phase(0.0))
+
+
+def test_the_bytes_are_plain_msgpack():
+    samples = Samples(1, 0, 300, (Sample(70_000, 0.1, -0.0, 1e-300),))
+    assert encode(samples) == msgpack.packb(("Samples", samples))

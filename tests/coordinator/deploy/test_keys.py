@@ -88,7 +88,7 @@ def test_a_client_with_no_key_is_mentioned(site, send):
 def test_the_same_frame_under_the_right_key_does_end_the_run(site, send):
     coordinator, _ = start_run(site)
     order_b_to_give_up_in_the_name_of_a(site, send, site.node("a").secret_key)
-    assert coordinator.results.result().status == "agent_lost"
+    assert coordinator.result().status == "agent_lost"
 
 
 @pytest.mark.parametrize(("gap_s", "blamed"), [(1, True), (30, False)])

@@ -9,7 +9,8 @@ import varmesh
 from coordinator.config.problem import pose_problem
 from coordinator.deploy.files import CoordinatorFile, read_record
 from coordinator.deploy.split import bus_file_name, one_spec_per_bus, restore_problem
-from protocol.transport.node_file import NodeFile
+from protocol.transport.node_file import RANGES, NodeFile
+from scenarios import validation
 from scenarios.errors import InputError
 from scenarios.formats.table import write_table
 from tests.coordinator.deploy.harness import BUSES, cli
@@ -88,6 +89,12 @@ def test_keys_are_not_written_among_other_files(site):
         ('"secret_key": "', '"secret_key": "x', "secret_key is not a CURVE key"),
         ('"parent_id": 1', '"parent_id": 0', "neighbours must list"),
         ('"run_id": ', '"run_id": 99999999999', "every id must be"),
+        ('"v_nom_kv": 12.47', '"v_nom_kv": Infinity', "v_nom_kv must be at most 1500, not inf"),
+        ('"v_nom_kv": 12.47', '"v_nom_kv": 0', "v_nom_kv must be at least 0.01, not 0"),
+        ('"max_rounds": 100000', '"max_rounds": 1.5', "max_rounds must be a whole number"),
+        ('"rating_kva": 700.0', '"rating_kva": 7', "headroom_kvar cannot be above"),
+        ('"memory": []', '"memory": [0, 1e999]', r"memory\[1\] must be at most"),
+        ('"memory": []', '"memory": 3', "memory must be a list, not 3"),
         ("{", "[" * 100_000, "nested too deeply"),
         ("{", "", "not valid JSON"),
     ],
@@ -101,11 +108,34 @@ def test_a_damaged_bus_file_is_named_with_the_cause(site, old, new, cause):
         read_record(path, NodeFile)
 
 
+def test_no_number_in_a_bus_file_may_be_absurd(site):
+    site.split("--drop", 0.1, "--faults", site.slowness(1), "--weight-change", "d:2:10")
+    path = site.file_of("d")
+    text = path.read_text()
+    numbers = list(re.finditer(r'"(?!format|end_s)(\w+)": (-?\d[\d.e+-]*)', text))
+    assert len(numbers) > 40
+    for index, number in enumerate(numbers):
+        absurd = ("Infinity", "-Infinity", "NaN", "1e30", "9" * 400)[index % 5]
+        path.write_text(text[: number.start(2)] + absurd + text[number.end(2) :])
+        with pytest.raises(InputError, match=rf"\.{number[1]}\b"):
+            read_record(path, NodeFile)
+
+
+def test_a_bus_file_takes_whatever_a_feeder_table_takes():
+    for name in RANGES.keys() & validation.RANGES.keys():
+        (lowest, highest), (least, most) = RANGES[name], validation.RANGES[name]
+        assert lowest <= least and most <= highest, name
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_bus_file_survives_an_editor(site, encoding):
     site.split()
     node, path = site.node("b"), site.file_of("b")
-    path.write_text(path.read_text().replace(".0,", ","), encoding, newline="\r\n")
+    path.write_text(
+        path.read_text().replace(".0,", ",").replace(": 100000,", ": 1e5,"),
+        encoding,
+        newline="\r\n",
+    )
     assert repr(site.node("b")) == repr(node)
 
 

@@ -163,7 +163,7 @@ def test_an_agent_that_stays_away_is_named_and_the_others_fall_back(site):
     victim = site.agents("c")
     coordinator.wait_until_said("All 5 agents have joined")
     victim.kill()
-    assert coordinator.results.result().lost_bus == "c"
+    assert coordinator.result().lost_bus == "c"
     assert others.wait() == 1
     assert "bus 'b': 260.000000 kvar, agent_lost" in others.out
 
@@ -204,4 +204,5 @@ finally:
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     own = {"agents", "coordinator", "protocol", "scenarios", "varmesh"}
-    assert set(done.stdout.split()) - own == {"click", "msgpack", "zmq"}
+    # msgspec uses typing_extensions if it is there.
+    assert set(done.stdout.split()) - own - {"typing_extensions"} == {"click", "msgspec", "zmq"}
