@@ -1,9 +1,11 @@
-"""The shape that every algorithm has."""
+"""The shape that every algorithm has. `varmesh.plugins` offers it to their authors."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from agents.model.neighbourhood import Neighbourhood
+from agents.model.site import Site, site_of
+from agents.model.survey import Survey, take_survey
 from protocol.control import Status
 from protocol.local import BusData, Rules
 
@@ -21,8 +23,8 @@ class Algorithm(ABC):
     optimises: ClassVar[bool] = True
     # False: checked against the optimum without voltage limits.
     holds_limits: ClassVar[bool] = True
-    # True: the agents themselves end as `infeasible`, and can soften the limits.
-    detects_infeasibility: ClassVar[bool] = False
+    # True: ends as `infeasible` with the setpoints of least violation, for `--soft-limits`.
+    has_soft_limits: ClassVar[bool] = False
     # True: minimises the voltage weights and inverter prices as well as the loss.
     weighs_preferences: ClassVar[bool] = False
     # False: rounds are not in step, so results depend on timing and there is no barrier.
@@ -39,8 +41,12 @@ class Algorithm(ABC):
         self.net = net
         # What `remember` returned in an earlier run; empty for a cold start.
         self.memory = memory
-        # The agent clips this to the headroom before anything uses it.
         self.q_kvar = 0.0
+
+    @property
+    def setpoint_kvar(self) -> float:
+        """What the inverter is asked for. Outside `bus.q_range_kvar` it fails the check."""
+        return self.q_kvar
 
     @abstractmethod
     async def solve(self) -> Status:
@@ -53,3 +59,53 @@ class Algorithm(ABC):
     def remember(self) -> tuple[float, ...]:
         """A few numbers from which a later run can start warm."""
         return ()
+
+
+class Residual(NamedTuple):
+    """One bus's terms of a test ‖residual‖ ≤ tol·‖size‖, with the norms over the whole tree."""
+
+    residual_sq: float
+    size_sq: float
+
+
+class IterativeAlgorithm(Algorithm):
+    """Rounds that approach the optimum of LinDistFlow, and do not know when they are there.
+
+    `agents.stopping` calls `set_up` and then `run_until`, as often as `--stop` needs. The state
+    after a round must not depend on where those calls end.
+    """
+
+    survey: Survey
+
+    async def set_up(self) -> None:
+        """Take the survey, and call `start`."""
+        self.survey = await take_survey(self.net, self.bus, self.bus.clip(0.0))
+        await self.start()
+
+    async def start(self) -> None:
+        """Set the starting point."""
+
+    @abstractmethod
+    async def run_until(self, last_round: int) -> None:
+        """Run rounds until `net.round` has reached this one."""
+
+    async def solve(self) -> Status:
+        """All the rounds that are allowed, with no test."""
+        await self.set_up()
+        await self.run_until(self.net.last_round)
+        return Status.ROUND_LIMIT
+
+    def site(self) -> Site:
+        """This bus's share of the problem."""
+        return site_of(self.bus, self.survey.own.below.draw.flow_kw, self.holds_limits)
+
+    def residual_terms(self) -> tuple[Residual, ...]:
+        """For `--stop residuals`. By default, `residuals` in kvar against the rating."""
+        return tuple(Residual(each * each, self.bus.rating_kva**2) for each in self.residuals())
+
+    async def has_diverged(self) -> bool:
+        """Asked before each test. Every bus must give the same answer."""
+        return False
+
+    def on_end(self) -> None:
+        """The solve has ended at every bus, in the same round."""

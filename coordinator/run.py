@@ -12,11 +12,10 @@ from coordinator.results.result import Result, Seconds
 from coordinator.results.trace import Trace
 from coordinator.runtime.engines.base import Engine
 from coordinator.runtime.progress import ProgressFeed, Watcher
-from coordinator.runtime.session import Session, Solve, open_engine
+from coordinator.runtime.session import Session, open_engine
 from coordinator.verify.selection import narrow_to_chosen
 from coordinator.verify.solve import solve_central
 from coordinator.verify.verdict import judge
-from protocol.control import Status
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ def execute(
     watchers: Sequence[Watcher] = (),
     start_engine: Callable[[Problem], Engine] = open_engine,
 ) -> Run:
-    settings, bus_count = problem.settings, len(problem.feeder)
+    settings = problem.settings
     algorithm = settings.algorithm_class
     optimum = solve_central(
         problem.final_feeder,
@@ -47,12 +46,6 @@ def execute(
         limits=algorithm.holds_limits,
         soft=settings.soft_limits,
     )
-    infeasible = optimum.accurate and not optimum.feasible
-    if infeasible and algorithm.optimises and not algorithm.detects_infeasibility:
-        idle = [0.0] * bus_count
-        solve = Solve(Status.INFEASIBLE, q_kvar=idle, applied_kvar=idle, finals={})
-        result = judge(problem, optimum, solve, [None] * bus_count, Seconds(), restarts=0)
-        return Run(problem, optimum, result, Trace(bus_count))
     launched_s = time.monotonic()
     with Session(problem, start_engine(problem), interrupted, ProgressFeed(watchers)) as session:
         engine = session.engine
@@ -64,8 +57,7 @@ def execute(
             solve=time.monotonic() - ready_s,
             virtual=solve.elapsed_s if engine.virtual else None,
         )
-        pids = [engine.pid(bus_id) for bus_id in range(bus_count)]
     if not all(final.chosen for final in solve.finals.values()):
         problem, optimum = narrow_to_chosen(problem, optimum, solve)
-    result = judge(problem, optimum, solve, pids, seconds, engine.restarts)
+    result = judge(problem, optimum, session, solve, seconds)
     return Run(problem, optimum, result, session.trace)

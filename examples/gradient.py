@@ -10,9 +10,7 @@ pass, with the count of inverters below a line in place of its flow.
 
 from typing import ClassVar, NamedTuple
 
-from agents.algorithms.consensus.audited import AuditedAlgorithm
-from agents.model.survey import take_survey
-from protocol.codec import wire
+from varmesh.plugins import IterativeAlgorithm, wire
 
 
 @wire
@@ -25,12 +23,12 @@ class GradientPrice(NamedTuple):
     kw_per_kvar: float
 
 
-class Gradient(AuditedAlgorithm):
+class Gradient(IterativeAlgorithm):
     holds_limits = False
     beliefs: ClassVar[tuple[type, ...]] = (GradientFlow,)
 
     async def start(self) -> None:
-        self.survey = await take_survey(self.net, self.bus, None, warm=False)
+        self.q_kvar = self.bus.clip(0.0)
         self._stiffness = await self._price_of(float(self.bus.headroom_kvar > 0))
 
     async def run_until(self, last_round: int) -> None:

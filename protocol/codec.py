@@ -50,6 +50,11 @@ def wire(kind: type[M]) -> type[M]:
     return kind
 
 
+def messages_of(module_name: str) -> list[type]:
+    """The kinds of message that a module defines."""
+    return [kind for kind in _kinds.values() if kind.__module__ == module_name]
+
+
 def _plain_float(value: object) -> float:
     if isinstance(value, float):  # numpy's, for one
         return float(value)

@@ -1,6 +1,6 @@
 """What passes between the agents and the coordinator during a solve. Beliefs never do."""
 
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from protocol.codec import wire
@@ -51,19 +51,20 @@ class Sample(NamedTuple):
     q_kvar: float
     primal_residual: float
     dual_residual: float
+    time_s: float = 0.0
 
 
-@wire
-class Samples(NamedTuple):
-    bus_id: int
-    step: int
-    attempt: int
-    samples: tuple[Sample, ...]
+class Phase(IntEnum):
+    """What a message was spent on."""
+
+    METHOD = 0
+    STOPPING = 1
+    POLISH = 2
 
 
 @wire
 class Arrived(NamedTuple):
-    """The agent waits at the global barrier."""
+    """The agent waits after a round: at the global barrier, or where it is due to crash."""
 
     bus_id: int
     step: int
@@ -83,9 +84,46 @@ class LinkCounts(NamedTuple):
     retransmitted: int = 0
 
 
+class FiredFault(NamedTuple):
+    """The impairment at this position of a link, or with the bus's own id its slowdown or `LIE`."""
+
+    to_id: int
+    position: int
+
+
+LIE = -1
+
+
+class Counts(NamedTuple):
+    """What an agent has spent and met since its process started."""
+
+    # One entry for each `Phase`.
+    messages: tuple[int, ...] = (0, 0, 0)
+    hops: tuple[int, ...] = (0, 0, 0)
+    rejected: int = 0
+    links: tuple[LinkCounts, ...] = ()
+    fired: tuple[FiredFault, ...] = ()
+
+
+@wire
+class Samples(NamedTuple):
+    bus_id: int
+    step: int
+    attempt: int
+    samples: tuple[Sample, ...]
+    counts: Counts = Counts()
+
+
+class Handover(NamedTuple):
+    """The sweep took over after this round, with the setpoints so far off on average."""
+
+    round: int
+    error_kvar: float
+
+
 @wire
 class Final(NamedTuple):
-    """How a solve ended at one bus. Counts run from the agent's start."""
+    """How a solve ended at one bus."""
 
     bus_id: int
     step: int
@@ -94,15 +132,15 @@ class Final(NamedTuple):
     q_kvar: float
     # The last setpoint that a solve really decided, within today's headroom.
     applied_kvar: float
+    # What the algorithm produced, before it was cut to the inverter's range.
+    produced_kvar: float
     rounds: int  # of this step
-    messages: int
-    hops: int
-    rejected: int
+    counts: Counts
     lost_id: int | None
     witness_id: int | None
     memory: tuple[float, ...]
     chosen: bool = True  # False for an inverter that `--max-inverters` left out
-    links: tuple[LinkCounts, ...] = ()
+    handover: Handover | None = None
 
 
 Report = Samples | Arrived | Final

@@ -17,6 +17,9 @@ class Impairment(NamedTuple):
     burst_frames: float = 1.0  # mean length of a run of losses; 1 makes them independent
     duplicate: float = 0.0
     corrupt: float = 0.0
+    start_round: int = 0
+    end_round: int | None = None
+    for_s: float | None = None
 
 
 class LinkFaults(NamedTuple):
@@ -32,6 +35,9 @@ class Slowdown(NamedTuple):
     start_s: float
     end_s: float
     round_s: float
+    start_round: int = 0
+    end_round: int | None = None
+    for_s: float | None = None
 
 
 class Lie(NamedTuple):
@@ -41,19 +47,41 @@ class Lie(NamedTuple):
     bias_kvar: float
 
 
+class Window:
+    """When a fault applies: within its times and its rounds, and for `for_s` once it has begun."""
+
+    def __init__(self, fault: Impairment | Slowdown) -> None:
+        self.fired = False
+        self._fault = fault
+        self._end_s = fault.end_s
+        self._end_round = math.inf if fault.end_round is None else fault.end_round
+
+    def is_open(self, now_s: float, ended_rounds: int) -> bool:
+        fault = self._fault
+        if not fault.start_s <= now_s < self._end_s:
+            return False
+        if not fault.start_round <= ended_rounds < self._end_round:
+            return False
+        if not self.fired and fault.for_s is not None:
+            self._end_s = min(self._end_s, now_s + fault.for_s)
+        self.fired = True
+        return True
+
+
 class Injector:
     def __init__(self, impairments: Sequence[Impairment], seed: str) -> None:
         self._impairments = impairments
+        self.windows = [Window(each) for each in impairments]
         self._random = Random(seed)
         self._in_burst = [False] * len(impairments)
         self.dropped = self.duplicated = self.corrupted = 0
 
-    def carry(self, frame: bytes, now_s: float) -> list[tuple[float, bytes]]:
+    def carry(self, frame: bytes, now_s: float, ended_rounds: int = 0) -> list[tuple[float, bytes]]:
         """What arrives of a frame, and when."""
         random = self._random.random
         active = []
         for index, impairment in enumerate(self._impairments):
-            if impairment.start_s <= now_s < impairment.end_s:
+            if self.windows[index].is_open(now_s, ended_rounds):
                 if impairment.drop and self._loses(index, impairment):
                     self.dropped += 1
                     return []

@@ -18,6 +18,8 @@ Either model minimises the loss plus Σ v_weight·((v − 1)/2)² + q_price·|q|
 from typing import NamedTuple
 
 NO_PARENT = -1
+POLISH_AFTER_ROUNDS = 5000
+NEVER = -1
 
 
 class Terminals(NamedTuple):
@@ -121,6 +123,21 @@ class Rules(NamedTuple):
     staleness_rounds: int = 10
     period_s: float = 0.001
     max_inverters: int | None = None
+    stop: str = "exact"
+    polish_after: int | None = None  # a number of rounds, or NEVER
+
+    @property
+    def own_tuning(self) -> bool:
+        """The user has fixed the method's parameters, and so wants to see it as it is."""
+        return self.paper_settings or (self.rho_q, self.rho_u, self.alpha) != (None, None, None)
+
+    def polish_round(self, usual_rounds: int = POLISH_AFTER_ROUNDS) -> int:
+        """The round after which the sweep takes over, or NEVER."""
+        if self.polish_after is not None:
+            return self.polish_after
+        if self.own_tuning or self.stop != "exact":
+            return NEVER
+        return min(usual_rounds, self.max_rounds // 2) or NEVER
 
 
 class WeightChange(NamedTuple):
@@ -141,6 +158,8 @@ class AgentSpec(NamedTuple):
     weight_changes: tuple[WeightChange, ...] = ()
     # What this bus's algorithm remembered at the end of an earlier run, for a warm start.
     memory: tuple[float, ...] = ()
+    # After these rounds the agent waits for the coordinator, whose fault plan may crash it.
+    crash_rounds: tuple[int, ...] = ()
 
     @property
     def neighbour_ids(self) -> tuple[int, ...]:

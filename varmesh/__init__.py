@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, because `varmesh agent` and `varmesh --help` must not pay for numpy.
 def __getattr__(name: str) -> Any:
-    if name in ("api", "cli", "public") or (name.startswith("__") and name != "__all__"):
+    if name in ("api", "cli", "plugins", "public") or (name.startswith("__") and name != "__all__"):
         raise AttributeError(name)
     public = import_module("varmesh.public")
     if name != "__all__" and name not in public.__all__:

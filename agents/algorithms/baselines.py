@@ -5,12 +5,12 @@ from protocol.control import Status
 
 
 class NoControl(Algorithm):
-    """Unity power factor: q = 0."""
+    """Unity power factor: q = 0, or as near as the inverter's limits allow."""
 
     optimises = False
 
     async def solve(self) -> Status:
-        self.q_kvar = 0.0
+        self.q_kvar = self.bus.clip(0.0)
         return Status.CONVERGED
 
 

@@ -5,15 +5,15 @@ substation's price is zero. In each round a bus sends its price down and its flo
 
     Q  = (λ − λ_parent) / 2r
     q  = load + Σ Q_child − Q
-    ζ⁺ ← max(0, ζ⁺ + α·(q − headroom))          ζ⁻ ← max(0, ζ⁻ + α·(−q − headroom))
+    ζ⁺ ← max(0, ζ⁺ + α·(q − q_high))          ζ⁻ ← max(0, ζ⁻ + α·(q_low − q))
 """
 
 import math
 from typing import ClassVar, NamedTuple
 
+from agents.algorithm import IterativeAlgorithm
 from agents.algorithms.admm.penalties import per_paper_unit
-from agents.algorithms.consensus.audited import AuditedAlgorithm
-from agents.model.survey import Line, take_survey
+from agents.model.survey import SurveyedLine
 from protocol.codec import wire
 
 PAPER_ALPHA = 0.05
@@ -35,7 +35,7 @@ class AscentFlow(NamedTuple):
 
 @wire
 class Climb(NamedTuple):
-    """Sums over the rounds since the last audit. The dual rose by at least gain − swing."""
+    """Sums over the rounds since the last test. The dual rose by at least gain − swing."""
 
     gain_kw: float
     swing_kw: float
@@ -51,30 +51,35 @@ def ascend(zeta: float, excess_kvar: float, alpha: float) -> float:
     return 0.5 * (raised + abs(raised))
 
 
-def is_lossless(line: Line) -> bool:
+def is_lossless(line: SurveyedLine) -> bool:
     return line.below.line_r < line.above.least_r
 
 
-def flow_per_price(line: Line) -> float:
+def flow_per_price(line: SurveyedLine) -> float:
     """1/2r. A lossless line has none, so its flow moves at the rate of an average line."""
     above, below = line
     return 0.5 / (above.feeder_r / above.feeder_depth if is_lossless(line) else below.line_r)
 
 
-class DualAscent(AuditedAlgorithm):
+class DualAscent(IterativeAlgorithm):
     holds_limits = False
     beliefs: ClassVar[tuple[type, ...]] = (AscentFlow,)
 
-    _excess_kvar = _movement_kvar = 0.0
+    _movement_kvar = 0.0
+
+    @property
+    def setpoint_kvar(self) -> float:
+        """The iterate reaches the inverter's range only in the limit, so it is projected."""
+        return self.bus.clip(self.q_kvar)
 
     def residuals(self) -> tuple[float, float]:
-        return self._excess_kvar, abs(self._movement_kvar)
+        return abs(self.q_kvar - self.setpoint_kvar), abs(self._movement_kvar)
 
     async def start(self) -> None:
-        self.survey = await take_survey(self.net, self.bus, None, False)
         self._alpha = self._step_size()
         self._zeta_high = self._zeta_low = self._flow_kvar = 0.0
         self._failed_climbs = 0
+        self._climb = Climb(0.0, 0.0, 0.0)
 
     def _step_size(self) -> float:
         alpha = self.rules.alpha
@@ -105,10 +110,10 @@ class DualAscent(AuditedAlgorithm):
             q_kvar = site.load_kvar - flow_kvar
             for child in net.children:
                 q_kvar += (await child.receive(AscentFlow)).q_kvar
-            self._zeta_high = ascend(high, q_kvar - site.headroom_kvar, alpha)
-            self._zeta_low = ascend(low, -q_kvar - site.headroom_kvar, alpha)
+            self._zeta_high = ascend(high, q_kvar - site.q_high_kvar, alpha)
+            self._zeta_low = ascend(low, site.q_low_kvar - q_kvar, alpha)
 
-            self.q_kvar, self._excess_kvar = q_kvar, max(0.0, abs(q_kvar) - site.headroom_kvar)
+            self.q_kvar = q_kvar
             high, low = self._zeta_high - high, self._zeta_low - low
             gain_kw += (high * high + low * low) / alpha
             swing_kw += site.r * self._movement_kvar * self._movement_kvar

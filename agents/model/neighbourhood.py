@@ -9,8 +9,10 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from types import coroutine
+from typing import Any
 
 from protocol.codec import M, Message
+from protocol.control import Phase
 from protocol.letters import Letter
 from protocol.local import NO_PARENT, AgentSpec
 
@@ -33,6 +35,8 @@ class Channel:
         """Reliable messages arrive once and in order. Others may be lost: see `take_latest`."""
         net = self._net
         net.messages += 1
+        if net.bias_kvar:
+            message = net.falsified(message)
         letter = _new(Letter, (net.step, net.attempt, net.hops + 1, reliable, message))
         net.outbox.append((self.bus_id, letter))
 
@@ -66,7 +70,7 @@ class Channel:
 class Neighbourhood:
     """The public methods, `parent`, `children`, `channels` and `round` are for algorithms."""
 
-    def __init__(self, spec: AgentSpec, on_round: Callable[[], float]) -> None:
+    def __init__(self, spec: AgentSpec, on_round: Callable[[], None]) -> None:
         self.by_id = {bus_id: Channel(self, bus_id) for bus_id in spec.neighbour_ids}
         self.channels = list(self.by_id.values())
         self.parent = None if spec.parent_id == NO_PARENT else self.by_id[spec.parent_id]
@@ -83,9 +87,14 @@ class Neighbourhood:
         # What the coroutine is waiting for, if anything.
         self.awaited: Channel | None = None
         self.wake_at_s = math.inf
-        self.wake_on_mail = False
         self.held_at_barrier = False
         self._on_round = on_round
+        # Injected faults: the extra seconds that a round takes now, and a lie in these messages.
+        self.slowness_s: Callable[[], float] | None = None
+        self.bias_kvar, self.has_lied = 0.0, False
+        self._beliefs: tuple[type, ...] = ()
+        self._phase = Phase.METHOD
+        self._messages_by_phase, self._hops_by_phase = [0] * len(Phase), [0] * len(Phase)
 
     @property
     def attempt_rounds(self) -> int:
@@ -100,6 +109,24 @@ class Neighbourhood:
         """Count rounds from zero again, before another `solve` within one attempt."""
         self.staged_rounds, self.round = self.attempt_rounds, 0
 
+    def enter(self, phase: Phase, beliefs: tuple[type, ...] = ()) -> None:
+        """Book what follows to this phase, in which a lying bus falsifies `beliefs`."""
+        self.spent()
+        self._phase, self._beliefs = phase, beliefs
+
+    def spent(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The messages and the hops so far, by phase."""
+        messages, hops = self._messages_by_phase, self._hops_by_phase
+        messages[self._phase] += self.messages - sum(messages)
+        hops[self._phase] += self.hops - sum(hops)
+        return tuple(messages), tuple(hops)
+
+    def falsified(self, message: Any) -> Any:
+        if type(message) not in self._beliefs:
+            return message
+        self.has_lied = True
+        return message._replace(q_kvar=message.q_kvar + self.bias_kvar)
+
     @coroutine
     def swap(self, messages: Sequence[M], can_wait: bool = False) -> Generator[None, None, list[M]]:
         """Send each of `channels` its message, and wait for one of the same kind from each.
@@ -109,6 +136,8 @@ class Neighbourhood:
         a process wakes once for two rounds, and still no round waits for more than one hop.
         """
         step, attempt, hops, kind = self.step, self.attempt, self.hops + 1, type(messages[0])
+        if self.bias_kvar:
+            messages = list(map(self.falsified, messages))
         waiting = self.waiting
         for index, channel in enumerate(self.channels):
             letter = _new(Letter, (step, attempt, hops, True, messages[index]))
@@ -152,16 +181,21 @@ class Neighbourhood:
         come before a send that they need for that.
         """
         self.round += 1
-        busy_s = self._on_round()
-        if busy_s:
-            yield from self.pause(busy_s)
+        self._on_round()
+        if self.slowness_s:
+            yield from self.take_time()
         while self.held_at_barrier:
             yield
 
     @coroutine
-    def pause(self, seconds: float, until_mail: bool = False) -> Generator[None, None, None]:
-        """Let time pass; with `until_mail`, only until an unreliable message arrives."""
-        self.wake_at_s, self.wake_on_mail = self.now_s + seconds, until_mail
+    def take_time(self) -> Generator[None, None, None]:
+        """Be as slow as the fault plan says that this bus is in each round."""
+        if self.slowness_s and (busy_s := self.slowness_s()):
+            yield from self.pause(busy_s)
+
+    @coroutine
+    def pause(self, seconds: float) -> Generator[None, None, None]:
+        self.wake_at_s = self.now_s + seconds
         while self.now_s < self.wake_at_s:
             yield
-        self.wake_at_s, self.wake_on_mail = math.inf, False
+        self.wake_at_s = math.inf

@@ -10,7 +10,7 @@ class Site(NamedTuple):
     """With U = v² − 1 in per unit, and Q the flow into the line that feeds the bus:
 
     minimise    r·Q² + weight·U²/2 + price·|q|
-    subject to  Q = load − q + Σ Q_child             |q| ≤ headroom
+    subject to  Q = load − q + Σ Q_child             q_low ≤ q ≤ q_high
                 U = ratio·U_parent + rise − g·Q      u_min ≤ U ≤ u_max
     """
 
@@ -19,7 +19,8 @@ class Site(NamedTuple):
     ratio: float
     rise: float
     load_kvar: float
-    headroom_kvar: float
+    q_low_kvar: float
+    q_high_kvar: float
     price: float
     weight: float
     u_min: float
@@ -34,13 +35,15 @@ class Site(NamedTuple):
 
 def site_of(bus: BusData, flow_kw: float, complete: bool = True) -> Site:
     """Unless `complete`, the problem is the loss alone: no voltage limit, weight or price."""
+    q_low_kvar, q_high_kvar = bus.q_range_kvar
     return Site(
         r=bus.r_pu_per_kw,
         g=2.0 * bus.x_pu_per_kvar,
         ratio=bus.ratio_sq,
         rise=bus.ratio_sq - 1.0 - 2.0 * bus.r_pu_per_kw * flow_kw,
         load_kvar=bus.q_linear_kvar,
-        headroom_kvar=bus.headroom_kvar,
+        q_low_kvar=q_low_kvar,
+        q_high_kvar=q_high_kvar,
         price=bus.q_price_kw_per_kvar if complete else 0.0,
         weight=bus.v_weight_kw / 2.0 if complete else 0.0,
         u_min=bus.v_min_pu**2 - 1.0 if complete else -math.inf,

@@ -7,23 +7,29 @@ An agent that has finished keeps listening, since it may yet be asked to go agai
 """
 
 import math
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine, Sequence
 
 from agents.algorithms import load_algorithm
 from agents.model.neighbourhood import Neighbourhood
 from agents.selection import Selection
+from agents.stopping import Solver
 from protocol.control import (
+    LIE,
     Arrived,
     Begin,
     Command,
+    Counts,
     Final,
+    FiredFault,
     Halt,
+    Phase,
     Release,
     Report,
     Sample,
     Samples,
     Status,
 )
+from protocol.faults import Slowdown, Window
 from protocol.letters import Abort, Letter, Restart
 from protocol.local import AgentSpec
 
@@ -38,20 +44,24 @@ def next_sampled_round(sampled_round: int) -> int:
 
 
 class Agent:
-    def __init__(self, spec: AgentSpec, slowness: Callable[[float], float] | None = None) -> None:
-        """`slowness` gives the extra seconds that a round takes, at a given time."""
+    def __init__(
+        self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
+    ) -> None:
         self.bus_id = spec.bus_id
         self.net = Neighbourhood(spec, self._on_round)
         self.net.step = NOT_BEGUN
-        self.algorithm = load_algorithm(spec.rules.algorithm)(
-            spec.bus, spec.rules, self.net, spec.memory
-        )
+        self.net.bias_kvar = bias_kvar
+        self._slowdowns = [(each.round_s, Window(each)) for each in slowdowns]
+        self.net.slowness_s = self._slowness_s if slowdowns else None
+        kind = load_algorithm(spec.rules.algorithm)
+        self.algorithm = kind(spec.bus, spec.rules, self.net, spec.memory)
+        self._solver = Solver(self.algorithm)
         limit = spec.rules.max_inverters
-        self._selection = None if limit is None else Selection(self.algorithm, limit)
+        self._selection = None if limit is None else Selection(self._solver, limit)
         self._bus = spec.bus
         self.reports: list[Report] = []
         self.final: Final | None = None
-        self._slowness = slowness
+        self._crash_rounds = spec.crash_rounds
         self._global_barrier = spec.rules.global_barrier
         self._weight_changes = sorted(spec.weight_changes, reverse=True)
         self._solve: Coroutine[None, None, Status] | None = None
@@ -63,6 +73,12 @@ class Agent:
     @property
     def solving(self) -> bool:
         return self._solve is not None
+
+    @property
+    def q_kvar(self) -> float:
+        """The present setpoint, within the inverter's range."""
+        in_charge = self._solver.in_charge
+        return in_charge.bus.clip(in_charge.setpoint_kvar)
 
     def obey(self, command: Command) -> None:
         net = self.net
@@ -96,9 +112,7 @@ class Agent:
             return True
         if not reliable:
             channel.latest = letter
-            if net.wake_on_mail:
-                net.wake_at_s = net.now_s
-            return restarted or net.wake_on_mail
+            return restarted
         if len(channel.queue) < MAX_QUEUED_LETTERS:
             channel.queue.append(letter)
         else:
@@ -141,10 +155,9 @@ class Agent:
         self._finish(Status.AGENT_LOST, cause)
 
     def flush_samples(self) -> None:
-        if self._samples:
-            net = self.net
-            self.reports.append(Samples(self.bus_id, net.step, net.attempt, tuple(self._samples)))
-            self._samples.clear()
+        net, samples = self.net, tuple(self._samples)
+        self.reports.append(Samples(self.bus_id, net.step, net.attempt, samples, self._counts()))
+        self._samples.clear()
 
     def close(self) -> None:
         """Abandon the solve under way, if there is one."""
@@ -154,7 +167,8 @@ class Agent:
         net = self.net
         net.waiting.clear()
         net.awaited, net.wake_at_s = None, math.inf
-        net.held_at_barrier = net.wake_on_mail = False
+        net.held_at_barrier = False
+        net.enter(Phase.METHOD)
 
     def _start_solve(self) -> None:
         self.close()
@@ -169,14 +183,14 @@ class Agent:
         net.round, net.staged_rounds, self.final = 0, 0, None
         self._sampled_round, self._next_sampled_round = 0, 1
         self._samples.clear()
-        self.algorithm.bus = self._bus
-        selection = self._selection
-        self._solve = selection.solve(lambda: self._bus) if selection else self.algorithm.solve()
+        solver, selection = self._solver, self._selection
+        solver.reset(self._bus)
+        self._solve = selection.solve(lambda: self._bus) if selection else solver.solve()
 
     def _is_current(self, letter: Letter) -> bool:
         return letter.attempt == self.net.attempt and letter.step >= self.net.step
 
-    def _on_round(self) -> float:
+    def _on_round(self) -> None:
         net = self.net
         rounds = net.staged_rounds + net.round
         if rounds >= self._next_sampled_round:
@@ -184,31 +198,42 @@ class Agent:
             self._sample()
         while self._weight_changes and self._weight_changes[-1].after_round <= rounds:
             self._change_weight()
-        if self._global_barrier:
+        if self._global_barrier or rounds in self._crash_rounds:
             net.held_at_barrier = True
             self.reports.append(Arrived(self.bus_id, net.step, net.attempt, rounds))
-        return self._slowness(net.now_s) if self._slowness else 0.0
+
+    def _slowness_s(self) -> float:
+        when = self.net.now_s, self.net.attempt_rounds
+        return sum(round_s for round_s, window in self._slowdowns if window.is_open(*when))
+
+    def _counts(self) -> Counts:
+        """The host adds those of the links."""
+        net = self.net
+        fired = [i for i, (_, window) in enumerate(self._slowdowns) if window.fired]
+        faults = tuple(FiredFault(self.bus_id, i) for i in fired + [LIE] * net.has_lied)
+        return Counts(*net.spent(), net.rejected, fired=faults)
 
     def _sample(self) -> None:
-        algorithm, self._sampled_round = self.algorithm, self.net.attempt_rounds
-        q_kvar = algorithm.bus.clip(algorithm.q_kvar)
-        self._samples.append(Sample(self._sampled_round, q_kvar, *algorithm.residuals()))
+        net, residuals = self.net, self._solver.in_charge.residuals()
+        self._sampled_round = net.attempt_rounds
+        self._samples.append(Sample(net.attempt_rounds, self.q_kvar, *residuals, net.now_s))
         if len(self._samples) == SAMPLES_PER_REPORT:
             self.flush_samples()
 
     def _change_weight(self) -> None:
         weight_kw = self._weight_changes.pop().v_weight_kw
         self._bus = self._bus._replace(v_weight_kw=weight_kw)
-        self.algorithm.bus = self.algorithm.bus._replace(v_weight_kw=weight_kw)
+        self._solver.set_bus(self.algorithm.bus._replace(v_weight_kw=weight_kw))
 
     def _finish(self, status: Status, cause: Abort | None = None) -> None:
         self.close()
         net, algorithm, bus = self.net, self.algorithm, self._bus
         if not self._halted and net.attempt_rounds > self._sampled_round:
             self._sample()  # so that the history ends with the last round
-        self.flush_samples()
+        if self._samples:
+            self.flush_samples()
         lost = status == Status.AGENT_LOST
-        q_kvar = bus.local_setpoint_kvar if lost else algorithm.bus.clip(algorithm.q_kvar)
+        q_kvar = bus.local_setpoint_kvar if lost else self.q_kvar
         softened = status == Status.INFEASIBLE and algorithm.rules.soft_limits
         if status == Status.CONVERGED or lost or softened:
             self._applied_kvar = q_kvar
@@ -221,12 +246,12 @@ class Agent:
             q_kvar=q_kvar,
             applied_kvar=self._applied_kvar,
             rounds=net.abandoned_rounds + net.attempt_rounds,
-            messages=net.messages,
-            hops=net.hops,
-            rejected=net.rejected,
+            produced_kvar=q_kvar if lost else float(self._solver.in_charge.setpoint_kvar),
+            counts=self._counts(),
             lost_id=cause.lost_id if cause else None,
             witness_id=cause.witness_id if cause else None,
             memory=algorithm.remember(),
             chosen=not self._selection or self._selection.chosen,
+            handover=self._solver.handover,
         )
         self.reports.append(self.final)

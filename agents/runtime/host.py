@@ -8,15 +8,14 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 from itertools import count
 from typing import Any
 
 from agents.runtime.agent import Agent
 from protocol import frames
 from protocol.codec import MalformedError
-from protocol.control import Command, Final, LinkCounts, Report
-from protocol.faults import Injector, Slowdown
+from protocol.control import Arrived, Command, FiredFault, LinkCounts, Report
+from protocol.faults import Injector
 from protocol.frames import ENDS
 from protocol.letters import Abort, Letter
 from protocol.link import EAGER, PATIENT, WINDOW, Link, StaleFrameError
@@ -45,6 +44,10 @@ class _Port:
         counts = LinkCounts(self.link.peer_id, self.frames, self.bytes, *faults)
         return counts._replace(retransmitted=self.link.retransmitted)
 
+    def fired(self) -> list[FiredFault]:
+        windows = self.injector.windows if self.injector else ()
+        return [FiredFault(self.link.peer_id, i) for i, each in enumerate(windows) if each.fired]
+
 
 class Host:
     def __init__(self, spec: HostSpec, incarnation: int) -> None:
@@ -57,7 +60,6 @@ class Host:
         self._ports: dict[int, dict[int, _Port]] = {}
         self._port_by_ends: dict[bytes, _Port] = {}
         self._impairments = {(f.from_id, f.to_id): f.impairments for f in spec.link_faults}
-        self._bias_kvar = dict(spec.lies)
         self._ready: deque[Agent] = deque()
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         self._event_order = count()
@@ -77,7 +79,8 @@ class Host:
         """Start an agent that remembers nothing."""
         bus_id, host = spec.bus_id, self.spec
         slowdowns = [slowdown for slowdown in host.slowdowns if slowdown.bus_id == bus_id]
-        agent = Agent(spec, partial(_slowness_s, slowdowns) if slowdowns else None)
+        bias_kvar = sum(lie.bias_kvar for lie in host.lies if lie.bus_id == bus_id)
+        agent = Agent(spec, slowdowns, bias_kvar)
         # Injected faults are meant for single rounds, and the global barrier needs each in turn.
         agent.net.pairs_swaps = not (host.faulty or slowdowns or spec.rules.global_barrier)
         self.agents[bus_id], self._ports[bus_id] = agent, {}
@@ -92,18 +95,21 @@ class Host:
                 self._port_by_ends[frames.ends(peer_id, bus_id)] = port
 
     def remove(self, bus_id: int) -> None:
-        """Crash an agent. Frames that it has already sent still arrive."""
+        """Crash an agent. Frames that it has already sent still arrive, and still count."""
         agent = self.agents.pop(bus_id)
         agent.close()
+        agent.net.messages -= len(agent.net.outbox)
         agent.net.outbox.clear()
         agent.reports.clear()
+        agent.flush_samples()
+        self._collect_reports(agent)
         for port in self._ports.pop(bus_id).values():
             del self._port_by_ends[frames.ends(port.link.peer_id, bus_id)]
             port.timer_s = math.nan  # equal to no event's time, so its timers never fire
 
     def close(self) -> None:
-        for bus_id in list(self.agents):
-            self.remove(bus_id)
+        for agent in self.agents.values():
+            agent.close()
 
     def obey(self, command: Command) -> None:
         if agent := self.agents.get(command.bus_id):
@@ -148,7 +154,7 @@ class Host:
             if outbox := net.outbox:
                 bus_id = agent.bus_id
                 ports = self._ports[bus_id]
-                for to_id, letter in self._falsified(agent) if self._bias_kvar else outbox:
+                for to_id, letter in outbox:
                     if to_id in ports:
                         self._send(ports[to_id], letter)
                     elif agents[to_id].deliver(bus_id, letter):
@@ -159,6 +165,7 @@ class Host:
         return STEPS_PER_RUN - steps_left
 
     def flush_samples(self) -> None:
+        """Report every agent's new samples and its counts."""
         for agent in self.agents.values():
             agent.flush_samples()
             self._collect_reports(agent)
@@ -175,16 +182,6 @@ class Host:
             if agent.deliver(link.peer_id, letter):
                 self._ready.append(agent)
 
-    def _falsified(self, agent: Agent) -> list[tuple[int, Letter]]:
-        bias_kvar = self._bias_kvar.get(agent.bus_id)
-        sent = []
-        for to_id, letter in agent.net.outbox:
-            belief: Any = letter.message
-            if bias_kvar and type(belief) in agent.algorithm.beliefs:
-                letter = letter._replace(message=belief._replace(q_kvar=belief.q_kvar + bias_kvar))
-            sent.append((to_id, letter))
-        return sent
-
     def _send(self, port: _Port, letter: Letter) -> None:
         link = port.link
         if len(link.pending) >= WINDOW:
@@ -200,7 +197,8 @@ class Host:
         port.bytes += len(frame)
         to_id = port.link.peer_id
         if port.injector:
-            for arrival_s, data in port.injector.carry(frame, self.now_s):
+            rounds = port.agent.net.attempt_rounds
+            for arrival_s, data in port.injector.carry(frame, self.now_s, rounds):
                 self._schedule(arrival_s, self._arrive, (to_id, data))
         elif to_id in self._own_ids:
             self._schedule(self.now_s, self.receive, frame)
@@ -262,15 +260,16 @@ class Host:
 
     def _collect_reports(self, agent: Agent) -> None:
         for report in agent.reports:
-            if isinstance(report, Final):
-                # A frame that cannot be read has no owner, so the next agent to end takes it.
+            if not isinstance(report, Arrived):
+                # A frame that cannot be read has no owner, so the next agent to report takes it.
                 agent.net.rejected += self._rejected
                 self._rejected = 0
-                links = tuple(port.counts() for port in self._ports[agent.bus_id].values())
-                report = report._replace(links=links, rejected=agent.net.rejected)
+                ports = self._ports[agent.bus_id].values()
+                counts = report.counts._replace(
+                    rejected=agent.net.rejected,
+                    links=tuple(port.counts() for port in ports),
+                    fired=report.counts.fired + tuple(f for port in ports for f in port.fired()),
+                )
+                report = report._replace(counts=counts)
             self.reports.append(report)
         agent.reports.clear()
-
-
-def _slowness_s(slowdowns: list[Slowdown], now_s: float) -> float:
-    return sum(each.round_s for each in slowdowns if each.start_s <= now_s < each.end_s)

@@ -13,9 +13,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from agents.algorithm import Algorithm
 from agents.selection.appraisal import appraise
 from agents.selection.polls import Bid, among_highest, elect, path_sum, tree_sum
+from agents.stopping import Solver
 from protocol.control import Status
 from protocol.local import BusData
 
@@ -49,40 +49,56 @@ class Choice(NamedTuple):
         return self.shortfall < (1.0 - LEAST_GAIN) * other.shortfall
 
 
+class _OutOfRoundsError(Exception):
+    """Raised at every bus in the same round."""
+
+
 class Selection:
-    def __init__(self, algorithm: Algorithm, limit: int) -> None:
-        self._algorithm, self._net, self._limit = algorithm, algorithm.net, limit
-        self._bus: Callable[[], BusData] = lambda: algorithm.bus
+    def __init__(self, solver: Solver, limit: int) -> None:
+        self._solver, self._net, self._limit = solver, solver.algorithm.net, limit
+        self._bus: Callable[[], BusData] = lambda: solver.algorithm.bus
         self._trial_solves = 0
         self.chosen = True
 
     async def solve(self, bus: Callable[[], BusData]) -> Status:
         """`bus` gives the bus's true data, whose voltage weight may change on the way."""
         self._bus, self._trial_solves = bus, 0
-        status = await self._solve_with(True)
-        able = await tree_sum(self._net, bus().headroom_kvar > 0)
-        if status != Status.CONVERGED or able <= self._limit:
-            return status
-        chosen = await self._outlasts_fees(able)
-        return await self._solve_with(await self._survives_swaps(chosen))
+        try:
+            status = await self._solve_with(True)
+            able = await tree_sum(self._net, bus().headroom_kvar > 0)
+            if status != Status.CONVERGED or able <= self._limit:
+                return status
+            chosen = await self._outlasts_fees(able)
+            return await self._solve_with(await self._survives_swaps(chosen))
+        except _OutOfRoundsError:
+            self.chosen = True  # no choice has been made
+            return Status.ROUND_LIMIT
+
+    @property
+    def _q_kvar(self) -> float:
+        in_charge = self._solver.in_charge
+        return in_charge.bus.clip(in_charge.setpoint_kvar)
 
     async def _solve_with(self, chosen: bool, surcharge_kw_per_kvar: float = 0.0) -> Status:
-        self.chosen, bus = chosen, self._bus()
-        self._net.begin_stage()
-        self._algorithm.bus = bus._replace(
-            headroom_kvar=bus.headroom_kvar if chosen else 0.0,
-            q_price_kw_per_kvar=bus.q_price_kw_per_kvar + surcharge_kw_per_kvar,
-        )
-        return await self._algorithm.solve()
+        self.chosen, bus, net = chosen, self._bus(), self._net
+        net.begin_stage()
+        if net.staged_rounds >= self._solver.algorithm.rules.max_rounds:
+            raise _OutOfRoundsError
+        price = bus.q_price_kw_per_kvar + surcharge_kw_per_kvar
+        headroom_kvar = bus.headroom_kvar if chosen else 0.0
+        self._solver.set_bus(bus._replace(headroom_kvar=headroom_kvar, q_price_kw_per_kvar=price))
+        if (status := await self._solver.solve()) == Status.ROUND_LIMIT:
+            raise _OutOfRoundsError
+        return status
 
     async def _outlasts_fees(self, able: float) -> bool:
         net, bus = self._net, self._bus()
         path_r = await path_sum(net, bus.r_pu_per_kw)
         # The least that an inverter saves is about the loss that its power would cause on one line.
-        fee_kw = await tree_sum(net, bus.r_pu_per_kw * self._algorithm.q_kvar**2) / able
+        fee_kw = await tree_sum(net, bus.r_pu_per_kw * self._q_kvar**2) / able
         standing = 0.0
         for stage in range(MAX_FEES):
-            q_kvar = abs(self._algorithm.q_kvar)
+            q_kvar = abs(self._q_kvar)
             in_use = q_kvar > IDLE_SHARE * bus.rating_kva
             if bus.headroom_kvar > 0 and (in_use or stage == 0):
                 # Later stages rank first, and within a stage the loss that the setpoint is worth.
@@ -134,6 +150,6 @@ class Selection:
     async def _evaluate(self, chosen: bool) -> Choice:
         self._trial_solves += 1
         converged = await self._solve_with(chosen) == Status.CONVERGED
-        q_kvar = self._algorithm.bus.clip(self._algorithm.q_kvar)
+        q_kvar = self._q_kvar
         cost_kw, shortfall, _, _ = await appraise(self._net, self._bus(), chosen, q_kvar)
         return Choice(chosen, q_kvar, shortfall, cost_kw if converged else math.inf)

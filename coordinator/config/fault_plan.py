@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from coordinator.config.options import checked_values, option
 from coordinator.config.settings import HOUR_MS, Settings
+from protocol.control import LIE
 from protocol.faults import Impairment, Lie, LinkFaults, Slowdown
 from protocol.local import NO_PARENT
 from scenarios.errors import InputError
@@ -15,6 +16,7 @@ from scenarios.feeder import Feeder
 from scenarios.files import read_toml, suggest
 
 MAX_ENTRIES = 1000
+MAX_ROUND = 10**9
 YEAR_S = 365 * 86_400
 
 
@@ -22,6 +24,12 @@ YEAR_S = 365 * 86_400
 class _Window:
     start_s: float = option(0.0, float, at_least=0, at_most=YEAR_S)
     end_s: float = option(math.inf, float, above=0)
+    start_round: int = option(0, int, at_least=0, at_most=MAX_ROUND)
+    end_round: int | None = option(None, int, at_least=1, at_most=MAX_ROUND)
+    for_s: float | None = option(None, float, above=0, at_most=YEAR_S)
+
+    def window(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(_Window)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +51,7 @@ class _Links(_Window):
 
     def impairment(self) -> Impairment:
         """A partition, unless a subclass says otherwise."""
-        return Impairment(self.start_s, self.end_s, drop=1.0)
+        return Impairment(drop=1.0, **self.window())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,10 +64,15 @@ class _Impaired(_Links):
     corrupt: float = option(0.0, float, at_least=0, at_most=1)
 
     def impairment(self) -> Impairment:
-        window = (self.start_s, self.end_s)
-        timing = (self.delay_ms / 1000, self.jitter_ms / 1000)
-        damage = (self.drop, self.burst_frames, self.duplicate, self.corrupt)
-        return Impairment(*window, *timing, *damage)
+        return Impairment(
+            delay_s=self.delay_ms / 1000,
+            jitter_s=self.jitter_ms / 1000,
+            drop=self.drop,
+            burst_frames=self.burst_frames,
+            duplicate=self.duplicate,
+            corrupt=self.corrupt,
+            **self.window(),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +84,8 @@ class _Slow(_Window):
 @dataclass(frozen=True, kw_only=True)
 class _Crash:
     bus: str = option(MISSING, str, metavar="BUS")
-    at_s: float = option(MISSING, float, at_least=0, at_most=YEAR_S)
+    at_s: float | None = option(None, float, at_least=0, at_most=YEAR_S)
+    at_round: int | None = option(None, int, at_least=1, at_most=MAX_ROUND)
     down_s: float = option(math.inf, float, at_least=0, at_most=YEAR_S)
 
 
@@ -85,9 +99,22 @@ _SECTIONS = {"link": _Impaired, "partition": _Links, "slow": _Slow, "crash": _Cr
 
 
 class PlannedCrash(NamedTuple):
+    """At a time, or else after a round."""
+
     at_s: float
     bus_id: int
     down_s: float
+    at_round: int | None
+    label: str
+
+
+class PlannedFault(NamedTuple):
+    """An entry of the plan other than a crash, and where the agents report that it has fired."""
+
+    label: str
+    start_s: float
+    start_round: int
+    places: frozenset[tuple[int, int, int]]  # a bus's id, and its `FiredFault`
 
 
 @dataclass(frozen=True)
@@ -96,6 +123,7 @@ class FaultPlan:
     slowdowns: tuple[Slowdown, ...] = ()
     crashes: tuple[PlannedCrash, ...] = ()
     lies: tuple[Lie, ...] = ()
+    entries: tuple[PlannedFault, ...] = ()
     # The file's content, which a result keeps so that it can be replayed.
     document: Mapping[str, Any] = field(default_factory=dict)
 
@@ -103,8 +131,7 @@ class FaultPlan:
     def typical_delay_s(self) -> float:
         """The median link's mean delay, leaving out passing spells."""
         delays_s = sorted(
-            sum(each.delay_s for each in link.impairments if each.end_s == math.inf)
-            for link in self.links
+            sum(each.delay_s for each in link.impairments if _lasts(each)) for link in self.links
         )
         return delays_s[len(delays_s) // 2] if delays_s else 0.0
 
@@ -114,9 +141,16 @@ class FaultPlan:
         return max(delays_s, default=0.0)
 
 
+def _lasts(impairment: Impairment) -> bool:
+    return (impairment.end_s, impairment.end_round, impairment.for_s) == (math.inf, None, None)
+
+
 def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
-    document = read_toml(Path(settings.faults)) if settings.faults else {}
-    entries = _read_entries(document, feeder, settings.faults or "faults")
+    given = settings.faults or {}
+    document, source = (
+        (read_toml(Path(given)), given) if isinstance(given, str) else (given, "faults")
+    )
+    entries = _read_entries(document, feeder, source)
     from_flags = _Impaired(
         delay_ms=settings.delay_ms,
         jitter_ms=settings.jitter_ms,
@@ -125,27 +159,40 @@ def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
         corrupt=settings.corrupt,
     )
     if from_flags != _Impaired():
-        entries.append(from_flags)
-    ids = feeder.ids
-    rules = [(each, each.impairment()) for each in entries if isinstance(each, _Links)]
-    links = (
-        LinkFaults(
-            ids[sender],
-            ids[receiver],
-            tuple(i for rule, i in rules if rule.covers(sender, receiver)),
-        )
-        for sender, receiver in (_directions(feeder) if rules else ())
-    )
-    crashes = (PlannedCrash(e.at_s, ids[e.bus], e.down_s) for e in entries if isinstance(e, _Crash))
+        entries["The fault that the flags set"] = from_flags
+
+    ids, directions = feeder.ids, list(_directions(feeder)) if entries else []
+    impairments: dict[tuple[int, int], list[Impairment]] = {
+        (ids[a], ids[b]): [] for a, b in directions
+    }
+    slowdowns: list[Slowdown] = []
+    crashes, lies, planned = [], [], []
+    for label, entry in entries.items():
+        places = set()
+        if isinstance(entry, _Crash):
+            at_s = math.inf if entry.at_s is None else entry.at_s
+            crashes.append(PlannedCrash(at_s, ids[entry.bus], entry.down_s, entry.at_round, label))
+            continue
+        if isinstance(entry, _Links):
+            impairment = entry.impairment()
+            for ends in ((ids[a], ids[b]) for a, b in directions if entry.covers(a, b)):
+                places.add((*ends, len(impairments[ends])))
+                impairments[ends].append(impairment)
+        elif isinstance(entry, _Slow):
+            bus_id = ids[entry.bus]
+            places.add((bus_id, bus_id, sum(each.bus_id == bus_id for each in slowdowns)))
+            slowdowns.append(Slowdown(bus_id, round_s=entry.round_ms / 1000, **entry.window()))
+        elif isinstance(entry, _Lie):
+            places.add((ids[entry.bus], ids[entry.bus], LIE))
+            lies.append(Lie(ids[entry.bus], entry.bias_kvar))
+        start = (entry.start_s, entry.start_round) if isinstance(entry, _Window) else (0.0, 0)
+        planned.append(PlannedFault(label, *start, frozenset(places)))
     return FaultPlan(
-        links=tuple(link for link in links if link.impairments),
-        slowdowns=tuple(
-            Slowdown(ids[each.bus], each.start_s, each.end_s, each.round_ms / 1000)
-            for each in entries
-            if isinstance(each, _Slow)
-        ),
-        crashes=tuple(sorted(crashes)),
-        lies=tuple(Lie(ids[e.bus], e.bias_kvar) for e in entries if isinstance(e, _Lie)),
+        links=tuple(LinkFaults(*ends, tuple(each)) for ends, each in impairments.items() if each),
+        slowdowns=tuple(slowdowns),
+        crashes=tuple(sorted(crashes, key=lambda crash: crash[:3])),
+        lies=tuple(lies),
+        entries=tuple(planned),
         document=document,
     )
 
@@ -157,10 +204,11 @@ def _directions(feeder: Feeder) -> Iterator[tuple[str, str]]:
             yield from ((parent, bus.name), (bus.name, parent))
 
 
-def _read_entries(document: Mapping[str, Any], feeder: Feeder, source: str) -> list[object]:
-    entries, problems = [], []
+def _read_entries(document: Mapping[str, Any], feeder: Feeder, source: str) -> dict[str, object]:
+    """By their labels."""
+    entries, problems = {}, []
     for section, content in document.items():
-        tables = content if isinstance(content, list) else [content]
+        tables = content if isinstance(content, list | tuple) else [content]
         if section not in _SECTIONS or not all(isinstance(table, dict) for table in tables):
             known = ", ".join(f"[[{name}]]" for name in _SECTIONS)
             problems.append(f"{section!r:.60} is not one of the sections {known}")
@@ -169,10 +217,11 @@ def _read_entries(document: Mapping[str, Any], feeder: Feeder, source: str) -> l
             raise InputError(f"{source}: more than {MAX_ENTRIES} [[{section}]] entries")
         for number, table in enumerate(tables, start=1):
             values, causes = checked_values(_SECTIONS[section], table)
+            label = f"[[{section}]] number {number}"
             if not causes:
-                entries.append(_SECTIONS[section](**values))
-                causes = list(_misfits(entries[-1], values, feeder))
-            problems += [f"[[{section}]] number {number}: {cause}" for cause in causes]
+                entries[label] = _SECTIONS[section](**values)
+                causes = list(_misfits(entries[label], values, feeder))
+            problems += [f"{label}: {cause}" for cause in causes]
     if problems:
         raise InputError.listing(source, problems)
     return entries
@@ -185,6 +234,14 @@ def _misfits(entry: object, values: Mapping[str, Any], feeder: Feeder) -> Iterat
         yield f"the feeder has no bus {name!r:.60}{suggest(name, list(feeder.ids))}"
     if isinstance(entry, _Window) and entry.end_s <= entry.start_s:
         yield "end_s must be after start_s"
+    if isinstance(entry, _Window) and entry.end_round is not None:
+        if entry.end_round <= entry.start_round:
+            yield "end_round must be after start_round"
+        cut = isinstance(entry, _Links) and 1 in (entry.impairment().drop, values.get("corrupt"))
+        if cut and entry.end_s == math.inf and entry.for_s is None:
+            yield "no round ends while a link is cut, so give for_s in place of end_round"
+    if isinstance(entry, _Crash) and (entry.at_s is None) == (entry.at_round is None):
+        yield "at_s is missing; or give at_round" if entry.at_s is None else "give at_s or at_round"
     if not isinstance(entry, _Links) or unknown:
         return
     if entry.between is not None and len(entry.between) != 2:

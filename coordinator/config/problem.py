@@ -6,9 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.config.fault_plan import FaultPlan, plan_faults
-from coordinator.config.options import updated
+from coordinator.config.options import accepted
 from coordinator.config.scenario import read_scenario
-from coordinator.config.settings import FEEDER_OPTIONS, Settings
+from coordinator.config.settings import (
+    FEEDER_OPTIONS,
+    Settings,
+    settings_from,
+    with_adopted_algorithm,
+)
 from protocol.local import WeightChange
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
@@ -48,10 +53,11 @@ class Problem:
 
 def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Feeder, Settings]:
     """The feeder's own source, the feeder as given, and the options over a scenario's."""
-    settings = Settings()
+    given: dict[str, Any] = {}
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml":
-        source, settings = read_scenario(Path(source))
-    settings = updated(settings, options, "options")
+        source, given = read_scenario(Path(source))
+    given |= accepted(Settings, with_adopted_algorithm(options), "options")
+    settings = settings_from(given)
     feeder = load_feeder(source, Reading(**{k: getattr(settings, k) for k in FEEDER_OPTIONS}))
     return str(source) if isinstance(source, str | Path) else None, feeder, settings
 

@@ -1,127 +1,168 @@
-"""Every option of a run. Each field is a flag, a scenario key and a keyword of `varmesh.run`."""
+"""Every option of a run. Each field is a flag, a scenario key and a keyword of `varmesh.run`.
+
+An option that the agents need is also a field of `Rules`, and one that the readers need a field of
+`Reading`, under the same name. New fields go last, since their order is public.
+"""
 
 import shlex
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
 
-from agents.algorithm import Algorithm
-from agents.algorithms import ALGORITHMS, load_algorithm
+from agents.algorithm import Algorithm, IterativeAlgorithm
+from agents.algorithms import ALGORITHMS, adopt_algorithm, load_algorithm
 from coordinator.config.options import flag_of, option, options_of
-from protocol.local import Rules
+from protocol.local import NEVER, Rules
 from scenarios.errors import InputError
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 from scenarios.reading import Reading
 
 HOUR_MS = 3_600_000
-# Options that shape the feeder itself, and so also belong to `flow` and `convert`.
-FEEDER_OPTIONS = tuple(each.name for each in fields(Reading))
-# Options that change where a result goes, and not the result.
-OUTPUT_OPTIONS = ("out", "dashboard", "dashboard_address")
+ADMM = ("admm", "admm-nov", "admm-async")
+ITERATIVE = "any other IterativeAlgorithm"
 
-_ADMM = ("admm", "admm-nov", "admm-async")
-_ONLY_FOR = {
-    "rho_q": _ADMM,
-    "rho_u": ("admm", "admm-async"),
-    "init": _ADMM,
-    "paper_settings": ("admm", "admm-nov", "dual-ascent"),
-    "alpha": ("dual-ascent",),
-    "staleness": ("admm-async",),
-    "period_ms": ("admm-async",),
-    "warm_start": ("sweep",),
-    "max_inverters": ("admm", "sweep"),
-}
+# The groups of `--help`, in its order.
+PROFILE = "Profile"
+METHOD = "Method"
+LIMITS = "Limits and objective"
+TUNING = "ADMM and dual ascent"
+FAULTS = "Faults"
+FEEDER = "Reading the feeder"
+OUTPUT = "Output"
+GROUPS = (PROFILE, METHOD, LIMITS, TUNING, FAULTS, FEEDER, OUTPUT)
+_method, _limits, _tuning, _faults, _feeder, _output = (
+    partial(option, group=group) for group in GROUPS[1:]
+)
 
 
-def applies_to(option_name: str, algorithm: str) -> bool:
-    return algorithm in _ONLY_FOR.get(option_name, (algorithm,))
+def _known_algorithm(name: Any) -> str:
+    """Only `with_adopted_algorithm` makes one known that is not installed."""
+    if not isinstance(name, str):
+        raise ValueError(f"must be text, not {name!r:.60}")
+    load_algorithm(name)
+    return name
 
 
 # fmt: off
 @dataclass(frozen=True)
 class Settings:
-    algorithm: str = option("admm", str, "What the agents run.", choices=ALGORITHMS)
-    engine: str = option(
+    algorithm: str = _method(
+        "admm", str, f"What the agents run: {', '.join(ALGORITHMS)}, or your own as MODULE:CLASS.",
+        metavar="NAME", check=_known_algorithm)
+    engine: str = _method(
         "process", str, "One process per bus, or one process with virtual time.",
         choices=("process", "sim"))
-    model: str = option(
-        "lindistflow", str, "The linear or the exact power flow.",
-        choices=("lindistflow", "distflow"))
-    seed: int = option(0, int, "Draws the case, placed inverters and faults.", at_least=0)
-    tol: float = option(
+    model: str = _method(
+        "lindistflow", str, "The linear power flow, or the exact one, which selects sweep.",
+        choices=("lindistflow", "distflow"), selects={"algorithm": "sweep"})
+    seed: int = _feeder(0, int, "Draws the case, placed inverters and faults.", at_least=0)
+    tol: float = _method(
         1e-3, float, "Mean setpoint error allowed, as a share of the mean rating.",
         metavar="X", above=0, at_most=1)
-    max_rounds: int = option(100_000, int, "Give up after this many.", at_least=1, at_most=10**9)
-    v_min_pu: float = option(
+    max_rounds: int = _method(
+        100_000, int, "Give up after this many in all.", at_least=1, at_most=10**9)
+    v_min_pu: float = _limits(
         DEFAULT_V_MIN_PU, float, "Lower limit, for buses without their own.",
         flag="v-min", metavar="PU", above=0, at_most=2)
-    v_max_pu: float = option(
+    v_max_pu: float = _limits(
         DEFAULT_V_MAX_PU, float, "Upper limit, for buses without their own.",
         flag="v-max", metavar="PU", above=0, at_most=2)
-    soft_limits: bool = option(False, bool, "If the limits cannot be met, break them least.")
-    barrier: str = option(
+    soft_limits: bool = _limits(
+        False, bool, "If the limits cannot be met, break them least. In track, sweep always does.")
+    barrier: str = _method(
         "neighbour", str, "Who must end a round before an agent starts the next.",
         choices=("neighbour", "global"))
-    workers: int | None = option(None, int, "Share the buses among N processes.", at_least=1)
+    workers: int | None = _method(
+        None, int, "Share the buses among N processes.", unset="one per bus", at_least=1)
 
-    rho_q: float | None = option(
-        None, float, "ADMM's penalty on Q, in 1/V0².", metavar="X", above=0)
-    rho_u: float | None = option(
-        None, float, "ADMM's penalty on U, in 1/V0².", metavar="X", above=0)
-    init: str | None = option(
-        None, str, "Where ADMM starts.", choices=("zero", "no-control", "local", "nov-first"))
-    paper_settings: bool = option(False, bool, "Use the paper's penalty, units and start.")
-    alpha: float | None = option(None, float, "Dual ascent's step, in 1/V0².", metavar="X", above=0)
-    staleness: int = option(
-        10, int, "Rounds that admm-async may run ahead of a neighbour.", at_least=1, at_most=10**6)
-    period_ms: float | None = option(
+    rho_q: float | None = _tuning(
+        None, float, "ADMM's penalty on Q, in 1/V0².",
+        metavar="X", unset="from the impedances", above=0, only_for=ADMM)
+    rho_u: float | None = _tuning(
+        None, float, "ADMM's penalty on U, in 1/V0².",
+        metavar="X", unset="from the impedances", above=0, only_for=("admm", "admm-async"))
+    init: str | None = _tuning(
+        None, str, "Where ADMM starts.",
+        unset="local", choices=("zero", "no-control", "local", "nov-first"), only_for=ADMM)
+    paper_settings: bool = _tuning(
+        False, bool, "Use the paper's penalty, units and start.", only_for=(*ADMM, "dual-ascent"))
+    alpha: float | None = _tuning(
+        None, float, "Dual ascent's step, in 1/V0².",
+        metavar="X", unset="from the impedances", above=0, only_for=("dual-ascent",))
+    staleness: int = _tuning(
+        10, int, "Rounds that admm-async may run ahead of a neighbour.",
+        at_least=1, at_most=10**6, only_for=("admm-async",))
+    period_ms: float | None = _tuning(
         None, float, "Time per round of admm-async.",
-        flag="period", metavar="MS", at_least=0.001, at_most=HOUR_MS)
-    warm_start: str | None = option(None, str, "Start from an earlier result.json.", metavar="FILE")
+        flag="period", metavar="MS", unset="the median delay, or 1",
+        at_least=0.001, at_most=HOUR_MS, only_for=("admm-async",))
+    warm_start: str | None = _method(
+        None, str, "Start sweep from an earlier result.json.",
+        metavar="FILE", path=True, only_for=("sweep",),
+        not_in_track="each step starts from the one before it")
 
-    q_price: float | None = option(
+    q_price: float | None = _limits(
         None, float, "Price on |q| in kW per kvar, for inverters without their own.",
-        metavar="X", at_least=0, at_most=1e3)
-    max_inverters: int | None = option(
-        None, int, "Use at most this many inverters per substation.", metavar="K", at_least=0)
-    weight_changes: tuple[str, ...] = option(
+        metavar="X", unset="0", at_least=0, at_most=1e3)
+    max_inverters: int | None = _limits(
+        None, int, "Use at most this many inverters per substation.",
+        metavar="K", unset="all", at_least=0, only_for=("admm", "sweep"),
+        not_in_track="it chooses inverters for a single operating point")
+    weight_changes: tuple[str, ...] = _limits(
         (), str, "After that round, that bus changes its voltage weight. May be repeated.",
-        flag="weight-change", metavar="BUS:ROUND:KW", repeats=True)
+        flag="weight-change", metavar="BUS:ROUND:KW", repeats=True,
+        not_in_track="it counts the rounds of a single solve")
 
-    delay_ms: float = option(
+    delay_ms: float = _faults(
         0.0, float, "Delay of every frame.",
         flag="delay", metavar="MS", at_least=0, at_most=HOUR_MS)
-    jitter_ms: float = option(
+    jitter_ms: float = _faults(
         0.0, float, "The delay varies by up to this much.",
         flag="jitter", metavar="MS", at_least=0, at_most=HOUR_MS)
-    drop: float = option(0.0, float, "Share of frames lost.", metavar="P", at_least=0, at_most=1)
-    duplicate: float = option(
+    drop: float = _faults(0.0, float, "Share of frames lost.", metavar="P", at_least=0, at_most=1)
+    duplicate: float = _faults(
         0.0, float, "Share of frames that arrive twice.", metavar="P", at_least=0, at_most=1)
-    corrupt: float = option(
+    corrupt: float = _faults(
         0.0, float, "Share of frames that arrive damaged.", metavar="P", at_least=0, at_most=1)
-    faults: str | None = option(
-        None, str, "Faults per link, bus and time window.", metavar="FILE.toml")
-    restarts: int = option(3, int, "How often a process that dies is restarted.", at_least=0)
-    peer_timeout_s: float | None = option(
-        None, float, "Silence after which an agent is lost: 20 s, or more on slow links.",
-        flag="peer-timeout", metavar="S", at_least=1, at_most=86_400)
+    faults: str | Mapping[str, Any] | None = _faults(
+        None, str, "Faults per link, bus and window.", metavar="FILE.toml", path=True, inline=dict)
+    restarts: int = _faults(3, int, "How often a process that dies is restarted.", at_least=0)
+    peer_timeout_s: float | None = _faults(
+        None, float, "Silence after which an agent is lost.",
+        flag="peer-timeout", metavar="S", unset="20, or more on slow links",
+        at_least=1, at_most=86_400)
 
-    pv_share: float | None = option(
+    pv_share: float | None = _feeder(
         None, float, "Place PV inverters on this share of the load buses.",
-        metavar="P", at_least=0, at_most=1)
-    pv_kw: float | None = option(
-        None, float, "Real power of each placed inverter.", metavar="KW", at_least=0)
-    inverter_kva: float | None = option(
-        None, float, "Rating of each placed inverter.", metavar="KVA", above=0)
-    rating_factor: float | None = option(
-        None, float, "A missing rating, as a multiple of the PV power.", metavar="X", at_least=1)
-    source_limits: bool = option(
+        metavar="P", unset="none", at_least=0, at_most=1)
+    pv_kw: float | None = _feeder(
+        None, float, "Real power of each placed inverter.",
+        metavar="KW", unset="its bus's load", at_least=0)
+    inverter_kva: float | None = _feeder(
+        None, float, "Rating of each placed inverter.",
+        metavar="KVA", unset="by --rating-factor", above=0)
+    rating_factor: float | None = _feeder(
+        None, float, "A missing rating, as a multiple of the PV power.",
+        metavar="X", unset="1.1 for placed inverters", at_least=1)
+    source_limits: bool = _feeder(
         False, bool, "Keep the voltage limits of a pandapower or MATPOWER grid.")
 
-    out: str | None = option(None, str, "Write the results to this folder.", metavar="DIR")
-    dashboard: bool = option(False, bool, "Serve a live page while the run goes on.")
-    dashboard_address: str = option(
+    out: str | None = _output(
+        None, str, "Write the results to this folder.", metavar="DIR", path=True)
+    dashboard: bool = _output(False, bool, "Serve a live page while the run goes on.")
+    dashboard_address: str = _output(
         "127.0.0.1:0", str, "Where the live page listens; port 0 is any free one.",
         metavar="HOST:PORT")
+
+    stop: str = _tuning(
+        "exact", str, "How the rounds end: near the optimum, by the residuals, or at --max-rounds.",
+        choices=("exact", "residuals", "never"), only_for=(*ADMM, "dual-ascent", ITERATIVE))
+    polish_after: int | str | None = _tuning(
+        None, int, "Hand an unfinished solve to the sweep after this many rounds.",
+        metavar="ROUNDS|never", words=("never",), at_least=1, at_most=10**9,
+        unset="5000, and 200 in track; never in a study or with your own penalties",
+        only_for=(*ADMM, "dual-ascent", ITERATIVE))
     # fmt: on
 
     @property
@@ -130,34 +171,26 @@ class Settings:
 
     def changed(self) -> list[str]:
         """The names of the options that are not at their defaults."""
-        return [each.name for each in fields(self) if getattr(self, each.name) != each.default]
+        return [name for name in OPTIONS if _differs(getattr(self, name), getattr(Settings, name))]
 
     def flags(self) -> str:
         """The flags that give the same result, quoted for a shell."""
         words = []
-        described = options_of(self)
         for name in (name for name in self.changed() if name not in OUTPUT_OPTIONS):
-            flag, value = f"--{flag_of(name, described[name])}", getattr(self, name)
-            for each in value if described[name].repeats else [value]:
+            flag, value = f"--{flag_of(name, OPTIONS[name])}", getattr(self, name)
+            for each in value if OPTIONS[name].repeats else [value]:
                 words += [flag] if each is True else [flag, str(each)]
         return shlex.join(words)
 
     def rules(self, typical_delay_s: float) -> Rules:
+        shared = {name: getattr(self, name) for name in Rules._fields if name in OPTIONS}
+        if self.polish_after == "never":
+            shared["polish_after"] = NEVER
         return Rules(
-            algorithm=self.algorithm,
-            model=self.model,
-            tol=self.tol,
-            max_rounds=self.max_rounds,
+            **shared,
             global_barrier=self.barrier == "global",
-            rho_q=self.rho_q,
-            rho_u=self.rho_u,
-            init=self.init,
-            paper_settings=self.paper_settings,
-            alpha=self.alpha,
-            soft_limits=self.soft_limits,
             staleness_rounds=self.staleness,
             period_s=self.period_ms / 1000 if self.period_ms else max(typical_delay_s, 0.001),
-            max_inverters=self.max_inverters,
         )
 
     def refuse_conflicts(self) -> None:
@@ -170,14 +203,61 @@ class Settings:
             yield f"--v-min {self.v_min_pu} must be below --v-max {self.v_max_pu}"
         if self.model not in algorithm.models:
             yield f"{name} cannot solve --model {self.model}; use --algorithm sweep"
-        if self.soft_limits and not algorithm.detects_infeasibility:
+        if self.soft_limits and not algorithm.has_soft_limits:
             yield f"{name} has no --soft-limits; use --algorithm sweep"
         if self.barrier == "global" and not algorithm.synchronous:
             yield f"{name} runs without a barrier, so --barrier global does not apply"
         if self.workers and self.engine == "sim":
             yield "--workers is for --engine process; sim always runs in one process"
-        described = options_of(self)
         for changed in self.changed():
             if not applies_to(changed, name):
-                flag, users = flag_of(changed, described[changed]), _ONLY_FOR[changed]
+                flag, users = flag_of(changed, OPTIONS[changed]), OPTIONS[changed].only_for
                 yield f"--{flag} is for {' and '.join(users)}, not {name}"
+        if issubclass(algorithm, IterativeAlgorithm):
+            yield from self._stopping_conflicts(algorithm)
+
+    def _stopping_conflicts(self, algorithm: type[IterativeAlgorithm]) -> Iterator[str]:
+        if self.stop == "residuals" and algorithm.residuals is Algorithm.residuals:
+            yield f"{self.algorithm} defines no `residuals`, which --stop residuals needs"
+        if isinstance(self.polish_after, int):
+            if self.stop != "exact":
+                yield f"--polish-after needs --stop exact, not {self.stop}"
+            if self.polish_after >= self.max_rounds:
+                yield f"--polish-after must be below --max-rounds, which is {self.max_rounds}"
+
+
+OPTIONS = options_of(Settings)
+# Options that shape the feeder itself, and so also belong to `flow` and `convert`.
+FEEDER_OPTIONS = tuple(each.name for each in fields(Reading))
+# Options that change where a result goes, and not the result.
+OUTPUT_OPTIONS = tuple(name for name, each in OPTIONS.items() if each.group == OUTPUT)
+
+
+def applies_to(option_name: str, algorithm: str) -> bool:
+    users = OPTIONS[option_name].only_for
+    if not users or algorithm in users:
+        return True
+    return ITERATIVE in users and issubclass(load_algorithm(algorithm), IterativeAlgorithm)
+
+
+def settings_from(given: Mapping[str, Any]) -> Settings:
+    """From checked values, with those that they select."""
+    settings, selected = Settings(**given), dict[str, Any]()
+    for name in settings.changed():
+        selected |= OPTIONS[name].selects
+    return replace(settings, **{name: x for name, x in selected.items() if name not in given})
+
+
+def with_adopted_algorithm(options: Mapping[str, Any]) -> dict[str, Any]:
+    """For the user's own flags and keywords alone, since this may import their module."""
+    if options.get("algorithm") is None:
+        return dict(options)
+    try:
+        return {**options, "algorithm": adopt_algorithm(options["algorithm"])}
+    except ValueError as cause:
+        raise InputError(f"options: algorithm {cause}") from None
+
+
+def _differs(value: Any, default: Any) -> bool:
+    """A table that is given in place of its file may not compare with None."""
+    return value is not None if default is None else value != default

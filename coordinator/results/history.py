@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator.results.grid import flow_at, operating_point
+from coordinator.results.result import Moment
 from coordinator.results.trace import Trace
 from scenarios.feeder import Feeder
 
@@ -18,6 +19,7 @@ class HistoryRow(NamedTuple):
     loss_kw: float | None
     v_min_pu: float | None
     v_max_pu: float | None
+    seconds: float  # virtual in `sim`
 
 
 def build_history(
@@ -32,5 +34,24 @@ def build_history(
         point = operating_point(flow_at(feeder, sampled.q_kvar))
         residuals = (sampled.primal_residual, sampled.dual_residual)
         flow = (point.loss_kw, point.v_min_pu, point.v_max_pu)
-        rows.append(HistoryRow(sampled.round, d_kvar, *residuals, *flow))
+        rows.append(HistoryRow(sampled.round, d_kvar, *residuals, *flow, sampled.time_s))
     return tuple(rows)
+
+
+def time_to_tolerance(
+    feeder: Feeder, trace: Trace, optimum_kvar: Sequence[float] | None, tolerance_kvar: float
+) -> Moment | None:
+    """The first sampled round from which the inverters' mean error stays within the tolerance."""
+    if optimum_kvar is None:
+        return None
+    inverters, optimum = (
+        sum(bus.rating_kva > 0 for bus in feeder.local_data),
+        np.array(optimum_kvar),
+    )
+    since = None
+    for sampled in trace.rounds():
+        if np.abs(optimum - sampled.q_kvar).sum() <= tolerance_kvar * inverters:
+            since = since or Moment(sampled.round, sampled.time_s)
+        else:
+            since = None
+    return since

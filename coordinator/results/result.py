@@ -68,6 +68,40 @@ class Seconds:
     virtual: float | None = None  # the simulated time of the solve
 
 
+@dataclass(frozen=True)
+class Cost:
+    messages: int = 0
+    hops: int = 0
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The algorithm's own rounds and set-up, the stopping test, and the sweep that took over."""
+
+    method: Cost = Cost()
+    stopping: Cost = Cost()
+    polish: Cost = Cost()
+
+    @property
+    def total(self) -> Cost:
+        parts = self.method, self.stopping, self.polish
+        return Cost(sum(part.messages for part in parts), sum(part.hops for part in parts))
+
+
+@dataclass(frozen=True)
+class Moment:
+    round: int
+    seconds: float  # virtual in `sim`
+
+
+@dataclass(frozen=True)
+class HandoverResult:
+    """The sweep took over after this round, with the inverters so far off on average."""
+
+    round: int
+    error_kvar: float | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     format: int = RESULT_FORMAT
@@ -94,6 +128,11 @@ class Result:
     settings: dict[str, Any] = field(repr=False)
     buses: tuple[BusResult, ...] = field(repr=False)
     links: tuple[LinkResult, ...] = field(default=(), repr=False)
+    cost: Costs | None = None  # None in a result of release 0.1.0
+    polished: bool = False
+    handover: HandoverResult | None = None
+    # From when the sampled setpoints stay within `tol` of the central solve.
+    to_tolerance: Moment | None = None
 
     @property
     def setpoints_kvar(self) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isnan, nan
 
 from protocol.control import Samples
@@ -17,6 +17,7 @@ class SampledRound:
     q_kvar: "array[float]"
     primal_residual: float = 0.0  # the largest of any bus
     dual_residual: float = 0.0
+    time_s: float = 0.0  # when the last bus ended it
 
 
 class Trace:
@@ -30,13 +31,15 @@ class Trace:
 
     def add(self, report: Samples) -> None:
         bus_id, rounds = report.bus_id, self._rounds
-        for number, q_kvar, primal_residual, dual_residual in report.samples:
+        for number, q_kvar, primal_residual, dual_residual, time_s in report.samples:
             kept = rounds.get((report.attempt, number))
             if kept is None:
                 if len(rounds) * len(self._blank) >= MAX_KEPT_SETPOINTS:
                     break
                 kept = rounds[report.attempt, number] = SampledRound(number, self._blank[:])
             kept.q_kvar[bus_id] = q_kvar
+            if time_s > kept.time_s:
+                kept.time_s = time_s
             if primal_residual > kept.primal_residual:
                 kept.primal_residual = primal_residual
             if dual_residual > kept.dual_residual:
@@ -57,4 +60,4 @@ class Trace:
             total_rounds = earlier_rounds + number
             pairs = zip(held_kvar, kept.q_kvar, strict=True)
             held_kvar = array("d", (held if isnan(new) else new for held, new in pairs))
-            yield SampledRound(total_rounds, held_kvar, kept.primal_residual, kept.dual_residual)
+            yield replace(kept, round=total_rounds, q_kvar=held_kvar)

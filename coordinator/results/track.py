@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from coordinator.results.result import FaultCounts, LinkResult, to_json
+from coordinator.results.result import Costs, FaultCounts, LinkResult, to_json
 
 TRACK_FORMAT = 1
 # The controllers beside the agents' algorithm, by their keys in `controllers`.
@@ -62,6 +62,7 @@ class StepSeries:
     rounds: tuple[int, ...]
     messages: tuple[int, ...]
     decision_s: tuple[float, ...]  # how long the agents took, on the engine's clock
+    polished: tuple[bool, ...] = ()  # the sweep finished the step
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,8 @@ class TrackResult:
     links: tuple[LinkResult, ...] = field(default=(), repr=False)
     worst_step: WorstStep | None = field(repr=False)  # None if no step was run
     series: StepSeries = field(repr=False)
+    cost: Costs = field(default_factory=Costs)
+    polished_steps: int = 0
 
     def to_json(self) -> str:
         return to_json(self)

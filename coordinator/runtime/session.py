@@ -11,13 +11,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from coordinator.config.fault_plan import PlannedCrash
 from coordinator.config.problem import Problem
 from coordinator.results.trace import Trace
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from coordinator.runtime.engines.process import ProcessEngine
 from coordinator.runtime.engines.sim import SimEngine
 from coordinator.runtime.specs import host_specs, share_out
-from protocol.control import Arrived, Begin, Final, Halt, Release, Samples, Status
+from coordinator.runtime.traffic import Traffic
+from protocol.control import Arrived, Begin, Final, Halt, Handover, Release, Samples, Status
 from protocol.local import NO_PARENT, BusData
 
 # How long halted agents have to report, in real time.
@@ -41,7 +43,7 @@ class Loss:
 
 @dataclass(frozen=True)
 class Solve:
-    """How one step ended. Only `messages` and `hops` run on from earlier steps."""
+    """How one step ended."""
 
     status: Status
     q_kvar: list[float]
@@ -55,12 +57,18 @@ class Solve:
         return max((final.rounds for final in self.finals.values()), default=0)
 
     @property
-    def messages(self) -> int:
-        return sum(final.messages for final in self.finals.values())
+    def produced_kvar(self) -> list[float]:
+        """As `q_kvar`, but as the algorithm gave it, and not cut to the inverters' ranges."""
+        finals = self.finals
+        return [finals[i].produced_kvar if i in finals else q for i, q in enumerate(self.q_kvar)]
 
     @property
-    def hops(self) -> int:
-        return max((final.hops for final in self.finals.values()), default=0)
+    def handover(self) -> Handover | None:
+        return max((f.handover for f in self.finals.values() if f.handover), default=None)
+
+    @property
+    def polished(self) -> bool:
+        return self.status == Status.CONVERGED and self.handover is not None
 
 
 def open_engine(problem: Problem) -> Engine:
@@ -85,7 +93,10 @@ class Session:
         self.finals: dict[int, Final] = {}
         self.started = False
         self._interrupted, self._on_poll = interrupted, on_poll
-        self._crashes = list(reversed(problem.faults.crashes))
+        self.traffic = Traffic()
+        self._plan, self._crashes = problem.faults, list(problem.faults.crashes)
+        self._global_barrier = problem.settings.barrier == "global"
+        self._most_rounds = 0
         self._step = -1
         self._measurements: Sequence[BusData] | None = None
         self._applied_kvar = [0.0] * len(feeder)
@@ -134,7 +145,16 @@ class Session:
         cut_short = bool(self._loss) or not self._all_ended()
         if cut_short and self.started:
             self._halt()
-        return self._outcome(elapsed_s, cut_short)
+        solve = self._outcome(elapsed_s, cut_short)
+        self._most_rounds = max(self._most_rounds, solve.rounds)
+        return solve
+
+    def idle_faults(self) -> list[str]:
+        """A warning for each planned fault that has not fired so far."""
+        if not self.started:
+            return []
+        state = self._crashes, self.engine.now_s, self._most_rounds
+        return list(self.traffic.idle_faults(self._plan, *state))
 
     def _begin(self, bus_ids: Sequence[int]) -> None:
         data = self._measurements
@@ -149,21 +169,27 @@ class Session:
 
     def _poll(self, until_s: float) -> None:
         if self.started and self._crashes:
-            if self.engine.now_s >= self._crashes[-1].at_s:
-                _, bus_id, down_s = self._crashes.pop()
-                self.engine.crash(bus_id, down_s)
+            if self.engine.now_s >= self._crashes[0].at_s:
+                self._crash(self._crashes[0])
                 return
-            until_s = min(until_s, self._crashes[-1].at_s)
+            until_s = min(until_s, self._crashes[0].at_s)
         for event in self.engine.poll(until_s):
             self._handle(event)
         self._on_poll(self)
 
+    def _crash(self, crash: PlannedCrash) -> None:
+        self._crashes.remove(crash)
+        self.engine.crash(crash.bus_id, crash.down_s)
+
     def _handle(self, event: Event) -> None:
+        if isinstance(event, Samples | Final):
+            self.traffic.note(event.bus_id, event.counts)
         match event:
             case Joined(bus_ids):
                 self.started = True
                 for bus_id in bus_ids:
                     self.finals.pop(bus_id, None)
+                    self.traffic.note_restart(bus_id)
                 for arrived in self._arrivals.values():
                     arrived.difference_update(bus_ids)  # that was in an earlier life
                 if self._step >= 0:
@@ -175,16 +201,27 @@ class Session:
                 pass
             case Samples():
                 self.trace.add(event)
-            case Arrived(bus_id, step, attempt, ended_round):
-                tree_id = self._tree_of[bus_id]
-                key, tree = (tree_id, attempt, ended_round), self._trees[tree_id]
-                self._arrivals[key].add(bus_id)
-                if len(self._arrivals[key]) == len(tree):
-                    del self._arrivals[key]
-                    self.engine.send(Release(i, step, attempt, ended_round) for i in tree)
+            case Arrived():
+                self._on_arrival(event)
             case Final():
                 self.finals[event.bus_id] = event
                 self._loss = self._loss or self._loss_in(event)
+
+    def _on_arrival(self, arrived: Arrived) -> None:
+        bus_id, step, attempt, ended_round = arrived
+        for crash in self._crashes:
+            if (crash.bus_id, crash.at_round) == (bus_id, ended_round):
+                self._crash(crash)
+                return
+        if not self._global_barrier:
+            self.engine.send([Release(*arrived)])
+            return
+        tree_id = self._tree_of[bus_id]
+        key, tree = (tree_id, attempt, ended_round), self._trees[tree_id]
+        self._arrivals[key].add(bus_id)
+        if len(self._arrivals[key]) == len(tree):
+            del self._arrivals[key]
+            self.engine.send(Release(i, step, attempt, ended_round) for i in tree)
 
     def _loss_in(self, final: Final) -> Loss | None:
         ids = range(len(self.feeder))

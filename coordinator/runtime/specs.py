@@ -67,6 +67,7 @@ def _agent_specs(problem: Problem) -> list[AgentSpec]:
             rules,
             tuple(problem.weight_changes.get(bus_id, ())),
             memories[bus_id],
+            tuple(c.at_round for c in problem.faults.crashes if c.bus_id == bus_id and c.at_round),
         )
         for bus_id, bus in enumerate(measure(feeder, q_kvar))
     ]

@@ -1,24 +1,25 @@
 """Turning the end of a solve into a result: the check, the comparison and the verdict."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
+from math import inf
 
 from coordinator.config.problem import Problem
 from coordinator.results import exit_codes
 from coordinator.results.checks import Check, Infeasibility, Optimum
 from coordinator.results.grid import flow_at, operating_point
+from coordinator.results.history import time_to_tolerance
 from coordinator.results.result import (
     BusResult,
-    FaultCounts,
-    LinkResult,
+    HandoverResult,
     OperatingPoint,
     Result,
     Seconds,
 )
-from coordinator.runtime.session import Solve
+from coordinator.runtime.session import Session, Solve
 from coordinator.verify.check import check_setpoints
 from coordinator.verify.infeasibility import explain_infeasibility
-from protocol.control import Final, LinkCounts, Status
+from protocol.control import Handover, Status
+from scenarios.errors import counted, some_of
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
 
@@ -28,33 +29,45 @@ LIMIT_TOLERANCE_PU = 1e-4
 def judge(
     problem: Problem,
     optimum: Optimum,
+    session: Session,
     solve: Solve,
-    pids: Sequence[int | None],
     seconds: Seconds,
-    restarts: int,
 ) -> Result:
     feeder, settings = problem.final_feeder, problem.settings
     algorithm, finals = settings.algorithm_class, solve.finals
     flow = flow_at(feeder, solve.q_kvar)
     point = operating_point(flow)
     check = check_setpoints(
-        feeder, solve.q_kvar, optimum, settings.model, settings.tol, limits=algorithm.holds_limits
+        feeder,
+        solve.produced_kvar,
+        optimum,
+        settings.model,
+        settings.tol,
+        limits=algorithm.holds_limits,
     )
     verified = check.passed and solve.status == Status.CONVERGED
     infeasibility = None
     if optimum.accurate and not optimum.feasible:
         infeasibility = explain_infeasibility(feeder, settings.model)
     exit_code, message = _verdict(problem, solve, check, infeasibility)
+    if solve.handover:
+        message += " " + _describe_handover(settings.algorithm, solve.handover, solve.polished)
+    traffic, engine, handover = session.traffic, session.engine, solve.handover
+    cost = traffic.costs()
     return Result(
         status=solve.status,
         verified=verified,
         exit_code=exit_code,
         message=message,
-        warnings=tuple(_warnings(problem, flow, verified)),
+        warnings=(
+            *_warnings(problem, flow, verified),
+            *_clipped(problem, solve),
+            *session.idle_faults(),
+        ),
         notes=(*feeder.notes, *([optimum.note] if optimum.note else [])),
         rounds=solve.rounds,
-        messages=solve.messages,
-        hops=solve.hops,
+        messages=cost.total.messages,
+        hops=cost.total.hops,
         loss_kw=point.loss_kw,
         v_min_pu=point.v_min_pu,
         v_max_pu=point.v_max_pu,
@@ -62,7 +75,7 @@ def judge(
         comparison=_comparison(problem.unnarrowed or feeder, optimum),
         infeasibility=infeasibility,
         lost_bus=feeder.buses[solve.loss.bus_id].name if solve.loss else None,
-        faults=replace(count_faults(finals.values()), restarts=restarts),
+        faults=traffic.faults(engine.restarts),
         seconds=seconds,
         settings=problem.replay_settings(),
         buses=tuple(
@@ -70,30 +83,17 @@ def judge(
                 bus=bus.name,
                 q_kvar=solve.q_kvar[bus_id],
                 v_pu=float(flow.v_pu[bus_id]) if flow else None,
-                pid=pids[bus_id],
+                pid=engine.pid(bus_id),
                 headroom_kvar=bus.headroom_kvar,
                 memory=finals[bus_id].memory if bus_id in finals else (),
             )
             for bus_id, bus in enumerate(feeder.local_data)
         ),
-        links=faulty_links(feeder, finals.values()),
-    )
-
-
-def count_faults(finals: Iterable[Final]) -> FaultCounts:
-    finals = list(finals)
-    links = [link for final in finals for link in final.links]
-    totals = {name: sum(getattr(link, name) for link in links) for name in LinkCounts._fields[1:]}
-    return FaultCounts(**totals, rejected=sum(final.rejected for final in finals))
-
-
-def faulty_links(feeder: Feeder, finals: Iterable[Final]) -> tuple[LinkResult, ...]:
-    names = {bus_id: bus.name for bus_id, bus in enumerate(feeder.buses)}
-    return tuple(
-        LinkResult(names[final.bus_id], names[to_id], frames, *faults)
-        for final in sorted(finals)
-        for to_id, frames, _, *faults in final.links
-        if any(faults) and to_id in names
+        links=traffic.faulty_links(feeder),
+        cost=cost,
+        polished=solve.polished,
+        handover=HandoverResult(*handover) if handover else None,
+        to_tolerance=time_to_tolerance(feeder, session.trace, optimum.q_kvar, check.tolerance_kvar),
     )
 
 
@@ -117,6 +117,10 @@ def _verdict(
             return exit_codes.OK, "A fixed policy, which does not seek the optimum."
         case Status.CONVERGED if check.passed:
             return exit_codes.OK, "The setpoints agree with the central solve."
+        case Status.CONVERGED if settings.stop == "residuals":
+            return exit_codes.FAILED, (
+                f"The residuals stopped the agents too soon: {reasons}. Use --stop exact."
+            )
         case Status.CONVERGED:
             return exit_codes.FAILED, f"The agents stopped, but the check failed: {reasons}."
         case Status.INTERRUPTED:
@@ -137,12 +141,31 @@ def _verdict(
                 "not confirm that."
             )
         case Status.ROUND_LIMIT:
-            return (
-                exit_codes.FAILED,
-                f"The agents used up --max-rounds {settings.max_rounds}.",
-            )
+            text = f"The agents used up --max-rounds {settings.max_rounds}."
+            if infeasibility:
+                text += f" {infeasibility.message}"
+            elif settings.stop == "never":
+                text += f" The setpoints {'pass' if check.passed else 'fail'} the check."
+            return exit_codes.FAILED, text
     advice = "; try a smaller --alpha" if settings.algorithm == "dual-ascent" else ""
     return exit_codes.FAILED, f"The iteration broke down{advice}."
+
+
+def _describe_handover(algorithm: str, handover: Handover, finished: bool) -> str:
+    error = f", with a mean error of {handover.error_kvar:.2g} kvar" * (handover.error_kvar < inf)
+    return (
+        f"{algorithm} did not finish: after {counted(handover.round, 'round')}{error}, the sweep "
+        f"took over{' and found these setpoints' * finished}."
+    )
+
+
+def _clipped(problem: Problem, solve: Solve) -> Iterator[str]:
+    """For an algorithm that optimises, the check says so."""
+    pairs = zip(problem.feeder.buses, solve.q_kvar, solve.produced_kvar, strict=True)
+    beyond = [bus.name for bus, q_kvar, asked_kvar in pairs if not abs(asked_kvar - q_kvar) < 1e-9]
+    if beyond and not problem.settings.algorithm_class.optimises:
+        names = some_of(list(map(repr, beyond)))
+        yield f"The policy asked more than the inverter can give at bus {names}."
 
 
 def describe_loss(feeder: Feeder, solve: Solve) -> str:

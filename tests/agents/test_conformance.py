@@ -7,23 +7,19 @@ import pytest
 from click.testing import CliRunner
 
 import varmesh
-from agents.algorithms import ALGORITHMS, load_algorithm
-from coordinator.config.problem import pose_problem
+from agents.algorithms import ALGORITHMS, adopt_algorithm, load_algorithm
 from coordinator.config.settings import applies_to
-from coordinator.run import execute
 from tests.support import BARAN_WU, MIXED_FAULTS
 from varmesh import Bus, Feeder
 from varmesh.cli import main
 
 REGISTERED = list(ALGORITHMS)
-EXAMPLE = {"example": "examples.gradient:Gradient"}
+EXAMPLE = "examples.gradient:Gradient"
 
 
-@pytest.fixture(params=[*REGISTERED, *EXAMPLE])
-def algorithm(request, monkeypatch):
-    """The example is registered in this process alone, so it can only be simulated."""
-    monkeypatch.setitem(ALGORITHMS, "example", EXAMPLE["example"])
-    return request.param
+@pytest.fixture(params=[*REGISTERED, EXAMPLE])
+def algorithm(request):
+    return adopt_algorithm(request.param)
 
 
 def those(wanted):
@@ -49,6 +45,13 @@ TREE = feeder(
     bus("c", "b", kvar=45, p_pv_kw=18),
     bus("d", "a", x_ohm=3, kvar=-40),
     bus("e", "d", kvar=10),
+)
+# One inverter only absorbs, one only injects, and one cannot even rest.
+ONE_SIDED = feeder(
+    bus("a", kva=90, q_max_kvar=0.0),
+    bus("b", "a", kvar=-40, q_min_kvar=0.0),
+    bus("c", "a", kvar=2, q_min_kvar=12.0, q_max_kvar=20.0),
+    bus("d", "c", kvar=25, q_min_kvar=-5.0),
 )
 # The least loss leaves the far end at 0.946 pu, and the inverters can lift it to 0.963.
 SAGGING = feeder(
@@ -106,13 +109,22 @@ def test_message_faults_do_not_change_the_answer(algorithm):
     assert_agrees_with_a_clean_simulation(result, algorithm)
 
 
-def test_setpoints_stay_within_the_headroom_in_every_round(algorithm, monkeypatch):
+@pytest.mark.parametrize("source", [TREE, ONE_SIDED], ids=["either way", "one-sided"])
+def test_setpoints_stay_within_their_range_in_every_round(algorithm, source, monkeypatch):
+    """As the algorithm gives them, before the agent cuts them to size."""
+    kind, asked = load_algorithm(algorithm), []
+    produce = kind.setpoint_kvar.fget
+
+    def spy(self):
+        asked.append((self.bus.q_range_kvar, produce(self)))
+        return asked[-1][1]
+
     monkeypatch.setattr("agents.runtime.agent.next_sampled_round", lambda sampled: sampled + 1)
-    run = execute(pose_problem(TREE, {"algorithm": algorithm, "engine": "sim"}))
-    rounds = [sampled.q_kvar for sampled in run.trace.rounds()]
-    assert len(rounds) == run.result.rounds
-    for q_kvar in [*rounds, run.result.setpoints_kvar.values()]:
-        assert all(abs(q) <= b.headroom_kvar for q, b in zip(q_kvar, TREE.local_data, strict=True))
+    monkeypatch.setattr(kind, "setpoint_kvar", property(spy))
+    result = simulate(source, algorithm)
+    assert_solved(result, algorithm)
+    assert len(asked) >= len(source) * max(result.rounds, 1)
+    assert all(low - 1e-9 <= q_kvar <= high + 1e-9 for (low, high), q_kvar in asked)
 
 
 @pytest.mark.parametrize("oddity", AWKWARD)

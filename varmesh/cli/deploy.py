@@ -17,7 +17,7 @@ from coordinator.runtime.interrupts import deferred_interrupts
 from protocol.control import Status
 from protocol.transport.addresses import ALL_IPV4, Address, parse_address
 from scenarios.errors import InputError, counted
-from varmesh.cli.flags import F, json_flag, settings_flags
+from varmesh.cli.flags import F, GroupedCommand, json_flag, settings_flags
 
 if TYPE_CHECKING:
     from agents.runtime.remote import Outcome
@@ -50,7 +50,7 @@ _folder_flag = click.option(
 _force_flag = click.option("--force", is_flag=True, help="Replace what this command wrote before.")
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source")
 @_folder_flag
 @click.option(
@@ -102,7 +102,7 @@ def split(
         click.echo(f"  varmesh agent {_quoted(host_folder)}  # {counted(count, 'bus')}")
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("paths", metavar="[FILE|DIR]...", nargs=-1, type=_PATH)
 @click.option("--bind", metavar="HOST[:PORT]", help="Listen here, whatever the files say.")
 @_wait_flag("Give up on a coordinator that is silent for this long before the start.")
@@ -149,7 +149,7 @@ def agent(
         sys.exit(exit_codes.INTERRUPTED if interrupted() else worst)
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source", metavar="FILE|SOURCE")
 @click.option("--bind", metavar="HOST[:PORT]", help="Listen here, whatever the file says.")
 @_wait_flag("Give up once no agent has joined for this long.")
@@ -245,7 +245,7 @@ def _run(problem: "Problem", engine: "Engine", as_json: bool) -> NoReturn:
         run_and_exit(problem, lambda _: engine, as_json)
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source")
 @_folder_flag
 @click.option("--swarm", is_flag=True, help="Write a stack and its keys, for a Docker swarm.")

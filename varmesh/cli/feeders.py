@@ -9,10 +9,10 @@ from coordinator.config.settings import FEEDER_OPTIONS
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import same_file
-from varmesh.cli.flags import json_flag, settings_flags
+from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source")
 @settings_flags(only=FEEDER_OPTIONS)
 @json_flag
@@ -37,7 +37,7 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
     click.echo(f"highest voltage {state.v_max_pu:.5f} pu at bus {highest!r}")
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source")
 @click.argument("out", metavar="OUT.csv", type=click.Path(path_type=Path))
 @settings_flags(only=FEEDER_OPTIONS)

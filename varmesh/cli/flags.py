@@ -1,48 +1,80 @@
 """Flags made from the fields of `Settings`, and those that several commands share."""
 
 from collections.abc import Callable, Collection
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import click
 
 from coordinator.config.options import Option, flag_of, options_of
-from coordinator.config.settings import Settings
+from coordinator.config.settings import GROUPS, OUTPUT, Settings, with_adopted_algorithm
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+class GroupedFlag(click.Option):
+    def __init__(self, *arguments: Any, group: str, **details: Any) -> None:
+        super().__init__(*arguments, **details)
+        self.group = group
+
+
+class GroupedCommand(click.Command):
+    """Its `--help` lists the flags under headings, the command's own first."""
+
+    def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        rows: dict[str, list[tuple[str, str]]] = {title: [] for title in ("Options", *GROUPS)}
+        for flag in self.get_params(context):
+            if isinstance(flag, click.Option) and (row := flag.get_help_record(context)):
+                rows[getattr(flag, "group", "Options")].append(row)
+        for title in filter(rows.get, rows):
+            with formatter.section(title):
+                formatter.write_dl(rows[title], col_max=24)
+
+
+json_flag = click.option(
+    "--json", "as_json", cls=GroupedFlag, group=OUTPUT, is_flag=True, help="Print one JSON object."
+)
 
 
 def settings_flags(
-    only: Collection[str] | None = None, without: Collection[str] = ()
+    only: Collection[str] | None = None, without: Collection[str] = (), record: Any = Settings
 ) -> Callable[[F], F]:
     """A flag that is not given arrives as None, so that a scenario's value stands."""
 
     def decorate(command: F) -> F:
-        for name, described in reversed(options_of(Settings).items()):
-            if name not in without and (only is None or name in only):
-                command = _flag(name, described)(command)
+        for each in reversed(fields(record)):
+            if each.name not in without and (only is None or each.name in only):
+                command = _flag(each.name, options_of(record)[each.name], each.default)(command)
         return command
 
     return decorate
 
 
-def _flag(name: str, described: Option) -> Callable[[F], F]:
+def _flag(name: str, described: Option, default: Any) -> Callable[[F], F]:
     def check(_: click.Context, __: click.Parameter, value: Any) -> Any:
+        if value is None or value == ():
+            return None
+        if name == "algorithm":
+            return with_adopted_algorithm({name: value})[name]
         try:
-            return None if value is None or value == () else described.checked(value)
+            return described.parsed(value) if described.words else described.checked(value)
         except ValueError as cause:
             raise click.BadParameter(str(cause)) from None
 
-    default = getattr(Settings, name)
+    kind = str if described.words else described.kind
+    shown = described.unset
+    if default not in (None, ()) and default is not False:
+        shown = f"{default:g}" if isinstance(default, float) else str(default)
     return click.option(
         f"--{flag_of(name, described)}",
         name,
-        type=click.Choice(list(described.choices)) if described.choices else described.kind,
-        is_flag=described.kind is bool,
+        cls=GroupedFlag,
+        group=described.group,
+        type=click.Choice(list(described.choices)) if described.choices else kind,
+        is_flag=kind is bool,
         multiple=described.repeats,
         default=None,
-        metavar=described.metavar or ("N" if described.kind is int else None),
-        help=f"{described.help}  [default: {default}]" if default else described.help,
+        metavar=described.metavar or ("N" if kind is int else None),
+        help=f"{described.help}  [default: {shown}]" if shown else described.help,
         callback=check,
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import click
 
 from coordinator.runtime.interrupts import deferred_interrupts
-from varmesh.cli.flags import json_flag, settings_flags
+from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 
 if TYPE_CHECKING:
     from coordinator.config.problem import Problem
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from coordinator.runtime.engines.base import Engine
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source")
 @settings_flags()
 @json_flag

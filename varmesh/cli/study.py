@@ -10,12 +10,12 @@ import click
 from coordinator.config.settings import OUTPUT_OPTIONS
 from coordinator.results import exit_codes
 from coordinator.runtime.interrupts import deferred_interrupts
-from varmesh.cli.flags import settings_flags
+from varmesh.cli.flags import GroupedCommand, settings_flags
 
 DEFAULT_AXIS = "drop=0,0.1,0.2,0.3,0.4,0.5"
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source")
 @click.option(
     "--vary",

@@ -5,24 +5,17 @@ from typing import Any
 
 import click
 
+from coordinator.config.profile_settings import ProfileSettings
+from coordinator.config.settings import OPTIONS
 from coordinator.runtime.interrupts import deferred_interrupts
-from varmesh.cli.flags import json_flag, settings_flags
+from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 
-# Soft limits are always on where the algorithm has them; the others concern a single solve.
-NOT_OFFERED = ("soft_limits", "warm_start", "weight_changes", "max_inverters")
+NOT_OFFERED = [name for name, each in OPTIONS.items() if each.not_in_track]
 
 
-@click.command()
+@click.command(cls=GroupedCommand)
 @click.argument("source")
-@click.option(
-    "--profile",
-    metavar="FILE.csv",
-    help="Columns time, load and pv, and load:BUS or pv:BUS.  [default: a seeded cloudy day]",
-)
-@click.option(
-    "--step", type=float, metavar="S", help="Seconds per step of the cloudy day.  [default: 60]"
-)
-@click.option("--hours", metavar="FROM-TO", help="A part of the cloudy day: 10-14 or 11:30-12:15.")
+@settings_flags(record=ProfileSettings)
 @settings_flags(without=NOT_OFFERED)
 @json_flag
 def track(source: str, as_json: bool, **options: Any) -> None:

@@ -43,7 +43,7 @@ def absorb(edge: Edge, offer: Offer, relaxation: float) -> None:
 
 
 class Exchange:
-    """The offers to and from one neighbour, from one audit to the next.
+    """The offers to and from one neighbour, from one pass along the tree to the next.
 
     Offers may be lost, but every few rounds one is also sent reliably. A bus that would get too
     far ahead sleeps until such a one arrives, so it sends nothing and cannot wait for ever.
@@ -77,7 +77,7 @@ class Exchange:
         return offer if self._heard_round > before else None
 
     async def close(self, last_round: int) -> None:
-        """Clear the way for the audit's messages."""
+        """Clear the way for the pass's messages."""
         while self._next_reliable_round <= last_round:
             await self._receive()
 
@@ -87,7 +87,7 @@ class Exchange:
 
 
 class AdmmAsync(Admm):
-    """Each bus counts its own rounds. All wait for an audit once they have reached its round."""
+    """Each bus counts its own rounds. All wait for a test once they have reached its round."""
 
     synchronous = False
     beliefs: ClassVar[tuple[type, ...]] = (Offer,)
@@ -110,8 +110,9 @@ class AdmmAsync(Admm):
     def _make_offers(self) -> list[Offer]:
         up, down = self.edges[0], [self.dead_end] if self.dead_end else self.edges[1:]
         pinned = self.survey.own.above.from_substation
-        self.q_kvar, beliefs = minimise(self.site(), up, down, pinned, self.with_voltage)
-        self.movement_kvar = beliefs[0].q_kvar - up.q_kvar
+        site = self.site()
+        self.q_kvar, self.at_limit, beliefs = minimise(site, up, down, pinned, self.with_voltage)
+        self.movement = beliefs[0].q_kvar - up.q_kvar, beliefs[0].u - up.u
         pairs = zip([up, *down], beliefs, strict=True)
         return [reflect(edge, own, self.net.round + 1) for edge, own in pairs]
 
@@ -123,7 +124,11 @@ class AdmmAsync(Admm):
         if self.survey.own.above.from_substation:
             heard[0] = own[0]
         if heard[0]:
-            self.disagreement_kvar = up.q_kvar - up.dual_kvar - heard[0].q_kvar
+            _, offered_kvar, offered_u = heard[0]
+            self.disagreement = (
+                up.q_kvar - up.dual_kvar - offered_kvar,
+                up.u - up.dual_u - offered_u,
+            )
         for edge, offer in zip(self.edges, heard, strict=True):
             if offer:
                 absorb(edge, offer, self.relaxation)

@@ -31,7 +31,7 @@ def solve_with_voltage(
     The first four numbers belong to the line from the parent, where an infinite `rho_u` pins
     U_parent. The last four are sums over the children: 1/ρ_Q, target_Q, ρ_U and ρ_U·target_U.
     """
-    r, g, ratio, rise, load_kvar, headroom_kvar, price, weight, u_min, u_max = site
+    r, g, ratio, rise, load_kvar, low_kvar, high_kvar, price, weight, u_min, u_max = site
     give = 1.0 / (rho_q + 2.0 * r)
     rest_kvar = rho_q * target_kvar * give
     rest_u = ratio * target_u + rise - g * rest_kvar
@@ -46,7 +46,8 @@ def solve_with_voltage(
     q_kvar, lam = share_demand(
         demand_kvar - coupling * rest_m,
         children_give + give * (1.0 + stiffness * parent_give) * damping,
-        headroom_kvar,
+        low_kvar,
+        high_kvar,
         price,
     )
     m = rest_m - stiffness * damping * coupling * lam
@@ -58,7 +59,8 @@ def solve_with_voltage(
         q_kvar, lam = share_demand(
             demand_kvar - coupling * rest_m,
             children_give + give * parent_give / u_give,
-            headroom_kvar,
+            low_kvar,
+            high_kvar,
             price,
         )
         m = rest_m - coupling * lam / u_give
@@ -74,25 +76,23 @@ def solve_without_voltage(
     q_kvar, lam = share_demand(
         site.load_kvar + children_kvar - rest_kvar,
         children_give + give,
-        site.headroom_kvar,
+        site.q_low_kvar,
+        site.q_high_kvar,
         site.price,
     )
     return q_kvar, lam, rest_kvar + give * lam
 
 
 def share_demand(
-    demand_kvar: float, give: float, headroom_kvar: float, price: float
+    demand_kvar: float, give: float, low_kvar: float, high_kvar: float, price: float
 ) -> tuple[float, float]:
     """Solve q + give·λ = demand for q and λ. The inverter works once |λ| reaches its price."""
     cheaper_kvar = give * price
     if demand_kvar > cheaper_kvar:
         q_kvar = demand_kvar - cheaper_kvar
-        if q_kvar > headroom_kvar:
-            q_kvar = headroom_kvar
     elif demand_kvar < -cheaper_kvar:
         q_kvar = demand_kvar + cheaper_kvar
-        if q_kvar < -headroom_kvar:
-            q_kvar = -headroom_kvar
     else:
         q_kvar = 0.0
+    q_kvar = low_kvar if q_kvar < low_kvar else high_kvar if q_kvar > high_kvar else q_kvar
     return q_kvar, (demand_kvar - q_kvar) / give if give else 0.0

@@ -5,28 +5,29 @@ its two buses keeps a copy x of both, and a multiplier y, stored divided by the 
 for a shared variable, one bus does this in each round:
 
 1. Minimise     r·Q² + weight·U²/2 + price·|q| + Σ ρ/2·(x − z + y)²     over q and its copies,
-   subject to   Q = load − q + Σ Q_child                    |q| ≤ headroom
+   subject to   Q = load − q + Σ Q_child                    q_low ≤ q ≤ q_high
                 U = ratio·U_parent + rise − 2·x_line·Q      u_min ≤ U ≤ u_max
    and swap copies with the neighbours.
 2. Average      z ← z + γ·((x + x_neighbour)/2 − z)
 3. Update       y ← y + γ·(x − x_neighbour)/2
 
 The paper has γ = 1, where step 3 is its y ← y + x − z. What the defaults add to these steps is in
-`consensus.tuning`, and the test that ends them is in `consensus.audit`.
+`schedule`, and the tests that end them are in `agents.stopping`.
 """
 
 import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
+from agents.algorithm import Residual
 from agents.algorithms.admm.edge import Edge
 from agents.algorithms.admm.local_step import solve_with_voltage, solve_without_voltage
-from agents.algorithms.admm.tuning import TunedConsensus
+from agents.algorithms.admm.schedule import ScheduledAdmm
 from agents.model.site import Site
 from protocol.codec import wire
 
-# The paper's choice for the start `nov-first`.
-ROUNDS_WITHOUT_VOLTAGE = 50
+# The absolute part of the residuals' tolerance, as a share of the rating and in U.
+LEAST_SHARE, LEAST_U = 0.01, 0.001
 
 
 @wire
@@ -39,8 +40,11 @@ class Belief(NamedTuple):
 
 def minimise(
     site: Site, up: Edge, down: Sequence[Edge], pinned: bool, with_voltage: bool
-) -> tuple[float, list[Belief]]:
-    """Step 1: the setpoint, and a belief for each line. `pinned` holds the parent's voltage."""
+) -> tuple[float, bool, list[Belief]]:
+    """Step 1: the setpoint, whether a limit binds, and a belief for each line.
+
+    `pinned` holds the parent's voltage.
+    """
     give = kvar = rho_u = pull = 0.0
     for edge in down:
         give += 1.0 / edge.rho_q
@@ -59,7 +63,7 @@ def minimise(
     for edge in down:
         flow_kvar = edge.q_kvar - edge.dual_kvar - lam / edge.rho_q
         beliefs.append(Belief(flow_kvar, u if with_voltage else edge.u - edge.dual_u))
-    return q_kvar, beliefs
+    return q_kvar, with_voltage and not site.u_min < u < site.u_max, beliefs
 
 
 def average(edge: Edge, own: Belief, heard: Belief, relaxation: float) -> None:
@@ -74,24 +78,31 @@ def update_multipliers(edge: Edge, own: Belief, heard: Belief, relaxation: float
     edge.dual_u += relaxation * 0.5 * (own.u - heard.u)
 
 
-class Admm(TunedConsensus):
+class Admm(ScheduledAdmm):
     """The substation only keeps time: its voltage is fixed, and it supplies any flow for free."""
 
     weighs_preferences = True
     beliefs: ClassVar[tuple[type, ...]] = (Belief,)
 
-    # On the line from the parent, in the last round.
-    disagreement_kvar = movement_kvar = 0.0
+    # On the line from the parent, in the last round: between the two copies, and of the average.
+    disagreement = movement = (0.0, 0.0)
 
     def residuals(self) -> tuple[float, float]:
-        return abs(self.disagreement_kvar), abs(self.movement_kvar)
+        return abs(self.disagreement[0]), abs(self.movement[0])
 
-    async def run_until(self, last_round: int) -> None:
-        waits_for_voltages = self.plain and self.holds_limits and not self.with_voltage
-        if waits_for_voltages and last_round > ROUNDS_WITHOUT_VOLTAGE:
-            await self.run_rounds(ROUNDS_WITHOUT_VOLTAGE)
-            await self.bring_in_voltages()
-        await self.run_rounds(last_round)
+    def residual_terms(self) -> tuple[Residual, ...]:
+        """The primal x − z against z, and the dual ρ·Δz against y, for Q and for U."""
+        if self.net.parent is None:
+            return (Residual(math.inf if self.voltages_pending else 0.0, 0.0),) * 4
+        up, least_kvar = self.edges[0], LEAST_SHARE * self.bus.rating_kva
+        (apart_kvar, apart_u), (moved_kvar, moved_u) = self.disagreement, self.movement
+        terms = (
+            (0.5 * apart_kvar, up.q_kvar, least_kvar),
+            (up.rho_q * moved_kvar, up.rho_q * up.dual_kvar, up.rho_q * least_kvar),
+            (0.5 * apart_u, up.u, LEAST_U),
+            (up.rho_u * moved_u, up.rho_u * up.dual_u, up.rho_u * LEAST_U),
+        )
+        return tuple(Residual(r * r, size * size + least * least) for r, size, least in terms)
 
     async def run_rounds(self, last_round: int) -> None:
         net, dead_end, relaxation = self.net, self.dead_end, self.relaxation
@@ -107,18 +118,20 @@ class Admm(TunedConsensus):
         while net.round < last_round:
             if bus is not self.bus:
                 bus, site = self.bus, self.site()
-            self.q_kvar, beliefs = minimise(site, up, down, pinned, self.with_voltage)
+            self.q_kvar, self.at_limit, beliefs = minimise(
+                site, up, down, pinned, self.with_voltage
+            )
             heard = await net.swap(beliefs, can_wait=net.round in turns)
             if pinned:
                 heard[0] = beliefs[0]
             if dead_end:
                 heard.append(Belief(-beliefs[1].q_kvar, beliefs[1].u))
-            before_kvar = up.q_kvar
+            before_kvar, before_u = up.q_kvar, up.u
             for index, edge in enumerate(edges):
                 average(edge, beliefs[index], heard[index], relaxation)
                 update_multipliers(edge, beliefs[index], heard[index], relaxation)
-            self.disagreement_kvar = beliefs[0].q_kvar - heard[0].q_kvar
-            self.movement_kvar = up.q_kvar - before_kvar
+            self.disagreement = beliefs[0].q_kvar - heard[0].q_kvar, beliefs[0].u - heard[0].u
+            self.movement = up.q_kvar - before_kvar, up.u - before_u
             await net.end_round()
 
     async def _keep_time(self, last_round: int) -> None:
@@ -127,3 +140,10 @@ class Admm(TunedConsensus):
             net.to_children(Belief(0.0, self.survey.here.u))
             await net.from_children(Belief)
             await net.end_round()
+
+
+class AdmmNoV(Admm):
+    """The paper's ADMM-noV, on the flows alone. Its answer may break a voltage limit."""
+
+    holds_limits = False
+    weighs_preferences = False

@@ -25,7 +25,7 @@ class Sweep(Algorithm):
     """Newton's method on the conditions of optimality, one step per round trip."""
 
     models = ("lindistflow", "distflow")
-    detects_infeasibility = True
+    has_soft_limits = True
     weighs_preferences = True
     beliefs: ClassVar[tuple[type, ...]] = (SweepUp,)
 

@@ -14,11 +14,11 @@ import numpy as np
 from agents.algorithms.admm.edge import Edge
 from agents.algorithms.admm.penalties import per_paper_unit
 from agents.algorithms.admm.rounds import (
-    ROUNDS_WITHOUT_VOLTAGE,
     Belief,
     average,
     update_multipliers,
 )
+from agents.algorithms.admm.schedule import ROUNDS_WITHOUT_VOLTAGE
 from agents.algorithms.dual_ascent import ascend
 from agents.model.site import Site, site_of
 from scenarios.feeder import Feeder
@@ -69,7 +69,7 @@ class Chains:
         return np.concatenate([part.cumsum() for part in parts])
 
     def clip(self, q_kvar: PerBus) -> PerBus:
-        return np.minimum(np.maximum(q_kvar, -self.site.headroom_kvar), self.site.headroom_kvar)
+        return np.minimum(np.maximum(q_kvar, self.site.q_low_kvar), self.site.q_high_kvar)
 
 
 class Method(NamedTuple):
@@ -100,8 +100,8 @@ def _dual_ascent(chains: Chains, alpha: PerBus) -> Iterator[Vector]:
         price = high - low
         flow_kvar = give * (price - chains.from_parent(price, 0.0))
         q_kvar = site.load_kvar - flow_kvar + chains.from_child(flow_kvar, 0.0)
-        high = ascend(high, q_kvar - site.headroom_kvar, alpha)
-        low = ascend(low, -q_kvar - site.headroom_kvar, alpha)
+        high = ascend(high, q_kvar - site.q_high_kvar, alpha)
+        low = ascend(low, site.q_low_kvar - q_kvar, alpha)
         yield q_kvar
 
 

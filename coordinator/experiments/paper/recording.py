@@ -33,9 +33,9 @@ class _RecordedAgent(Agent):
     def note(self) -> None:
         self.rows.append((self.algorithm.q_kvar, self.net.messages, self.net.hops))
 
-    def _on_round(self) -> float:
+    def _on_round(self) -> None:
         self.note()
-        return super()._on_round()
+        super()._on_round()
 
 
 def record(feeder: Feeder, keep_going: Callable[[], None], **options: Any) -> Recording:

@@ -32,7 +32,9 @@ def write_track(result: TrackResult, feeder: Feeder, folder: Path) -> None:
 def steps_csv(result: TrackResult) -> str:
     """One row for each step, with four columns for each controller."""
     columns = {each.name: getattr(result.series, each.name) for each in fields(StepSeries)}
+    polished = columns.pop("polished")  # newer columns go last
     for name, totals in result.controllers.items():
         for each in fields(GridSeries):
             columns[f"{name.replace('-', '_')}_{each.name}"] = getattr(totals.series, each.name)
+    columns["polished"] = polished
     return csv_text(list(columns), zip(*columns.values(), strict=True))

@@ -39,6 +39,7 @@ class Step:
     rounds: int
     messages: int
     decision_s: float
+    polished: bool
 
     clipped_kw: float
     began_outside: bool  # at the setpoints left from the step before

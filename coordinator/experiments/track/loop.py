@@ -14,7 +14,6 @@ from coordinator.experiments.track.ledger import (
 )
 from coordinator.experiments.track.rivals import Rivals
 from coordinator.experiments.track.task import Task
-from coordinator.experiments.track.traffic import Traffic
 from coordinator.experiments.track.verdict import conclude
 from coordinator.results.track import (
     CENTRAL,
@@ -27,7 +26,6 @@ from coordinator.results.track import (
     TrackWatcher,
 )
 from coordinator.runtime.session import Loss, Session, Solve, open_engine
-from coordinator.verify.verdict import count_faults, faulty_links
 from protocol.control import Status
 from scenarios.feeder import Feeder
 from scenarios.powerflow import measure
@@ -44,9 +42,7 @@ def follow(
     on_poll: Callable[[Session], None] = lambda _: None,
 ) -> TrackResult:
     """Run every step of the profile, or those that end before an interrupt."""
-    problem, settings = task.problem, task.problem.settings
-    soft_limits = settings.algorithm_class.detects_infeasibility
-    problem = replace(problem, settings=replace(settings, soft_limits=soft_limits))
+    problem = task.agents_problem
     launched_s = time.monotonic()
     with Session(problem, open_engine(problem), interrupted, on_poll) as session:
         session.wait_for_agents()
@@ -69,7 +65,7 @@ class _Loop:
         # Agents that run `none` or `local` take the place of that rival.
         self._names = list(dict.fromkeys((NONE, LOCAL, VOLT_VAR, algorithm, CENTRAL)))
         self._grid, self._rivals = Grid(problem.feeder), Rivals(problem)
-        self._ledger, self._traffic = Ledger(self._names, algorithm), Traffic()
+        self._ledger, self._messages = Ledger(self._names, algorithm), 0
         self._applied_kvar = [0.0] * len(problem.feeder)
         self._loss: Loss | None = None
         self._startup_s, self._solve_s, self._compare_s = startup_s, 0.0, 0.0
@@ -99,11 +95,14 @@ class _Loop:
         return self._progress(step, feeder, solve, observations)
 
     def result(self) -> TrackResult:
-        finals, feeder = self._traffic.totals(), self._task.problem.feeder
+        session = self._session
+        result = conclude(self._task, self._ledger, self._loss, self._interrupted())
         return replace(
-            conclude(self._task, self._ledger, self._loss, self._interrupted()),
-            faults=replace(count_faults(finals), restarts=self._session.engine.restarts),
-            links=faulty_links(feeder, finals),
+            result,
+            warnings=(*result.warnings, *session.idle_faults()),
+            cost=session.traffic.costs(),
+            faults=session.traffic.faults(session.engine.restarts),
+            links=session.traffic.faulty_links(session.feeder),
             seconds=TrackSeconds(self._startup_s, self._solve_s, self._compare_s),
         )
 
@@ -111,11 +110,12 @@ class _Loop:
         profile, check = self._task.profile, None
         optimises = self._task.problem.settings.algorithm_class.optimises
         if optimises and solve.status == Status.CONVERGED:
-            check = self._rivals.check(feeder, solve.applied_kvar)
+            check = self._rivals.check(feeder, solve.produced_kvar)
         optimum = self._rivals.optimum(feeder)
         failure = "; ".join(check.reasons) if check else None
         if solve.status == Status.INFEASIBLE and optimum.feasible:
             failure = "the agents found it infeasible, and the central solve does not confirm that"
+        earlier, self._messages = self._messages, self._session.traffic.costs().total.messages
         return Step(
             time_s=profile.times_s[index],
             time=profile.labels[index],
@@ -127,7 +127,8 @@ class _Loop:
             late=solve.status not in _DECIDED,
             verified=bool(check and check.passed),
             rounds=solve.rounds,
-            messages=self._traffic.count(solve.finals.values()),
+            messages=self._messages - earlier,
+            polished=solve.polished,
             decision_s=min(solve.elapsed_s, profile.durations_s[index]),
             clipped_kw=profile.clipped_kw(index),
             began_outside=bool(breach_pu(self._grid.observe(feeder, held_kvar).point)),

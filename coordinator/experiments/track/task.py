@@ -4,12 +4,15 @@ import hashlib
 import re
 import shlex
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from coordinator.config.options import flag_of, option, options_of, updated
+from coordinator.config.options import flag_of, names_by_key, options_of, updated
 from coordinator.config.problem import Problem, pose_problem
+from coordinator.config.profile_settings import ProfileSettings
+from coordinator.config.settings import OPTIONS, applies_to
+from protocol.local import NEVER
 from scenarios.errors import InputError
 from scenarios.files import read_bytes
 from scenarios.formats.sheets.sheet import MAX_BYTES
@@ -17,19 +20,7 @@ from scenarios.profiles import Profile, cloudy_day, read_profile
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S
 from scenarios.profiles.times import MIN_STEP_S, clock_seconds
 
-# Options of a run that tracking refuses, with the reason.
-_REFUSED = {
-    "warm_start": "each step starts from the one before it",
-    "weight_changes": "it counts the rounds of a single solve",
-    "max_inverters": "it chooses inverters for a single operating point",
-}
-
-
-@dataclass(frozen=True)
-class ProfileSettings:
-    profile: str | None = option(None, str)
-    step_s: float | None = option(None, float, flag="step", at_least=MIN_STEP_S, at_most=DAY_S)
-    hours: str | None = option(None, str)
+POLISH_AFTER_ROUNDS = 200
 
 
 @dataclass(frozen=True)
@@ -38,6 +29,16 @@ class Task:
     profile: Profile
     profile_settings: ProfileSettings
     profile_sha256: str | None = None
+
+    @property
+    def agents_problem(self) -> Problem:
+        """A step has little time, and needs setpoints whether or not the limits can be met."""
+        settings = self.problem.settings
+        settings = replace(settings, soft_limits=settings.algorithm_class.has_soft_limits)
+        if applies_to("polish_after", settings.algorithm):
+            rounds = settings.rules(0.0).polish_round(POLISH_AFTER_ROUNDS)
+            settings = replace(settings, polish_after="never" if rounds == NEVER else rounds)
+        return replace(self.problem, settings=settings)
 
     def replay_settings(self) -> dict[str, Any]:
         return {
@@ -59,15 +60,14 @@ class Task:
 
 def pose_task(source: Any, options: Mapping[str, Any]) -> Task:
     """`options` holds those of a run, and the fields of `ProfileSettings`."""
-    own_keys = {"step", *(each.name for each in fields(ProfileSettings))}
+    own_keys = names_by_key(ProfileSettings)
     own = updated(ProfileSettings(), {k: v for k, v in options.items() if k in own_keys}, "options")
     problem = pose_problem(source, {k: v for k, v in options.items() if k not in own_keys})
     settings = problem.settings
-    described = options_of(settings)
     if refused := [
-        f"--{flag_of(name, described[name])} is not for track: {_REFUSED[name]}"
+        f"--{flag_of(name, OPTIONS[name])} is not for track: {OPTIONS[name].not_in_track}"
         for name in settings.changed()
-        if name in _REFUSED
+        if OPTIONS[name].not_in_track
     ]:
         raise InputError.listing("options", refused)
     if own.profile is None:

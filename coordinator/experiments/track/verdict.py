@@ -24,6 +24,11 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
     steps, feeder, controllers = ledger.steps, task.problem.feeder, ledger.controllers()
     lost_bus = feeder.buses[loss.bus_id].name if loss else None
     exit_code, message = _verdict(task, steps)
+    if polished := [step for step in steps if step.polished]:
+        algorithm = task.problem.settings.algorithm
+        message += (
+            f" {algorithm} did not finish {_when(polished, steps)}; there the sweep took over."
+        )
     status: TrackStatus = "completed"
     if loss:
         status, exit_code = "agent_lost", exit_codes.FAILED
@@ -55,6 +60,7 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
         settings=task.replay_settings(),
         worst_step=ledger.worst_step,
         series=ledger.series(),
+        polished_steps=len(polished),
     )
 
 
@@ -75,7 +81,7 @@ def _verdict(task: Task, steps: Sequence[Step]) -> tuple[int, str]:
     if wrong:
         sentences.append(f"The check failed {_when(wrong, steps)}: {wrong[0].check_failure}.")
     if infeasible:
-        softened = algorithm.detects_infeasibility and not all(s.late for s in infeasible)
+        softened = algorithm.has_soft_limits and not all(s.late for s in infeasible)
         sentences.append(
             f"No setpoints meet the limits {_when(infeasible, steps)}"
             + ("; there the agents break them least." if softened else ".")
@@ -83,7 +89,7 @@ def _verdict(task: Task, steps: Sequence[Step]) -> tuple[int, str]:
     if not sentences:
         return exit_codes.OK, "The agents kept up, and every step agrees with the central solve."
     # Without soft limits there is nothing to converge to in an infeasible step.
-    failed = wrong or any(algorithm.detects_infeasibility or id(s) not in excused for s in late)
+    failed = wrong or any(algorithm.has_soft_limits or id(s) not in excused for s in late)
     return exit_codes.FAILED if failed else exit_codes.INFEASIBLE, " ".join(sentences)
 
 

@@ -72,7 +72,7 @@ class LiveRun:
         rows = [row for row in self._rows if row.round < news.round]
         if news.round:
             residuals = (news.primal_residual, news.dual_residual)
-            rows.append(HistoryRow(news.round, None, *residuals, None, None, None))
+            rows.append(HistoryRow(news.round, None, *residuals, None, None, None, news.elapsed_s))
         self._rows = rows[::2] if len(rows) > MAX_LIVE_ROWS else rows
 
     def page(self) -> Page:

@@ -68,7 +68,7 @@ class SimEngine(Engine):
             if self._unreported_steps >= self._report_steps:
                 self._unreported_steps = 0
                 host.flush_samples()
-        events, self._events = [*self._events, *host.reports], []
+        events, self._events = [*host.reports, *self._events], []
         host.reports.clear()
         return events
 

@@ -27,7 +27,8 @@ sites = st.builds(
     ratio=between(0.8, 1.2),
     rise=between(-1, 1),
     load_kvar=signed,
-    headroom_kvar=often_zero(3),
+    q_low_kvar=between(-3, 0.5),
+    q_high_kvar=st.just(0.5) | between(0.5, 3),
     price=often_zero(3),
     weight=often_zero(5),
     u_min=between(-3, -0.1),
@@ -39,7 +40,7 @@ def by_solver(site, up, down, pinned, with_voltage):
     q, u_parent, u = cp.Variable(), cp.Variable(), cp.Variable()
     flow, *flows = (cp.Variable() for _ in [up, *down])
     cost = site.r * flow**2 + site.price * cp.abs(q)
-    holds = [flow == site.load_kvar - q + sum(flows), cp.abs(q) <= site.headroom_kvar]
+    holds = [flow == site.load_kvar - q + sum(flows), q >= site.q_low_kvar, q <= site.q_high_kvar]
     copies = [(flow, u_parent), *((each, u) for each in flows)]
     for edge, (flow_copy, u_copy) in zip([up, *down], copies, strict=True):
         cost += edge.rho_q / 2 * (flow_copy - edge.q_kvar + edge.dual_kvar) ** 2
@@ -58,8 +59,8 @@ def by_solver(site, up, down, pinned, with_voltage):
 @given(sites, edges, st.lists(edges, max_size=4), st.booleans(), st.booleans())
 def test_the_closed_form_is_the_minimum(site, up, down, pinned, with_voltage):
     status, expected_kvar, copies = by_solver(site, up, down, pinned, with_voltage)
-    q_kvar, beliefs = minimise(site, up, down, pinned, with_voltage)
-    assert abs(q_kvar) <= site.headroom_kvar
+    q_kvar, _, beliefs = minimise(site, up, down, pinned, with_voltage)
+    assert site.q_low_kvar <= q_kvar <= site.q_high_kvar
     if status.startswith("infeasible"):
         # Only a leaf on the substation can be unable to hold its own limits.
         assert pinned and not down

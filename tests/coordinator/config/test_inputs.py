@@ -31,7 +31,7 @@ def refusal(source=BARAN_WU, **options):
         ({"delay": 1, "delay_ms": 2}, "twice"),
         ({"algorithm": "newton"}, "one of admm"),
         ({"v_min": 1.1}, "must be below"),
-        ({"model": "distflow"}, "use --algorithm sweep"),
+        ({"model": "distflow", "algorithm": "admm"}, "use --algorithm sweep"),
         ({"soft_limits": True}, "use --algorithm sweep"),
         ({"alpha": 0.1}, "is for dual-ascent"),
         ({"algorithm": "admm-async", "barrier": "global"}, "without a barrier"),

@@ -68,9 +68,13 @@ def test_a_partition_holds_the_run_until_it_heals(tmp_path):
 
 
 def test_a_slow_agent_sets_the_pace(tmp_path):
-    result = simulate(faults=plan_file(tmp_path, slow=[{"bus": "4", "round_ms": 30}]))
+    plan = plan_file(tmp_path, slow=[{"bus": "4", "round_ms": 30}])
+    result = simulate(faults=plan)
     assert result.verified
-    assert result.seconds.virtual == pytest.approx(result.rounds * 0.03)
+    rounds_alone = simulate(faults=plan, stop="never", max_rounds=result.rounds)
+    assert rounds_alone.seconds.virtual == pytest.approx(result.rounds * 0.03)
+    # It is as slow in each trip of the stopping test.
+    assert result.seconds.virtual > rounds_alone.seconds.virtual + 0.059
 
 
 @pytest.mark.parametrize("algorithm", ["admm", "sweep", "admm-async"])

@@ -1,0 +1,96 @@
+"""What the agents have sent and met, from counts that begin again when a process does."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from coordinator.config.fault_plan import FaultPlan, PlannedCrash
+from coordinator.results.result import Cost, Costs, FaultCounts, LinkResult
+from protocol.control import LIE, Counts, LinkCounts, Phase
+from scenarios.feeder import Feeder
+
+
+class Traffic:
+    def __init__(self) -> None:
+        self._latest: dict[int, Counts] = {}
+        self._earlier_lives: list[tuple[int, Counts]] = []
+
+    def note(self, bus_id: int, counts: Counts) -> None:
+        # A remote agent repeats its last report, which newer counts may have overtaken.
+        if bus_id not in self._latest or sum(counts.messages) >= sum(self._latest[bus_id].messages):
+            self._latest[bus_id] = counts
+
+    def note_restart(self, bus_id: int) -> None:
+        if bus_id in self._latest:
+            self._earlier_lives.append((bus_id, self._latest.pop(bus_id)))
+
+    def costs(self) -> Costs:
+        """The hops are those of the bus at which the longest chain of messages ends."""
+        restarted = {bus_id for bus_id, _ in self._earlier_lives}
+        lives = [counts for _, counts in self._lives()]
+        ends = ((sum(c.hops), i not in restarted, c.hops) for i, c in self._lives())
+        *_, hops = max(ends, default=(Counts().hops,))
+        return Costs(*(Cost(sum(c.messages[phase] for c in lives), hops[phase]) for phase in Phase))
+
+    def faults(self, restarts: int) -> FaultCounts:
+        links = [link for _, counts in self._lives() for link in counts.links]
+        totals = {
+            name: sum(getattr(link, name) for link in links) for name in LinkCounts._fields[1:]
+        }
+        rejected = sum(counts.rejected for _, counts in self._lives())
+        return replace(FaultCounts(**totals), rejected=rejected, restarts=restarts)
+
+    def faulty_links(self, feeder: Feeder) -> tuple[LinkResult, ...]:
+        totals: dict[tuple[int, int], list[int]] = {}
+        for bus_id, counts in sorted(self._lives()):
+            for to_id, frames, _, *faults in counts.links:
+                before = totals.get((bus_id, to_id), [0] * (1 + len(faults)))
+                totals[bus_id, to_id] = [
+                    a + b for a, b in zip(before, (frames, *faults), strict=True)
+                ]
+        buses = feeder.buses
+        return tuple(
+            LinkResult(buses[bus_id].name, buses[to_id].name, frames, *faults)
+            for (bus_id, to_id), (frames, *faults) in totals.items()
+            if any(faults) and 0 <= to_id < len(buses)
+        )
+
+    def idle_faults(
+        self, plan: FaultPlan, crashes_left: Iterable[PlannedCrash], ended_s: float, rounds: int
+    ) -> Iterator[str]:
+        """A warning for each planned fault that never fired."""
+        fired = {(bus_id, *each) for bus_id, counts in self._lives() for each in counts.fired}
+
+        def too_late(start_s: float, start_round: int, prefix: str) -> str | None:
+            if start_round >= max(rounds, 1):
+                return (
+                    f"it is due after round {start_round:,}, and the agents needed only "
+                    f"{rounds:,}; set a lower {prefix}_round"
+                )
+            if start_s and not ended_s:
+                return (
+                    f"it is due at {start_s:g} s, and in sim no time passes without a delay; "
+                    f"set --delay, or give {prefix}_round"
+                )
+            if start_s >= ended_s > 0:
+                return (
+                    f"it is due at {start_s:g} s, and the agents ended at {ended_s:.3g} s; "
+                    f"set a lower {prefix}_s, or give {prefix}_round"
+                )
+            return None
+
+        for crash in crashes_left:
+            due = (0.0, crash.at_round) if crash.at_round else (crash.at_s, 0)
+            cause = too_late(*due, "at") or "the run ended first; set it earlier"
+            yield f"{crash.label} never fired: {cause}."
+        for entry in (entry for entry in plan.entries if not entry.places & fired):
+            cause = too_late(entry.start_s, entry.start_round, "start") or (
+                "no frame was sent and no round ended in its window; widen the window"
+            )
+            if not rounds:
+                cause = "this algorithm has no rounds; choose one that sends messages"
+            elif any(position == LIE for *_, position in entry.places):
+                cause = "that bus sent no false belief; choose another bus, or a bias other than 0"
+            yield f"{entry.label} never fired: {cause}."
+
+    def _lives(self) -> list[tuple[int, Counts]]:
+        return [*self._earlier_lives, *self._latest.items()]

@@ -1,0 +1,21 @@
+"""What the author of an algorithm needs. It loads no numpy, so an agent's process stays small."""
+
+from agents.algorithm import Algorithm, IterativeAlgorithm, Residual
+from agents.model.neighbourhood import Channel, Neighbourhood
+from agents.model.site import Site
+from protocol.codec import wire
+from protocol.control import Status
+from protocol.local import BusData, Rules
+
+__all__ = [
+    "Algorithm",
+    "BusData",
+    "Channel",
+    "IterativeAlgorithm",
+    "Neighbourhood",
+    "Residual",
+    "Rules",
+    "Site",
+    "Status",
+    "wire",
+]
