@@ -42,6 +42,8 @@ class Algorithm(ABC):
         # What `remember` returned in an earlier run; empty for a cold start.
         self.memory = memory
         self.q_kvar = 0.0
+        # The real power that the inverter gives up, where `rules.curtail` allows that.
+        self.curtailed_kw = 0.0
 
     @property
     def setpoint_kvar(self) -> float:

@@ -13,13 +13,17 @@ flows into the series impedance of the line that feeds a bus:
 
 LinDistFlow leaves out ℓ, takes the shunts at v = 1, and has the loss Σ r(P² + Q²) + p_no_load.
 Either model minimises the loss plus Σ v_weight·((v − 1)/2)² + q_price·|q|.
+Under curtailment, each kW that an inverter gives up adds to p_net and costs its curtail_price.
 """
 
+import math
 from typing import NamedTuple
 
 NO_PARENT = -1
 POLISH_AFTER_ROUNDS = 5000
 NEVER = -1
+# Where limits must be broken, a current's I²/I_max² − 1 counts this much beside a squared voltage.
+CURRENT_WEIGHT = 0.1
 
 
 class Terminals(NamedTuple):
@@ -100,6 +104,14 @@ class BusData(NamedTuple):
         """The paper's local policy: cover the bus's own reactive load as far as possible."""
         return self.clip(self.q_load_kvar)
 
+    def curtailed_by(self, kw: float) -> "BusData":
+        """The same bus with its inverter giving this much less, which widens its headroom."""
+        if not kw:
+            return self
+        p_kw = self.p_pv_kw - kw
+        headroom = math.sqrt(max(self.rating_kva**2 - p_kw**2, 0.0))
+        return self._replace(p_net_kw=self.p_net_kw + kw, p_pv_kw=p_kw, headroom_kvar=headroom)
+
     def clip(self, q_kvar: float) -> float:
         """The nearest setpoint that the inverter can hold. NaN counts as 0."""
         low, high = self.q_range_kvar
@@ -125,6 +137,9 @@ class Rules(NamedTuple):
     max_inverters: int | None = None
     stop: str = "exact"
     polish_after: int | None = None  # a number of rounds, or NEVER
+    curtail: bool = False
+    curtail_price: float = 1.0
+    hold_ratings: bool = False
 
     @property
     def own_tuning(self) -> bool:

@@ -1,4 +1,4 @@
-"""The two messages of a round trip. Each has the same size on any feeder."""
+"""The two messages of a round trip, for each step rule. None grows with the feeder."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -19,6 +19,11 @@ class Order(IntEnum):
     INFEASIBLE = 6
     DIVERGED = 7
     ROUND_LIMIT = 8
+    # Only the common step has these.
+    RESUME = 9  # start from the point that each bus remembers
+    DAMP = 10  # eliminate again, with more damping
+    PREDICT = 11  # find the step that would close the duality gap
+    CORRECT = 12  # find the step towards the barrier's curve
 
 
 @wire
@@ -72,10 +77,54 @@ class SweepDown(NamedTuple):
     headroom_kvar: float
     stake_kw: float
     # The step travels beside its result, since their difference would lose its last digits.
-    d_pi: float
-    d_lam: float
-    d_v: float
-    pi: float
-    lam: float
-    v_sq: float
-    unheeded_sq: float  # the sender's own breach of a limit that has no price yet
+    d_pi: float = 0.0
+    d_lam: float = 0.0
+    d_v: float = 0.0
+    pi: float = 0.0
+    lam: float = 0.0
+    v_sq: float = 0.0
+    unheeded_sq: float = 0.0  # the sender's own breach of a limit that has no price yet
+
+
+@wire
+class CommonUp(NamedTuple):
+    """What a subtree found in carrying out the last order. A field that it did not touch is 0."""
+
+    # What only the blocks read: the Schur complement, and up to two right-hand sides.
+    matrix: tuple[float, ...] = ()
+    side: tuple[float, ...] = ()
+    second_side: tuple[float, ...] = ()
+    # The worst of its buses.
+    mismatch_pu: float = 0.0
+    violation: float = 0.0  # the breach of a limit
+    overshoot: float = 0.0  # the step, in units of the longest that it could take
+    # Sums over its buses.
+    failed_buses: int = 0
+    cold_buses: int = 0
+    negative_eigenvalues: int = 0
+    moved_kva: float = 0.0
+    # After a predicted step of length α, the duality gap is (1 − α)·gap_kw + α²·gap_bend_kw.
+    gap_kw: float = 0.0
+    gap_bend_kw: float = 0.0
+    weight_kw: float = 0.0  # the gap on the barrier's curve at μ = 1
+    # Sums from which the substation takes the scale.
+    limits: int = 0
+    size_kva: float = 0.0
+    rating_kva: float = 0.0
+    stake_kw: float = 0.0
+
+
+@wire
+class CommonDown(NamedTuple):
+    """The substation's order and what goes with it, and the sender's point or step."""
+
+    order: int
+    barrier: float = 0.0  # μ
+    centring: float = 0.0  # μ as a share of the present one
+    length: float = 0.0  # of the step to take, or of the predicted one to correct for
+    damping: float = 0.0  # in kW per kVA
+    # The scale: an inverter's weight in kW per kVA, a limit's in kW, and a limit's highest price.
+    inverter_weight: float = 0.0
+    limit_weight_kw: float = 0.0
+    ceiling_kw: float = 0.0
+    numbers: tuple[float, ...] = ()  # which only the blocks read

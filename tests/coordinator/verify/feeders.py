@@ -67,3 +67,18 @@ def odd_tree(bus_count, seed, *oddities):
             for bus in feeder.buses
         )
     return feeder
+
+
+def one_sided(feeder, seed):
+    """Reactive limits of every kind: uneven, to one side of zero, one point, and too wide."""
+    rng = random.Random(seed)
+    ranges = [(-0.3, 0.8), (0.0, 2.0), (-0.6, -0.2), (0.1, 0.5), (0.3, 0.3), (0.0, 0.0), (-2, 2)]
+
+    def limited(bus, headroom_kvar):
+        low, high = rng.choice(ranges)
+        return replace(bus, q_min_kvar=low * headroom_kvar, q_max_kvar=high * headroom_kvar)
+
+    return feeder.with_buses(
+        limited(bus, data.headroom_kvar) if data.headroom_kvar else bus
+        for bus, data in zip(feeder.buses, feeder.local_data, strict=True)
+    )

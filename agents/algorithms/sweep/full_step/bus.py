@@ -1,36 +1,72 @@
-"""One bus below the substation: its load, inverter and limits, behind the line that feeds it."""
+"""One bus's load, inverter and limits, behind the line that feeds it."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
-from agents.algorithms.sweep.boxes import FREE, HIGH, LOW, BarrierBox, Box, SharpBox
-from agents.algorithms.sweep.line import HIGHEST_V_SQ, ROUNDING, Line
+from agents.algorithms.sweep.full_step.boxes import FREE, HIGH, LOW, BarrierBox, Box, SharpBox
+from agents.algorithms.sweep.full_step.scale import Scale, scale_of
+from agents.algorithms.sweep.line import FeedingLine
 from agents.algorithms.sweep.messages import Order, SweepDown, SweepUp
-from agents.algorithms.sweep.scale import (
+from agents.algorithms.sweep.roles import Follower
+from agents.algorithms.sweep.tuning import (
+    BREACH_UNIT_SQ,
+    DECIDED_BARRIER,
     FIRST_LIMIT_SLOPE,
+    HIGHEST_V_SQ,
     LIMIT_GAP_SQ,
+    LOWEST_WARM_V_SQ,
+    NARROWEST_RANGE,
+    ROUNDING,
     STEEPEST_LIMIT,
-    Scale,
-    scale_of,
+    has_room,
     usable,
 )
 from protocol.local import BusData
 
-# A breach of a limit that counts as an error of 1.
-BREACH_UNIT_SQ = 1e-4
-# From a lower voltage, Newton's method could reach the power flow's unstable solution.
-LOWEST_WARM_V_SQ = 0.4
-# Under so small a barrier each box has found its side, and sharp steps follow new data better.
-DECIDED_BARRIER = 1e-9
+NOTHING = SweepUp._make(kind() for kind in SweepUp.__annotations__.values())
+WORST = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("barrier") + 1)
 # A memory is the line's point, the feeder's sums, the value and side of four boxes, and μ.
 POINT, SUMS, BOXES, BARRIER, MEMORY_LENGTH = slice(7), slice(7, 11), slice(11, 19), 19, 20
+# Looking a member up in an enum is slow enough to show in a trip.
+STEP, START, SOFTEN = Order.STEP, Order.START, Order.SOFTEN
 
 
-class Node:
-    """Cold at first: it has no boxes, and holds q = 0 until the substation has sent the scale."""
+def _join(one: tuple[float, ...], other: tuple[float, ...]) -> SweepUp:
+    """Two subtrees as one: the worst of their voltages and barriers, and the sum of all else."""
+    sums = list(map(add, one, other))
+    sums[WORST] = map(max, one[WORST], other[WORST])
+    return tuple.__new__(SweepUp, sums)
 
-    def __init__(self, bus: BusData, lossy: bool, upper_limit: bool = True) -> None:
-        self.bus = bus
-        self.line = Line(bus, lossy)
+
+class FullStepSubstation(Follower[SweepUp, SweepDown]):
+    up, down = SweepUp, SweepDown
+
+    def __init__(self, bus: BusData) -> None:
+        self._v_sq = bus.v_set_pu**2
+
+    def report(self, below: Sequence[SweepUp]) -> SweepUp:
+        return reduce(_join, below) if below else NOTHING
+
+    def follow(self, above: SweepDown) -> SweepDown:
+        return above._replace(v_sq=self._v_sq)
+
+
+class FullStepBus(Follower[SweepUp, SweepDown]):
+    """Cold at first: it has no boxes, and makes no choice until the substation sends the scale."""
+
+    up, down = SweepUp, SweepDown
+
+    def __init__(self, bus: BusData, lossy: bool) -> None:
+        self.bus, self._lossy = bus, lossy
+        low, high = bus.q_range_kvar
+        self._headroom_kvar = (high - low) / 2.0
+        self._fixed_kvar = 0.0 if has_room(low, high) else low + 0.0
+        self._forget(lossy)
+
+    def _forget(self, lossy: bool, upper_limit: bool = True) -> None:
+        self.line = FeedingLine(self.bus, lossy, convex=True)
         self.error = 0.0
         self._cold = True
         self._upper_limit = upper_limit
@@ -41,14 +77,24 @@ class Node:
         self._scale = scale_of(*self._sums)
         self._barrier = self._parent_unheeded_sq = 0.0
 
-    @property
-    def q_kvar(self) -> float:
-        q_kvar = 0.0
+    def setpoints(self) -> Sequence[tuple[float, float]]:
+        q_kvar = self._fixed_kvar
         for box, _ in self._inverter:
             q_kvar += box.value
-        return q_kvar
+        return ((0.0, q_kvar),)
 
-    def report(self, below: SweepUp) -> SweepUp:
+    def residuals(self) -> tuple[float, float]:
+        return self.line.drift, self.error
+
+    def report(self, below: Sequence[SweepUp]) -> SweepUp:
+        total = reduce(_join, below) if below else NOTHING
+        try:
+            return self._add_to(total)
+        except ArithmeticError:
+            # A pivot was zero, so the substation must give up this attempt.
+            return total._replace(error=math.inf, buses=total.buses + 1)
+
+    def _add_to(self, below: SweepUp) -> SweepUp:
         """Add this bus to the sum of its children's reports, and pass the result over the line."""
         (
             p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c, present_p, present_q, present_m,
@@ -56,28 +102,26 @@ class Node:
             buses, cold_buses, rating_kva, headroom_kvar, v_weight_kw, stake_kw,
         ) = below  # fmt: skip
         bus, line, scale, barrier = self.bus, self.line, self._scale, self._barrier
-        v, lam = line.v, line.lam
 
         # The load, the shunts and the voltage weight.
-        p_shunt, q_shunt = bus.p_shunt_kw + bus.p_no_load_kw, bus.q_shunt_kvar
-        own_m = 0.5 * bus.v_weight_kw * (v - 1.0)
-        if line.lossy:
-            own_p, own_q = bus.p_net_kw + p_shunt * v, bus.q_load_kvar + q_shunt * v
-            own_m += line.pi * p_shunt + lam * q_shunt + bus.p_no_load_kw
-            b_p, b_q = b_p + p_shunt, b_q + q_shunt
-        else:
-            own_p, own_q = bus.p_net_kw + p_shunt, bus.q_load_kvar + q_shunt
-        p, q, m, c = p + own_p, q + own_q, m + own_m, c + 0.5 * bus.v_weight_kw
-        present_p, present_q, present_m = present_p + own_p, present_q + own_q, present_m + own_m
+        load_p, load_q, load_m, load_b_p, load_b_q, load_c = line.load()
+        p, q, m = p + load_p, q + load_q, m + load_m
+        b_p, b_q, c = b_p + load_b_p, b_q + load_b_q, c + load_c
+        present_p += load_p
+        present_q += load_q
+        present_m += load_m
 
+        # The inverter gives more as the price of reactive power rises.
+        q, present_q = q - self._fixed_kvar, present_q - self._fixed_kvar
         for box, price in self._inverter:
-            box.linearise(lam - price, barrier)
+            box.linearise(line.lam - price, barrier)
             q, present_q, a_qq = q - box.aim, present_q - box.value, a_qq + box.slope
             gap_kw += box.gap
 
+        # A limit's price rises with its breach, and adds to the marginal cost of the voltage.
         miss_kw = limit_prices_kw = 0.0
         for box, sign, limit_sq in self._limits:
-            breach_sq = sign * (v - limit_sq)
+            breach_sq = sign * (line.v - limit_sq)
             miss_kw += box.miss(breach_sq, scale.v_price_kw / BREACH_UNIT_SQ)
             if breach_sq > 0.0:
                 violation_sq = max(violation_sq, breach_sq)
@@ -94,15 +138,17 @@ class Node:
         if unpriced_kw > 0.0:
             miss_kw += unpriced_kw
 
-        response = line.eliminate(present_p, present_q, (p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c))
+        line.linearise(present_p, present_q)
+        response = line.eliminate((p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c))
         self.error = self._miss_kvar(below.a_qq) / scale.rating_kva + miss_kw / scale.v_price_kw
 
-        headroom_kvar += bus.headroom_kvar
+        # The stake: what the inverters below can change in this line's loss and in their prices.
+        headroom_kvar += self._headroom_kvar
         v_weight_kw += bus.v_weight_kw
         swing_sq = (abs(line.r) + abs(line.x)) * headroom_kvar
         stake_kw += (
             swing_sq * (0.5 * headroom_kvar + abs(present_q) + 0.5 * v_weight_kw * LIMIT_GAP_SQ)
-            + bus.q_price_kw_per_kvar * bus.headroom_kvar
+            + bus.q_price_kw_per_kvar * self._headroom_kvar
         )
         standing = (
             error + self.error, gap_kw, drift_sq + line.drift, violation_sq, unheeded_sq,
@@ -113,23 +159,33 @@ class Node:
         return tuple.__new__(SweepUp, response + line.present + standing)
 
     def follow(self, above: SweepDown) -> SweepDown:
-        """Take this bus's step, and return what its children need for theirs."""
+        order = above.order
+        if order in (STEP, START, SOFTEN):
+            return self._take_step(above)
+        if order == Order.RESET:
+            self._forget(self._lossy)
+        elif order == Order.RESET_LINEAR:
+            self._forget(lossy=False, upper_limit=False)
+        return above
+
+    def _take_step(self, above: SweepDown) -> SweepDown:
         line = self.line
         (
             order, self._barrier, limit_slope, buses, rating_kva, headroom_kvar, stake_kw,
             d_pi, d_lam, d_v, line.parent_pi, line.parent_lam, line.parent_v,
             self._parent_unheeded_sq,
         ) = above  # fmt: skip
-        d_pi, d_lam, d_v = line.substitute(d_pi, d_lam, d_v)
+        d_pi, d_lam, d_v, d_m = line.substitute(d_pi, d_lam, d_v)
+        line.move(d_pi, d_lam, d_v, d_m)
         for box, _ in self._inverter:
             box.move(d_lam)
         for box, sign, _ in self._limits:
             box.move(sign * d_v)
 
         sums = buses, rating_kva, headroom_kvar, stake_kw
-        if order == Order.START:
+        if order == START:
             self._put_behind_barriers(sums)
-        elif order == Order.SOFTEN or sums != self._sums:
+        elif order == SOFTEN or sums != self._sums:
             self._rebuild(sums, self._box_memory())
 
         unheeded_sq = 0.0
@@ -142,7 +198,6 @@ class Node:
         return tuple.__new__(SweepDown, above[: -len(own)] + own)
 
     def remember(self, finished: bool) -> tuple[float, ...]:
-        """Where this bus stands, or nothing if that is no place to start from."""
         barrier = 0.0 if finished else self._barrier
         memory = (*self.line.point, *self._sums, *self._box_memory(), barrier)
         return () if self._cold or not all(map(math.isfinite, memory)) else memory
@@ -155,7 +210,6 @@ class Node:
         return *self.line.point, 1.0, 1.0, 1.0, feeder_r, *boxes, 0.0
 
     def recall(self, memory: tuple[float, ...]) -> None:
-        """Start from an earlier point. Numbers that cannot be one leave the node cold."""
         if (
             len(memory) == MEMORY_LENGTH
             and LOWEST_WARM_V_SQ < memory[0] < HIGHEST_V_SQ
@@ -168,8 +222,9 @@ class Node:
     def _miss_kvar(self, compliance_below: float) -> float:
         """The reactive power that the unbalanced prices at this bus could still move."""
         line, flat = self.line, self._scale.flat_curvature
-        compliance = 1.0 / (line.curvature + flat)
-        miss_kvar = line.flow_error * line.curvature * compliance
+        curvature = abs(line.curvature)
+        compliance = 1.0 / (curvature + flat)
+        miss_kvar = line.flow_error * curvature * compliance
         if line.price_error > 0.0:
             miss_kvar += line.price_error * compliance
         for box, price in self._inverter:
@@ -178,12 +233,14 @@ class Node:
 
     def _inverter_ranges(self) -> list[tuple[float, float, float]]:
         """Low, high and price. A price on |q| splits the range at its corner, q = 0."""
-        headroom, price = self.bus.headroom_kvar, self.bus.q_price_kw_per_kvar
-        if not usable(headroom):
+        (low, high), price = self.bus.q_range_kvar, self.bus.q_price_kw_per_kvar
+        if not has_room(low, high):
             return []
         if price <= 0.0:
-            return [(-headroom, headroom, 0.0)]
-        return [(0.0, headroom, price), (-headroom, 0.0, -price)]
+            return [(low, high, 0.0)]
+        if min(high, -low) > NARROWEST_RANGE * (high - low):
+            return [(0.0, high, price), (low, 0.0, -price)]
+        return [(low, high, math.copysign(price, low + high))]
 
     def _limit_levels(self) -> list[tuple[float, float]]:
         """Sign and squared limit. A problem without limits has infinite ones."""

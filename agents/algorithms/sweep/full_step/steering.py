@@ -1,74 +1,51 @@
-"""The substation's decisions, taken from the sums that reach it and from nothing else."""
+"""How the substation lowers the barrier, and when it gives up one stage for the next."""
 
 import math
-from typing import NamedTuple
 
-from agents.algorithms.sweep.messages import Order, SweepUp
-from agents.algorithms.sweep.scale import FIRST_LIMIT_SLOPE, STEEPEST_LIMIT, usable
+from agents.algorithms.sweep.messages import Order, SweepDown, SweepUp
+from agents.algorithms.sweep.roles import Steering
+from agents.algorithms.sweep.tuning import (
+    BRISK,
+    CAUTION_POWER,
+    FAR_BREACH_SQ,
+    FAR_ERROR,
+    FAR_TRIPS,
+    FEASIBLE_SQ,
+    FIRST_LIMIT_SLOPE,
+    GENTLE,
+    HOPELESS_ERROR,
+    LEAST_BARRIER,
+    LIMIT_SLOPE_GROWTH,
+    LINEAR,
+    SETTLED_DRIFT_SQ,
+    SMALL_FEEDER_BUSES,
+    SOFT_BARRIER,
+    SOFTENED,
+    STEEPEST_LIMIT,
+    WARM,
+    WILD_BREACH_SQ,
+    tolerance,
+    usable,
+)
 from protocol.local import Rules
 
-# The error that ends a solve is this share of the run's tolerance, kept within a range.
-MARGIN, LOOSEST_TOL, TIGHTEST_TOL = 0.1, 1e-4, 1e-8
-SETTLED_DRIFT_SQ = 1e-7
-# A smaller breach is within the accuracy of the solve.
-FEASIBLE_SQ = 1e-7
-HOPELESS_ERROR = 1e30
-LEAST_BARRIER = 1e-24
-# Warm steps that make a breach this much worse have chosen bounds that contradict each other.
-WILD_BREACH_SQ = 0.1
-LIMIT_SLOPE_GROWTH = 3.0
-# Warm steps find the ends of a stretch of buses at a limit a few buses at a time. That takes too
-# long after so large a new breach, or if the error is still so large after so many trips.
-FAR_BREACH_SQ = 0.01
-FAR_ERROR, FAR_TRIPS = 0.1, 7
-# The barrier that then takes over. Under a smaller one the boxes have too little room to move.
-SOFT_BARRIER = 2e-3
-# The more boxes there are, the likelier it is that a quick fall of μ throws one off its curve. So
-# past this many buses the least factor grows, by a power that was fitted on random trees.
-SMALL_FEEDER_BUSES, CAUTION_POWER = 100, 0.28
 
-
-class Stage(NamedTuple):
-    """One attempt at the optimum.
-
-    Each trip μ goes to `gap_share` of the duality gap per stake, but changes by a factor of at
-    least `least_factor` and at most `most_factor`. It may rise, so that boxes which were thrown
-    far off their curves get the room to return.
-    """
-
-    name: str
-    trips: int
-    gap_share: float = 0.0
-    least_factor: float = 0.0
-    most_factor: float = 0.0
-
-
-# Each is tried when the one before it has stalled.
-WARM = Stage("warm", 11)
-SOFTENED = Stage("softened", 20, gap_share=0.001, least_factor=0.05, most_factor=10.0)
-BRISK = SOFTENED._replace(name="brisk", trips=50, least_factor=0.08)
-GENTLE = Stage("gentle", 120, gap_share=0.02, least_factor=0.4, most_factor=0.8)
-LINEAR = BRISK._replace(name="linear")
-
-
-class Pilot:
+class FullStepSteering(Steering[SweepUp, SweepDown]):
     def __init__(self, rules: Rules) -> None:
         self.stage = WARM
         self.barrier = 0.0
         self.limit_slope = STEEPEST_LIMIT
         self.sums = (1.0, 1.0, 1.0, 1.0)
         self._rules = rules
-        self._tolerance = MARGIN * max(min(rules.tol, LOOSEST_TOL), TIGHTEST_TOL)
+        self._tolerance = tolerance(rules.tol)
         self._trips = 0
         self._first_violation_sq = 0.0
         self._least_error = math.inf
 
-    def decide(self, total: SweepUp, last: bool) -> Order:
-        """The order for a trip, which may be the last allowed. Also sets what goes down with it."""
+    def decide(self, total: SweepUp) -> SweepDown:
+        """The substation holds its voltage, and power costs nothing there, so it has no step."""
         order = self._next_order(total)
-        if order < Order.CONVERGED and last:
-            return Order.ROUND_LIMIT
-        return order
+        return SweepDown(int(order), self.barrier, self.limit_slope, *self.sums)
 
     def _next_order(self, total: SweepUp) -> Order:
         self._trips += 1

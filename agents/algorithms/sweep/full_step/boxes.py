@@ -14,10 +14,10 @@ nearby. The steepest slope is finite, which leaves x in place where the objectiv
 import math
 from abc import ABC, abstractmethod
 
+from agents.algorithms.sweep.barrier import larger_by
+from agents.algorithms.sweep.tuning import MOST_GROWTH, SHORT_STEP
+
 LOW, FREE, HIGH = -1, 0, 1
-# A step of less than this share of the distance to a bound is taken as it is.
-SHORT_STEP = 0.3
-MOST_GROWTH = 1e4
 
 
 class Box(ABC):
@@ -76,7 +76,7 @@ class BarrierBox(Box):
         low, high, unit = self.low, self.high, self._first_distance
         from_low = value - low < high - value
         distance, push = (value - low, -force) if from_low else (high - value, force)
-        near = unit * _larger_by(distance / unit - push * unit / self._weight, barrier)
+        near = unit * larger_by(distance / unit - push * unit / self._weight, barrier)
         near = min(near, 0.5 * (high - low))
         far = high - low - near
         self._below, self._above = (near, far) if from_low else (far, near)
@@ -118,16 +118,9 @@ def _growth(relative_step: float, shrink: float) -> float:
     Keep the difference of the step's two factors, 1 + δ and shrink − δ, but make their product
     `shrink`. Both are then positive, and the pair is on the curve again.
     """
-    growth = _larger_by(1.0 - shrink + 2.0 * relative_step, shrink)
+    growth = larger_by(1.0 - shrink + 2.0 * relative_step, shrink)
     least = shrink / MOST_GROWTH
     return least if growth < least else MOST_GROWTH if growth > MOST_GROWTH else growth
-
-
-def _larger_by(difference: float, product: float) -> float:
-    """The first of two positive numbers, given their difference and their product."""
-    half = 0.5 * difference
-    root = math.sqrt(half * half + product)
-    return half + root if half > 0.0 else product / (root - half)
 
 
 class SharpBox(Box):

@@ -1,0 +1,112 @@
+"""Mehrotra's predictor and corrector, damped until the inertia is that of a minimum."""
+
+from agents.algorithms.sweep import tuning
+from agents.algorithms.sweep.messages import CommonDown, CommonUp, Order
+from agents.algorithms.sweep.roles import Steering
+from protocol.local import Rules
+
+
+class CommonStepSteering(Steering[CommonUp, CommonDown]):
+    """It works through `tuning.ATTEMPTS`, each from a fresh start, until one of them ends."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._tolerance = tuning.tolerance(rules.tol)
+        self._attempts = list(tuning.ATTEMPTS)
+        self._last = self._scale = CommonDown(Order.RESET)
+        self._standing = CommonUp()  # the report on the present point
+        self._rating_kva = 1.0
+        self._barrier = self._damping = 0.0
+        self._trips = self._steps = self._short_steps = 0
+
+    def decide(self, total: CommonUp) -> CommonDown:
+        self._trips += 1
+        if self._last.order == Order.RESET:
+            down = self._start(total)
+        elif total.cold_buses:
+            # Some bus has changed its weight.
+            down = CommonDown(Order.RESET)
+        elif total.failed_buses or self._has_stalled():
+            del self._attempts[0]
+            down = CommonDown(Order.RESET if self._attempts else Order.DIVERGED)
+        elif self._last.order == Order.PREDICT:
+            down = self._judge_prediction(total)
+        elif self._last.order == Order.CORRECT:
+            down = self._step(total)
+        else:
+            down = self._judge_inertia(total)
+        self._last = down._replace(order=int(down.order))
+        return self._last
+
+    def _has_stalled(self) -> bool:
+        attempt = self._attempts[0]
+        return self._trips > attempt.trips or self._short_steps >= attempt.short_steps
+
+    def _start(self, total: CommonUp) -> CommonDown:
+        if total.cold_buses:
+            self._attempts = [attempt for attempt in self._attempts if not attempt.warm]
+        elif total.violation:
+            # Limits that were out of reach have prices too high to start from.
+            self._attempts = [attempt for attempt in self._attempts if attempt.breaks_limits]
+        attempt, limits = self._attempts[0], max(total.limits, 1)
+        self._trips = self._steps = self._short_steps = 0
+        self._damping = 0.0
+
+        # Any scale will do where there is nothing to decide.
+        self._rating_kva = total.rating_kva if tuning.usable(total.rating_kva) else 1.0
+        stake_kw = total.stake_kw if tuning.usable(total.stake_kw) else self._rating_kva
+        self._scale = CommonDown(
+            Order.RESUME if attempt.warm else Order.START,
+            inverter_weight=tuning.BOUND_SHARE * stake_kw / self._rating_kva,
+            limit_weight_kw=stake_kw / limits,
+            ceiling_kw=stake_kw / tuning.COSTLY_BREACH,
+        )
+        if attempt.breaks_limits:
+            return self._from_barrier(attempt.barrier * limits / tuning.COSTLY_BREACH)
+        return self._from_barrier(attempt.barrier)
+
+    def _from_barrier(self, barrier: float) -> CommonDown:
+        return self._scale._replace(barrier=barrier, damping=self._damping_kw_per_kva())
+
+    def _damping_kw_per_kva(self) -> float:
+        return max(self._damping, tuning.LEAST_DAMPING) * self._scale.inverter_weight
+
+    def _judge_inertia(self, total: CommonUp) -> CommonDown:
+        self._barrier = total.gap_kw / total.weight_kw if total.weight_kw else 0.0
+        if total.negative_eigenvalues > 0:
+            first = tuning.FIRST_DAMPING * max(self._barrier, 1.0)
+            self._damping = max(self._damping * tuning.DAMPING_GROWTH, first)
+            return CommonDown(Order.DAMP, damping=self._damping_kw_per_kva())
+        self._standing = total
+        return CommonDown(Order.PREDICT, barrier=self._barrier)
+
+    def _judge_prediction(self, total: CommonUp) -> CommonDown:
+        standing, attempt, barrier = self._standing, self._attempts[0], self._barrier
+        if self._has_converged(total):
+            broken = standing.violation > tuning.FEASIBLE_SQ
+            return CommonDown(Order.INFEASIBLE if broken else Order.CONVERGED)
+        length = 1.0 / max(total.overshoot, 1.0)
+        cramped = length < tuning.ROOMY_LENGTH and barrier < tuning.WIDEST_WARM_BARRIER
+        if attempt.warm and not self._steps and cramped:
+            return self._from_barrier(barrier * tuning.WARM_BARRIER_GROWTH)
+        if not barrier:
+            return CommonDown(Order.CORRECT)
+        left = 1.0 - length + length * length * total.gap_bend_kw / standing.gap_kw
+        least = max(attempt.least_centring, tuning.LAST_BARRIER / barrier)
+        centring = min(max(min(left, 1.0) ** 3, least), 1.0)
+        return CommonDown(Order.CORRECT, centring * barrier, centring, length)
+
+    def _has_converged(self, total: CommonUp) -> bool:
+        """Where the optimum is flat the setpoints need never settle, and the gap decides alone."""
+        if self._standing.mismatch_pu > tuning.SETTLED_DRIFT_SQ:
+            return False
+        # Damping shortens the predicted step, which then understates the error.
+        error = total.moved_kva / self._rating_kva * max(self._damping / tuning.FIRST_DAMPING, 1.0)
+        settled = error <= self._tolerance
+        return self._barrier <= (tuning.SETTLED_BARRIER if settled else tuning.FLAT_BARRIER)
+
+    def _step(self, total: CommonUp) -> CommonDown:
+        length = tuning.SHARE_OF_ROOM / max(total.overshoot, tuning.SHARE_OF_ROOM)
+        self._steps += 1
+        self._short_steps = self._short_steps + 1 if length < tuning.JAMMED_LENGTH else 0
+        self._damping /= tuning.DAMPING_DECAY
+        return CommonDown(Order.STEP, length=length, damping=self._damping_kw_per_kva())
