@@ -7,7 +7,7 @@ import pytest
 from coordinator import run
 from coordinator.verify.solve import LOCAL_SEARCH
 from tests.agents.sweep.solving import best_possible, both_models, optimal, q_kvar, sweep
-from tests.coordinator.verify.feeders import chain, reference
+from tests.coordinator.verify.feeders import chain, odd_tree, one_sided, reference
 
 # Neither bus is a problem alone, but the near one must fall while the far one must rise.
 OPPOSED = chain({"v_max_pu": 0.99}, {"p_load_kw": 20.0, "s_inverter_kva": 40.0, "v_min_pu": 0.9999})
@@ -81,3 +81,23 @@ def test_a_zero_pivot_ends_the_run_instead_of_repeating_it():
     exporter = {"x_ohm": 0.0, "p_pv_kw": 1000.0, "s_inverter_kva": 1001.0}
     result = sweep(chain({"r_ohm": 0.01}, exporter), max_rounds=100)
     assert result.status in ("infeasible", "diverged")
+
+
+@both_models
+@pytest.mark.parametrize("seed", range(6))
+def test_reactive_limits_that_differ_by_direction(seed, model):
+    best_possible(one_sided(odd_tree(12, seed, *["prices"] * (seed % 2)), seed), model)
+
+
+@both_models
+@pytest.mark.parametrize("price", [0.0, 1e-4])
+@pytest.mark.parametrize(
+    ("low", "high", "expected_kvar"), [(-3, 0.5, 0.5), (2, 3, 2), (-2, -1, -1), (1.5, 1.5, 1.5)]
+)
+def test_an_inverter_comes_as_near_to_its_load_as_its_range_allows(
+    low, high, expected_kvar, price, model
+):
+    limits = {"q_min_kvar": low, "q_max_kvar": high, "q_price_kw_per_kvar": price}
+    roomy = {"x_ohm": 0.0, "s_inverter_kva": 5.0}
+    result = optimal(chain(roomy, {**roomy, "q_load_kvar": 1.0, **limits}), model)
+    assert q_kvar(result)[1:] == pytest.approx([1 - expected_kvar, expected_kvar], abs=1e-4)

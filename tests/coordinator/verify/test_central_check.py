@@ -113,3 +113,10 @@ def test_equal_local_optima_both_pass():
     assert judge(feeder, [0, q_kvar], "distflow").passed
     assert judge(feeder, [0, -q_kvar], "distflow").passed
     assert not judge(feeder, [0, 1.1 * q_kvar], "distflow").passed
+
+
+def test_a_setpoint_outside_its_reactive_limits_fails():
+    feeder = chain({"s_inverter_kva": 5.0, "q_min_kvar": 1.0, "q_max_kvar": 2.0})
+    optimum = solve_central(feeder)
+    assert optimum.q_kvar == pytest.approx([0.0, 1.0], abs=1e-6)
+    assert "outside its range of 1 to 2" in check_setpoints(feeder, [0, 0.999], optimum).reasons[0]

@@ -65,3 +65,10 @@ def test_collapse_and_feasibility_name_no_bus():
     assert "voltage collapse" in explain_infeasibility(collapsed, "distflow").message
     assert explain_infeasibility(reference("baran-wu-33")).buses == ()
     assert explain_infeasibility(chain()).buses == ()
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_best_voltage_is_that_at_the_inverters_own_limit(model):
+    feeder = chain({"p_load_kw": 60.0, "s_inverter_kva": 40.0, "q_max_kvar": 2.0})
+    (bus,) = explain_infeasibility(feeder, model).buses
+    assert bus.best_v_pu == pytest.approx(FLOWS[model](feeder, [0.0, 2.0]).v_min_pu)
