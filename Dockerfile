@@ -18,13 +18,17 @@ RUN python3 -m venv /opt/pip \
     && $INSTALL click msgspec pyzmq
 
 FROM libraries AS package
+# Packages with algorithms of a user's own, which agents and coordinator both need.
+ARG ALGORITHM_PACKAGES
 COPY . /source
-RUN $INSTALL --no-deps /source
+RUN $INSTALL --no-deps /source $ALGORITHM_PACKAGES
 
 FROM base AS agent
-USER 65534:65534
 ENTRYPOINT ["varmesh"]
 COPY --from=package /opt/varmesh /opt/varmesh
+# The official base has no compiled library, and every container would compile its part again.
+RUN varmesh agent --help > /dev/null
+USER 65534:65534
 
 # The large layer comes late, since on some engines a step takes longer the more files there are.
 FROM libraries AS coordinator

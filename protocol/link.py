@@ -4,6 +4,7 @@ Reliable letters are numbered, kept until acknowledged, and handed over once and
 frame carries a cumulative ack, so a bare ack goes out only when no data follows in time. The
 resend timeout is the smoothed round trip plus four deviations, as in TCP. A peer that comes back
 with a higher incarnation has lost its state, and what was meant for its last life is forgotten.
+One that comes back with a lower one learns so from the answer, and takes a higher one.
 """
 
 import math
@@ -33,6 +34,7 @@ WINDOW = 256
 BACKOFF = 1.25  # gentle, because loss here is noise and not congestion
 MAX_BACKOFF = 8.0
 MAX_ROUND_TRIP_S = 3600.0
+MAX_INCARNATION = 2**64 - 1
 
 
 class LinkTiming(NamedTuple):
@@ -137,11 +139,12 @@ class Link:
     def receive(self, header: Header, body: bytes, now_s: float) -> list[Letter]:
         """The letters that this frame makes ready. Raises MalformedError or StaleFrameError."""
         kind, _, _, _, life, my_life, sequence, oldest, ack, sent_at_s, echo_s = header[1:12]
-        if life != self._peer_incarnation:
-            raise StaleFrameError("from an earlier incarnation")
-        if my_life != self._incarnation and my_life != 0:
-            self._owe_ack(now_s)  # which tells the peer of the restart
-            raise StaleFrameError("for an earlier incarnation")
+        if life != self._peer_incarnation or my_life not in (0, self._incarnation):
+            if self._incarnation < my_life < MAX_INCARNATION:
+                self._incarnation = my_life + 1
+                self._address_frames()
+            self._owe_ack(now_s)  # which tells the peer both incarnations, as known here
+            raise StaleFrameError("from or for an earlier incarnation")
         letter = None
         if kind >= RELIABLE:
             letter = tuple.__new__(Letter, (*header[12:], kind == RELIABLE, decode(body)))

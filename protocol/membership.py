@@ -6,6 +6,7 @@ can break and lose messages, so behind every heartbeat and answer each side repe
 what it has said. Hearing something twice changes nothing.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from protocol.codec import wire
@@ -31,6 +32,15 @@ class HostSpec(NamedTuple):
     link_faults: tuple[LinkFaults, ...] = ()
     slowdowns: tuple[Slowdown, ...] = ()
     lies: tuple[Lie, ...] = ()
+
+    @property
+    def bus_ids(self) -> tuple[int, ...]:
+        return tuple(agent.bus_id for agent in self.agents)
+
+    @property
+    def outside_ids(self) -> set[int]:
+        """The neighbouring buses that are in other processes."""
+        return {i for agent in self.agents for i in agent.neighbour_ids} - set(self.bus_ids)
 
 
 @wire
@@ -87,10 +97,16 @@ class Start(NamedTuple):
 
 
 @wire
-class Crash(NamedTuple):
+class CrashOrder(NamedTuple):
     """The fault plan says that this worker dies now."""
 
 
 @wire
 class Exit(NamedTuple):
     """The run is over."""
+
+
+def peer_counts(specs: Sequence[HostSpec]) -> list[int]:
+    """How many other workers each one talks to."""
+    owners = {bus_id: index for index, spec in enumerate(specs) for bus_id in spec.bus_ids}
+    return [len({owners[bus_id] for bus_id in spec.outside_ids}) for spec in specs]

@@ -1,33 +1,49 @@
-"""A worker that the coordinator did not start, and that can finish without it."""
+"""A worker that the coordinator did not start: from a node file, or a replica in a container."""
 
 import math
 import os
-import secrets
-import time
+import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+from agents.runtime.agent import Agent
+from agents.runtime.control import ControlChannel
 from agents.runtime.host import Host
-from agents.runtime.tether import Tether
 from agents.runtime.worker import Worker
 from protocol.codec import MalformedError, Message
 from protocol.control import Arrived, Begin, Final, Release, Report, Samples, Status
 from protocol.membership import HEARTBEAT_S, MIN_PATIENCE_S, Alive, Exit, Heartbeat, Left, Refused
 from protocol.transport import sockets
-from protocol.transport.addresses import Address, parse_address
-from protocol.transport.node_file import Contact
-from protocol.transport.secure import Dialler, ListenError, SecureMailboxes, Warn, once_each
+from protocol.transport.addresses import ALL_IPV4, Address, parse_address
+from protocol.transport.clock import ListeningClock
+from protocol.transport.keys import new_secret_key
+from protocol.transport.node_file import Contact, NodeFile
+from protocol.transport.secure import Dialler, SecureMailboxes, Warn, once_each
 
 NOTE_WAITING_AFTER_S = 10.0
-# The coordinator starts before its replicas, and withdraws its invitation when it ends.
-INVITATION_WAIT_S = 15.0
+# The coordinator starts just before its replicas, and writes its invitation first of all.
+INVITATION_WAIT_S = 10.0
+# Once an invitation is withdrawn, only a last order can still be on its way.
+WITHDRAWN_WAIT_S = 2.0
+# Long enough for the neighbours, too, to find out that this agent's keys are wrong.
+REJECTED_WAIT_S = 5.0
+# So that what a paused coordinator leaves unread does not fill the connection.
+LONE_HEARTBEAT_S = 5.0
 GOODBYE_MS = 500
-ENDED_EARLY = "the coordinator ended before the run began"
 # A finished agent on its own stays for this share of the peer timeout, in case an ack was lost.
 LINGER_SHARE = 0.25
 
 
-class Outcome(NamedTuple):
+class AgentOptions(NamedTuple):
+    """What the command line asks of every agent."""
+
+    wait_s: float
+    bind: str | None = None  # HOST or HOST:PORT
+
+
+class Ending(NamedTuple):
+    """How one bus's agent ended, or a worker that never had a bus."""
+
     bus: str | None = None
     status: str | None = None  # None if the run never started
     q_kvar: float | None = None
@@ -37,79 +53,119 @@ class Outcome(NamedTuple):
     misconfigured: bool = False
 
 
-class Calling(NamedTuple):
-    """How a worker finds the coordinator, and when it stops trying."""
+class Directions(Protocol):
+    """Where a worker finds the coordinator."""
 
-    contact: Callable[[], Contact | None]  # asked again until the coordinator answers
+    def contact(self) -> Contact | None: ...
+
+    def valid(self) -> bool:
+        """False while it is known that no coordinator stands behind the contact."""
+
+
+class _FixedDirections(NamedTuple):
+    coordinator: Contact
+
+    def contact(self) -> Contact:
+        return self.coordinator
+
+    def valid(self) -> bool:
+        return True
+
+
+class _Call(NamedTuple):
+    directions: Directions
     wait_s: float
     stop_asked: Callable[[], bool]
     warn: Warn
-    name: str = ""
+    replica_name: str = ""
 
 
-def work_remotely(
-    bind: Address, secret_key: str, calling: Calling, known: Iterable[Message] = ()
-) -> Outcome:
-    calling = calling._replace(warn=once_each(calling.warn))
+def run_node(
+    node: NodeFile, options: AgentOptions, stop_asked: Callable[[], bool], warn: Warn
+) -> Ending:
+    bind = parse_address(options.bind or node.bind, parse_address(node.bind).port)
+    call = _Call(_FixedDirections(node.coordinator), options.wait_s, stop_asked, once_each(warn))
+    return _work(bind, node.secret_key, call, known=[node.spec, *node.neighbours])[0]
+
+
+def run_replica(
+    invitation: Directions,
+    name: str,
+    options: AgentOptions,
+    stop_asked: Callable[[], bool],
+    warn: Warn,
+) -> list[Ending]:
+    """Claim any buses. The key is made here and never leaves this process."""
+    bind = parse_address(options.bind or ALL_IPV4, default_port=0)
+    call = _Call(invitation, options.wait_s, stop_asked, once_each(warn), name)
+    return _work(bind, new_secret_key(), call)
+
+
+def _work(
+    bind: Address, secret_key: str, call: _Call, known: Iterable[Message] = ()
+) -> list[Ending]:
     context = sockets.new_context()
     try:
-        mailboxes = SecureMailboxes(context, bind, secret_key, calling.warn)
-    except ListenError as error:
+        mailboxes = SecureMailboxes(context, bind, secret_key, call.warn)
+        channel = _RemoteChannel(mailboxes, secret_key, call)
+        worker = Worker(mailboxes, channel)
+        worker.run(known)
+    except sockets.SetupError as error:
         context.destroy()
-        return Outcome(trouble=str(error), misconfigured=True)
-    tether = RemoteTether(mailboxes, secret_key, calling)
-    worker = Worker(mailboxes, tether)
-    worker.run(known)
-    outcome = tether.outcome
-    for agent in worker.host.agents.values() if worker.host else ():
-        bus = agent.algorithm.bus
-        if final := agent.final:
-            return Outcome(bus.name, final.status, final.q_kvar, final.rounds, outcome.alone)
-        outcome = outcome._replace(bus=bus.name)
-        if agent.solving:
-            q_kvar, status = bus.clip(agent.algorithm.q_kvar), Status.INTERRUPTED.value
-            outcome = outcome._replace(status=status, q_kvar=q_kvar, rounds=agent.net.round)
-    return outcome
+        return [Ending(trouble=str(error), misconfigured=True)]
+    agents = worker.host.agents.values() if worker.host else ()
+    return [_ending_of(agent, channel.ending) for agent in agents] or [channel.ending]
 
 
-class RemoteTether(Tether):
+def _ending_of(agent: Agent, ending: Ending) -> Ending:
+    bus = agent.algorithm.bus
+    if final := agent.final:
+        return Ending(bus.name, final.status, final.q_kvar, final.rounds, ending.alone)
+    if not agent.solving:
+        return ending._replace(bus=bus.name)
+    status, q_kvar = Status.INTERRUPTED.value, bus.clip(agent.algorithm.q_kvar)
+    return ending._replace(bus=bus.name, status=status, q_kvar=q_kvar, rounds=agent.net.round)
+
+
+class _RemoteChannel(ControlChannel):
     """Once the coordinator is silent, this gives the few orders that a solve needs of it."""
 
-    def __init__(self, mailboxes: SecureMailboxes, secret_key: str, calling: Calling) -> None:
+    def __init__(self, mailboxes: SecureMailboxes, secret_key: str, call: _Call) -> None:
         super().__init__(mailboxes.context)
-        self.outcome = Outcome()
-        self._calling = calling
-        self._dialler = Dialler(self.socket, secret_key, "The coordinator", calling.warn)
-        life = 1 + secrets.randbits(62)
-        self._beat = Heartbeat(life, os.getpid(), mailboxes.address, False, name=calling.name)
+        self.ending = Ending()
+        self._call = call
+        self._dialler = Dialler(self.socket, secret_key, "The coordinator", call.warn)
+        life = random.SystemRandom().randrange(1, 2**62)
+        self._beat = Heartbeat(life, os.getpid(), mailboxes.address, False, name=call.replica_name)
         self._latest: dict[tuple[type, int], Arrived | Final] = {}
         self._contact: Contact | None = None
-        self._heard_at_s = self._invited_at_s = time.monotonic()
-        self._beat_at_s = 0.0
-        self._idle_since_s = math.inf
+        self._clock = ListeningClock()
+        self._heard_at_s = self._beat_at_s = 0.0
+        self._expected_until_s = INVITATION_WAIT_S
+        self._was_invited = False
+        self._idle_since_s = self._rejected_since_s = math.inf
 
     def orders(self, running: Host | None) -> Iterator[Message]:
-        now_s = time.monotonic()
+        now_s = self._clock.now_s()
         try:
             for message in self._received():
                 self._heard_at_s = now_s
-                self.outcome = self.outcome._replace(alone=False)
+                self.ending = self.ending._replace(alone=False)
                 if isinstance(message, Refused):
                     yield self._leave(message.reason)
-                elif isinstance(message, Exit) and not running:
-                    # A spare replica has missed nothing.
-                    yield message if self._calling.name else self._leave(ENDED_EARLY)
+                elif isinstance(message, Exit) and not running and not self._call.replica_name:
+                    yield self._leave("the coordinator ended before the run began")
                 elif not isinstance(message, Alive):
                     yield message
         except MalformedError as error:
             yield self._leave(f"the coordinator cannot be understood: {error}", misconfigured=True)
-        yield from self._while_running(running, now_s) if running else self._while_waiting(now_s)
         self._dialler.tend()
+        yield from self._while_running(running, now_s) if running else self._while_waiting(now_s)
         if now_s >= self._beat_at_s and self._contact:
-            self._beat_at_s = now_s + HEARTBEAT_S
+            self._beat_at_s = now_s + (LONE_HEARTBEAT_S if self.ending.alone else HEARTBEAT_S)
             beat = self._beat._replace(started=bool(running), token=self._contact.token)
             self._send([beat, *self._latest.values()])
-        if self._calling.stop_asked():
+        if self._call.stop_asked():
             yield Exit()
 
     def report(self, reports: Sequence[Report]) -> Iterable[Message]:
@@ -117,41 +173,59 @@ class RemoteTether(Tether):
         for report in reports:
             if not isinstance(report, Samples):
                 self._latest[type(report), report.bus_id] = report
-        return self._releases() if self.outcome.alone else ()
+        return self._releases() if self.ending.alone else ()
 
     def close(self) -> None:
-        if time.monotonic() - self._heard_at_s < MIN_PATIENCE_S:
+        if self._clock.now_s() - self._heard_at_s < MIN_PATIENCE_S:
             self.socket.linger = GOODBYE_MS
             self._send([Left()])
         self._dialler.close()
 
     def _while_waiting(self, now_s: float) -> Iterator[Message]:
-        calling, silent_s = self._calling, now_s - self._heard_at_s
-        if silent_s and (contact := calling.contact()):
-            self._contact, self._invited_at_s = contact, now_s
+        call, silent_s = self._call, now_s - self._heard_at_s
+        if silent_s and (contact := call.directions.contact()):
+            self._contact = contact
             self._dialler.aim(parse_address(contact.address), contact.key)
+        if call.directions.valid():
+            self._was_invited, self._expected_until_s = True, now_s + WITHDRAWN_WAIT_S
+        elif self._dialler.connected and not self._was_invited:  # by a copy of the invitation
+            self._expected_until_s = now_s + INVITATION_WAIT_S
+        # A replica may yet be given a newer invitation.
+        rejected = not call.replica_name and self._dialler.is_rejected()
+        self._rejected_since_s = min(self._rejected_since_s, now_s) if rejected else math.inf
         where = f" at {self._contact.address}" if self._contact else ""
-        if now_s - max(self._invited_at_s, self._heard_at_s) >= INVITATION_WAIT_S:
+        if now_s >= self._expected_until_s and silent_s >= WITHDRAWN_WAIT_S:
             yield self._leave("the coordinator has ended or never began; its log says why")
-        elif silent_s >= calling.wait_s:
-            yield self._leave(f"no answer from the coordinator{where} in {calling.wait_s:g} s")
-        elif silent_s >= NOTE_WAITING_AFTER_S and not calling.name:
-            calling.warn(f"Waiting for the coordinator{where}.")
+        elif now_s - self._rejected_since_s >= REJECTED_WAIT_S:
+            trouble = (
+                f"this file and the coordinator{where} come from different runs of `varmesh "
+                "split`; copy the files of the latest one to every host"
+            )
+            yield self._leave(trouble, misconfigured=True)
+        elif silent_s >= call.wait_s:
+            yield self._leave(f"no answer from the coordinator{where} in {call.wait_s:g} s")
+        elif silent_s >= NOTE_WAITING_AFTER_S and not call.replica_name:
+            call.warn(f"Waiting for the coordinator{where}.")
 
     def _while_running(self, host: Host, now_s: float) -> Iterator[Message]:
-        timeout_s = host.spec.peer_timeout_s
+        call, timeout_s, silent_s = self._call, host.spec.peer_timeout_s, now_s - self._heard_at_s
         idle = host.next_event_s == math.inf and all(a.final for a in host.agents.values())
         self._idle_since_s = min(self._idle_since_s, now_s) if idle else math.inf
-        if now_s - self._heard_at_s < max(timeout_s, MIN_PATIENCE_S):
+        if silent_s >= WITHDRAWN_WAIT_S and self._was_invited and not call.directions.valid():
+            # No later coordinator can take up a run of replicas.
+            yield self._leave("the coordinator has ended; its log says why")
+        if silent_s < max(timeout_s, MIN_PATIENCE_S):
             return
-        self.outcome = self.outcome._replace(alone=True)
-        if not self._calling.name:
-            self._calling.warn("The coordinator is silent; finishing without it.")
+        self.ending = self.ending._replace(alone=True)
+        if not call.replica_name:
+            call.warn("The coordinator is silent; finishing without it.")
         yield from (Begin(i, step=0) for i, agent in host.agents.items() if agent.net.step < 0)
         # A needless order would wake a finished agent, which would then never be idle.
         if any(agent.net.held_at_barrier for agent in host.agents.values()):
             yield from self._releases()
-        if now_s - self._idle_since_s >= LINGER_SHARE * timeout_s:
+        # A coordinator whose connection stands is only paused, and will want the results.
+        paused = self._dialler.connected and silent_s < call.wait_s
+        if now_s - self._idle_since_s >= LINGER_SHARE * timeout_s and not paused:
             yield Exit()
 
     def _releases(self) -> list[Release]:
@@ -159,5 +233,5 @@ class RemoteTether(Tether):
         return [Release(*each) for each in self._latest.values() if isinstance(each, Arrived)]
 
     def _leave(self, trouble: str, misconfigured: bool = False) -> Exit:
-        self.outcome = self.outcome._replace(trouble=trouble, misconfigured=misconfigured)
+        self.ending = self.ending._replace(trouble=trouble, misconfigured=misconfigured)
         return Exit()

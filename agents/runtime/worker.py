@@ -7,12 +7,12 @@ from collections.abc import Iterable
 
 import zmq
 
+from agents.runtime.control import ControlChannel
 from agents.runtime.host import Host
-from agents.runtime.tether import Tether
 from protocol import frames
 from protocol.codec import Message
 from protocol.control import Begin, Halt, Release, Samples
-from protocol.membership import Crash, Exit, HostSpec, Route, Start
+from protocol.membership import CrashOrder, Exit, HostSpec, Route, Start
 from protocol.transport.sockets import Mailboxes
 
 # How often a worker that is busy with its neighbours looks at anything else.
@@ -25,8 +25,8 @@ CRASH_EXIT_CODE = 137
 
 
 class Worker:
-    def __init__(self, mailboxes: Mailboxes, tether: Tether) -> None:
-        self._mailboxes, self._tether = mailboxes, tether
+    def __init__(self, mailboxes: Mailboxes, control: ControlChannel) -> None:
+        self._mailboxes, self._control = mailboxes, control
         self.host: Host | None = None
         self._origin_s: float | None = None
         self._leaving = False
@@ -39,14 +39,14 @@ class Worker:
             if self.host and self._origin_s is not None:
                 self._serve(self.host, self._origin_s)
         finally:
-            self._tether.close()
+            self._control.close()
             self._mailboxes.close()
             self._mailboxes.context.destroy()
 
     def _wait_for_start(self) -> None:
         self._do_chores()
         while self._origin_s is None and not self._leaving:
-            self._tether.socket.poll(int(1000 * CHORE_INTERVAL_S))
+            self._control.socket.poll(int(1000 * CHORE_INTERVAL_S))
             self._do_chores()
             if self.host and self._origin_s is None:
                 self._follow_neighbours(self.host)
@@ -64,7 +64,7 @@ class Worker:
         mailboxes.inbox.rcvtimeo = int(1000 * CHORE_INTERVAL_S)
         poller = zmq.Poller()
         poller.register(mailboxes.inbox, zmq.POLLIN)
-        poller.register(self._tether.socket, zmq.POLLIN)
+        poller.register(self._control.socket, zmq.POLLIN)
         lone_agent = next(iter(host.agents.values())) if len(host.agents) == 1 else None
         # Such an agent has no urgent timer, so it can sleep on its inbox alone.
         blocking_net = lone_agent.net if lone_agent and not host.spec.faulty else None
@@ -103,11 +103,11 @@ class Worker:
         if self._mailboxes.inbox in readable:
             for frame in self._mailboxes.waiting_frames(FRAMES_PER_WAKE):
                 host.receive(frame)
-        if self._tether.socket in readable:
-            self._obey(self._tether.orders(host))
+        if self._control.socket in readable:
+            self._obey(self._control.orders(host))
 
     def _do_chores(self) -> None:
-        self._obey(self._tether.orders(None if self._origin_s is None else self.host))
+        self._obey(self._control.orders(None if self._origin_s is None else self.host))
         self._mailboxes.tend()
 
     def _obey(self, orders: Iterable[Message]) -> None:
@@ -116,18 +116,20 @@ class Worker:
                 case Begin() | Release() | Halt() if self.host:
                     self.host.obey(order)
                 case HostSpec() if self.host is None:
-                    self.host = Host(order, incarnation=time.time_ns())
+                    self._mailboxes.make_room(len(order.outside_ids))
+                    # After a reboot or a move this may be too low, and the links then raise it.
+                    self.host = Host(order, incarnation=1 + time.monotonic_ns())
                 case Route():
                     self._mailboxes.route(order)
                 case Start(elapsed_s) if self.host and self._origin_s is None:
                     self._origin_s = time.monotonic() - elapsed_s
                     self.host.now_s = elapsed_s
-                case Crash():
+                case CrashOrder():
                     os._exit(CRASH_EXIT_CODE)
                 case Exit():
                     self._leaving = True
 
     def _report(self, host: Host) -> None:
         if host.reports:
-            self._obey(self._tether.report(host.reports))
+            self._obey(self._control.report(host.reports))
             host.reports.clear()

@@ -1,27 +1,34 @@
 """The two ways in which a remote worker comes by its bus: by its own key, or by claiming one."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from coordinator.deploy.files import Member
-from coordinator.deploy.fleet import outlast
-from coordinator.deploy.neighbour_table import neighbour_table_advice
-from coordinator.deploy.remote import SUCCESSION_S, Caller, Reception, RemoteEngine, RemoteSlot
+from coordinator.deploy.machine import neighbour_table_advice
+from coordinator.runtime.engines.remote import (
+    SUCCESSION_S,
+    Caller,
+    ListenOptions,
+    RemoteEngine,
+    RemoteSlot,
+    buses_of,
+)
 from protocol.codec import Message
 from protocol.membership import Heartbeat, HostSpec, Refused
 from protocol.transport.addresses import Address, parse_address
-from scenarios.errors import some_of
 
 MAX_HOSTS_NAMED = 6
+# Waits until the replicas have gone, given a way to pause that still answers those who call.
+Outlast = Callable[[Callable[[float], None]], None]
 
 
 class SplitEngine(RemoteEngine):
     """Each agent has its data, its key and its neighbours' addresses from its own file."""
 
     def __init__(
-        self, specs: Sequence[HostSpec], reception: Reception, members: Sequence[Member]
+        self, specs: Sequence[HostSpec], options: ListenOptions, members: Sequence[Member]
     ) -> None:
-        super().__init__(specs, reception)
+        super().__init__(specs, options)
         for slot, member in zip(self._slots, members, strict=True):
             slot.address, slot.key = member.address, member.key
             self._by_key[member.key] = slot
@@ -33,10 +40,10 @@ class SplitEngine(RemoteEngine):
         slot = self._by_key[caller.key]
         if slot.identity is None or now_s - slot.heard_at_s >= SUCCESSION_S:
             return slot
-        if slot.rival == beat.life and slot.heard_at_s > slot.rival_since_s:
-            self._warn(f"Ignoring a second agent for bus {slot.bus!r}, at {caller.host}.")
-        elif slot.rival != beat.life:
-            slot.rival, slot.rival_since_s = beat.life, now_s
+        if slot.claimant == beat.life and slot.heard_at_s > slot.claimant_since_s:
+            self._warn(f"Ignoring a second agent for {buses_of([slot])}, at {caller.host}.")
+        elif slot.claimant != beat.life:
+            slot.claimant, slot.claimant_since_s = beat.life, now_s
         return None
 
     def _briefing(self, slot: RemoteSlot) -> list[Message]:
@@ -49,24 +56,27 @@ class SplitEngine(RemoteEngine):
         by_host: dict[str, list[RemoteSlot]] = {}
         for slot in missing:
             by_host.setdefault(parse_address(slot.address).host, []).append(slot)
-        listed = [f"{_buses(slots)} on {host}" for host, slots in by_host.items()]
+        listed = [f"{buses_of(slots)} on {host}" for host, slots in by_host.items()]
         unnamed = len(listed) - MAX_HOSTS_NAMED
         return "; ".join(listed[:MAX_HOSTS_NAMED] + [f"{unnamed:,} more hosts"] * (unnamed > 0))
 
     def _explain(self, missing: Sequence[RemoteSlot]) -> str:
-        wait_s = self._reception.wait_s
+        wait_s = self._options.wait_s
         return f"no agent joined for {wait_s:g} s (--wait). Missing: {self._describe(missing)}"
 
 
 class ReplicaEngine(RemoteEngine):
-    """Identical containers each claim a bus, and are then sent its data and nothing else."""
+    """Identical containers each claim some buses, and are then sent their data and no other."""
 
     def __init__(
-        self, specs: Sequence[HostSpec], reception: Reception, token: str, fleet: str | None = None
+        self,
+        specs: Sequence[HostSpec],
+        options: ListenOptions,
+        token: str,
+        outlast: Outlast | None = None,
     ) -> None:
-        """`fleet` is a network name that the coordinator shares with all its replicas."""
-        super().__init__(specs, reception)
-        self._token, self._fleet = token, fleet
+        super().__init__(specs, options)
+        self._token, self._outlast = token, outlast
 
     def pid(self, bus_id: int) -> int | None:
         """Every container calls its process 1, which tells nothing."""
@@ -94,33 +104,30 @@ class ReplicaEngine(RemoteEngine):
         # Its own container has the first half of the time in which it can come back.
         return now_s - slot.heard_at_s >= slot.patience_s / 2
 
-    def _seat(self, slot: RemoteSlot, caller: Caller, beat: Heartbeat, now_s: float) -> None:
+    def _assign(self, slot: RemoteSlot, caller: Caller, beat: Heartbeat, now_s: float) -> None:
         try:
             inbox = parse_address(beat.address)
         except ValueError:
             return
         slot.address = str(Address(caller.host, inbox.port) if inbox.is_wildcard else inbox)
-        super()._seat(slot, caller, beat, now_s)
+        super()._assign(slot, caller, beat, now_s)
 
     def _dismiss(self) -> None:
         super()._dismiss()
-        if self._fleet:
-            outlast(self._fleet, self._linger)
+        if self._outlast:
+            self._outlast(self._linger)
 
     def _describe(self, missing: Sequence[RemoteSlot]) -> str:
-        return _buses(missing)
+        return buses_of(missing)
 
     def _explain(self, missing: Sequence[RemoteSlot]) -> str:
-        needed = len(self._slots)
-        cause = too_few_replicas(needed - len(missing), needed)
+        specs = [slot.spec for slot in self._slots]
+        cause = too_few_replicas(len(specs) - len(missing), specs)
         cause += ", or raise VARMESH_WAIT if they are only slow to start"
-        advice = neighbour_table_advice([slot.spec.agents[0] for slot in self._slots])
+        advice = neighbour_table_advice(specs)
         return f"{cause}. If that many are running: {advice}" if advice else cause
 
 
-def too_few_replicas(replicas: int, buses: int) -> str:
-    return f"too few replicas, {replicas:,} for {buses:,} buses; set VARMESH_AGENTS={buses}"
-
-
-def _buses(slots: Sequence[RemoteSlot]) -> str:
-    return f"{'bus' if len(slots) == 1 else 'buses'} {some_of(repr(slot.bus) for slot in slots)}"
+def too_few_replicas(replicas: int, specs: Sequence[HostSpec]) -> str:
+    buses = sum(len(spec.agents) for spec in specs)
+    return f"too few replicas, {replicas:,} for {buses:,} buses; set VARMESH_AGENTS={len(specs)}"

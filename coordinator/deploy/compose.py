@@ -1,9 +1,10 @@
 """A folder from which Docker runs a feeder: with Compose, or as a stack on a swarm."""
 
 import json
+import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
@@ -14,27 +15,53 @@ from coordinator.config.problem import open_source, pose_problem
 from coordinator.config.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
 from coordinator.deploy.files import write_ignore_file, write_record
 from coordinator.deploy.invitations import invitation_for, new_coordinator_key
-from coordinator.deploy.neighbour_table import neighbour_table_advice
-from coordinator.deploy.split import one_spec_per_bus
+from coordinator.deploy.machine import MAX_BRIDGE_PORTS, memory_advice, neighbour_table_advice
+from coordinator.deploy.split import deployment_specs
 from coordinator.results.result import MAX_RESULT_BYTES
+from protocol.membership import HostSpec
 from scenarios.errors import InputError
 from scenarios.files import read_bytes, write_atomically
 from scenarios.formats.table import write_table
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 SCENARIO_FILE, FEEDER_FILE, ENV_FILE = "scenario.toml", "feeder.csv", ".env"
-MAX_BRIDGE_PORTS = 1023
+REPLICAS_FILE, RUN_SCRIPT = "replicas.yml", "run.sh"
+MOST_BUSES_PER_AGENT = 100  # in that table
 # Options that name a file, and the name of its copy.
 _COPIES = {"faults": "faults.toml", "warm_start": "warm-start.json"}
-_BUILD_SECTION = re.compile(r"^    build:\n(?:      .*\n)+", re.MULTILINE)
 
 
-def render(template: str, source: str, agents: int, context: str | None) -> str:
-    """`context` is the folder with the Dockerfile. Without one the images must already exist."""
-    text = _template(template).replace("@SOURCE@", source).replace("@AGENTS@", str(agents))
-    if context is None:
-        return _BUILD_SECTION.sub("", text)
-    return text.replace("@CONTEXT@", _quoted(context).replace("$", "$$"))
+def render(
+    template: str,
+    source: str,
+    buses: int,
+    context: str | None,
+    buses_per_agent: int = 1,
+    replicas_file: str = REPLICAS_FILE,
+) -> str:
+    """`context` is the folder with the Dockerfile, if one is known."""
+    values = {
+        "SOURCE": source,
+        "BUSES": buses,
+        "BUSES_PER_AGENT": buses_per_agent,
+        "AGENTS": math.ceil(buses / buses_per_agent),
+        "REPLICAS_FILE": replicas_file,
+        "CONTEXT": _quoted(context).replace("$", "$$") if context else "${VARMESH_CLONE:-.}",
+    }
+    return re.sub(r"@(\w+)@", lambda found: str(values[found[1]]), _template(template))
+
+
+def replicas_table(buses: int, buses_per_agent: int = 1) -> str:
+    """Compose cannot divide, so it looks the number of replicas up."""
+    lines = [
+        f"# The containers that {buses} buses need, for each value of VARMESH_BUSES_PER_AGENT.",
+        "# `varmesh compose` writes this file, because Compose cannot divide.",
+        "services:",
+    ]
+    for each in sorted({*range(1, MOST_BUSES_PER_AGENT + 1), buses_per_agent}):
+        replicas = f'"${{VARMESH_AGENTS:-{math.ceil(buses / each)}}}"'
+        lines.append(f"  buses-per-agent-{each}: {{deploy: {{replicas: {replicas}}}}}")
+    return "\n".join(lines) + "\n"
 
 
 def _template(name: str) -> str:
@@ -59,38 +86,55 @@ def options_from_environment() -> dict[str, Any]:
 
 
 def write_folder(
-    source: str, options: Mapping[str, Any], folder: Path, swarm: bool, force: bool
+    source: str,
+    options: Mapping[str, Any],
+    folder: Path,
+    buses_per_agent: int,
+    swarm: bool,
+    force: bool,
 ) -> tuple[int, list[str]]:
     """Returns the number of agents, and what the user should mind."""
-    agents = [spec.agents[0] for spec in one_spec_per_bus(pose_problem(source, options))]
+    specs = deployment_specs(pose_problem(source, options), buses_per_agent)
     _, feeder, settings = open_source(source, options)
-    template = STACK_FILE if swarm else COMPOSE_FILE
-    copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
-    names = (template, SCENARIO_FILE, FEEDER_FILE, *copies.values(), *[ENV_FILE] * (not swarm))
-    if not force and (present := [name for name in names if (folder / name).exists()]):
-        raise InputError(f"{folder}: already holds {', '.join(present)}; --force replaces them")
-    write_table(feeder, folder / FEEDER_FILE)
-    for name, copy in copies.items():
-        write_atomically(folder / copy, read_bytes(getattr(settings, name), MAX_RESULT_BYTES))
-    write_atomically(folder / SCENARIO_FILE, _scenario(settings, copies))
     checkout = Path(__file__).resolve().parents[2]
     context = str(checkout) if (checkout / "Dockerfile").is_file() else None
-    write_atomically(folder / template, render(template, SCENARIO_FILE, len(agents), context))
+    copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
+    template = STACK_FILE if swarm else COMPOSE_FILE
+    contents: dict[str, str | bytes] = {
+        template: render(template, SCENARIO_FILE, len(feeder), context, buses_per_agent),
+        SCENARIO_FILE: _scenario(settings, copies),
+    }
+    for name, copy in copies.items():
+        contents[copy] = read_bytes(getattr(settings, name), MAX_RESULT_BYTES)
+    if not swarm:
+        contents[ENV_FILE] = _template("compose.env")
+        contents[RUN_SCRIPT] = _template(RUN_SCRIPT)
+        contents[REPLICAS_FILE] = replicas_table(len(feeder), buses_per_agent)
+    present = [name for name in (FEEDER_FILE, *contents) if (folder / name).exists()]
+    if present and not force:
+        raise InputError(f"{folder}: already holds {', '.join(present)}; --force replaces them")
+    write_table(feeder, folder / FEEDER_FILE)
+    for name, content in contents.items():
+        write_atomically(folder / name, content)
     if swarm:
         key = new_coordinator_key()
         write_ignore_file(folder / "keys")
         write_record(folder / "keys" / "coordinator-key.json", key)
         write_record(folder / "keys" / "invitation.json", invitation_for(key))
-    else:
-        write_atomically(folder / ENV_FILE, _template("compose.env"))
-    notes = list(feeder.notes)
-    if advice := neighbour_table_advice(agents):
-        notes.append(f"With {len(agents):,} containers {advice}.")
-    if len(agents) >= MAX_BRIDGE_PORTS and not swarm:
-        notes.append(f"A Linux bridge takes {MAX_BRIDGE_PORTS:,} containers at most; use --swarm.")
-    if context is None and not swarm:
-        notes.append("Build the images first, with `docker compose build` in a clone of varmesh.")
-    return len(agents), notes
+    return len(specs), [*feeder.notes, *_notes(specs, swarm, context)]
+
+
+def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Iterator[str]:
+    if advice := neighbour_table_advice(specs):
+        yield f"With {len(specs):,} containers {advice}."
+    if swarm:
+        return
+    if advice := memory_advice(len(specs)):
+        yield f"{advice}."
+    if len(specs) >= MAX_BRIDGE_PORTS:
+        yield f"A Linux bridge takes {MAX_BRIDGE_PORTS:,} containers at most; use --swarm."
+    if context is None:
+        yield "The images are built from a clone of varmesh; set VARMESH_CLONE to its folder."
 
 
 def _scenario(settings: Settings, copies: Mapping[str, str]) -> str:

@@ -1,7 +1,7 @@
 """The JSON files of a deployment. Each names its kind and its format, and holds one record."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -87,6 +87,17 @@ def write_record(path: Path, record: _Record, private: bool = True) -> None:
 
 def write_ignore_file(folder: Path) -> None:
     write_atomically(folder / ".gitignore", "# Secret keys, which must not be committed.\n*\n")
+
+
+def find_bus_files(paths: Sequence[Path]) -> list[Path]:
+    """The files themselves, and those in folders and one level below."""
+    found: dict[Path, Path] = {}
+    for path in paths:
+        inside = sorted([*path.glob(BUS_FILES), *path.glob(f"*/{BUS_FILES}")])
+        if path.is_dir() and not inside:
+            raise InputError(f"{path}: holds no {BUS_FILES} files; `varmesh split` writes them")
+        found |= {each.resolve(): each for each in inside or [path]}
+    return list(found.values())
 
 
 def read_record(path: Path, kind: type[R]) -> R:

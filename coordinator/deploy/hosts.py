@@ -1,6 +1,7 @@
 """The list of hosts, and which bus listens where."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,12 @@ COORDINATOR_PORT = 7400
 FIRST_AGENT_PORT = 7401
 MAX_HOSTS = 100_000
 COLUMNS = ("host", "port", "bind", "bind_port", "bus")
+# What spreadsheets call the row that sums up or counts the others.
+_SUMMARY = re.compile(
+    r"(?:(?:grand|sub)[ -]?)?(?:totals?|totale[ns]?|totaal|totalt)(?: .*)?|sums?|summe|summa|suma|"
+    r"somme|somma|soma|(?:zwischen|gesamt)summe|(?:ins)?gesamt|(?:gesamt)?ergebnis|anzahl|count|"
+    r"average|mean|mittelwert|razem|итого|всего|合计|总计|合計|[σ∑]",
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class HostRow:
     bus: str | None = None  # None: a share of the buses that no row names
 
 
-class Seat(NamedTuple):
+class Endpoints(NamedTuple):
     address: Address  # that others call
     bind: Address
 
@@ -48,7 +55,7 @@ def hosts_from_flags(texts: Sequence[str]) -> list[HostRow]:
     return [HostRow(f"--host {word}", parse_host(word, "--host")) for word in words]
 
 
-def read_hosts(path: Path) -> list[HostRow]:
+def read_hosts(path: Path, note: Callable[[str], None] = lambda _: None) -> list[HostRow]:
     sheet = read_sheet(path, COLUMNS, text_columns=("host", "bind", "bus"), max_rows=MAX_HOSTS)
     problems = [
         f"unknown column {name!r:.60}{suggest(name, COLUMNS)} (put # before it to have it ignored)"
@@ -59,12 +66,30 @@ def read_hosts(path: Path) -> list[HostRow]:
     rows = []
     for row in () if problems else sheet.rows:
         try:
-            rows.append(_read_row(sheet, row))
+            if label := _summary_label(sheet, row):
+                note(
+                    f"{sheet.source}: row {row.number}, {label!r:.40}, is left out as a summary. "
+                    "For a host of that name, write HOST:PORT."
+                )
+            else:
+                rows.append(_read_row(sheet, row))
         except ValueError as cause:
             problems.append(str(cause).removeprefix(f"{sheet.source}: "))
+    if not (rows or problems):
+        problems.append("it names no host")
     if problems:
         raise InputError.listing(sheet.source, problems)
     return rows
+
+
+def _summary_label(sheet: Sheet, row: Row) -> str | None:
+    """The word that marks a row as one of totals: its host, or its first cell if it has none."""
+    host = row.cells[sheet.columns["host"]]
+    if not isinstance(host, str) or host.isdigit():  # a count under the hosts
+        host = ""
+    label = host or next((cell for cell in row.cells if cell != ""), "")
+    words = " ".join(str(label).casefold().rstrip(":= ").split())
+    return str(label) if _SUMMARY.fullmatch(words) else None
 
 
 def _read_row(sheet: Sheet, row: Row) -> HostRow:
@@ -90,7 +115,7 @@ def _port(sheet: Sheet, row: Row, column: str) -> int:
     return int(number or 0)
 
 
-def seat_buses(feeder: Feeder, rows: Sequence[HostRow], coordinator: Address) -> list[Seat]:
+def place_buses(feeder: Feeder, rows: Sequence[HostRow], coordinator: Address) -> list[Endpoints]:
     """Each bus's addresses, in the feeder's order."""
     addresses = [coordinator, *(row.address for row in rows)]
     if len({address.is_loopback for address in addresses}) > 1:
@@ -98,7 +123,7 @@ def seat_buses(feeder: Feeder, rows: Sequence[HostRow], coordinator: Address) ->
         raise InputError(
             f"other hosts cannot reach {loopback}; give the address by which they know that machine"
         )
-    seats: dict[int, Seat] = {}
+    places: dict[int, Endpoints] = {}
     taken = {coordinator}
     next_ports: dict[str, int] = {}
     # Rows with a port go first, so that those without one can keep clear of them.
@@ -117,8 +142,8 @@ def seat_buses(feeder: Feeder, rows: Sequence[HostRow], coordinator: Address) ->
             if address in taken:
                 raise InputError(f"{row.where}: {address} is taken; each bus needs its own port")
             taken.add(address)
-            seats[bus_id] = Seat(address, bind)
-    return [seats[bus_id] for bus_id in range(len(feeder))]
+            places[bus_id] = Endpoints(address, bind)
+    return [places[bus_id] for bus_id in range(len(feeder))]
 
 
 def _shares(feeder: Feeder, rows: Sequence[HostRow]) -> Iterator[tuple[HostRow, list[int]]]:

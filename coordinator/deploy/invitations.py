@@ -1,17 +1,21 @@
 """The coordinator's key for a run of replicas, and the invitation that goes with it."""
 
-import secrets
+import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from coordinator.deploy.files import CoordinatorKey, read_record, write_record
+from protocol.transport.addresses import Address
 from protocol.transport.keys import new_secret_key, public_key_of
-from protocol.transport.node_file import Invitation
+from protocol.transport.node_file import Contact, Invitation
+from scenarios.errors import InputError
 
 
 def new_coordinator_key() -> CoordinatorKey:
-    return CoordinatorKey(new_secret_key(), token=secrets.token_hex(16))
+    return CoordinatorKey(new_secret_key(), token=os.urandom(16).hex())
 
 
 def invitation_for(key: CoordinatorKey) -> Invitation:
@@ -22,15 +26,75 @@ def invitation_for(key: CoordinatorKey) -> Invitation:
 def inviting(key_path: Path | None, invitation_path: Path | None) -> Iterator[CoordinatorKey]:
     """Without a key file, the secret never leaves memory. The invitation lasts for the run."""
     key = read_record(key_path, CoordinatorKey) if key_path else new_coordinator_key()
-    if invitation_path is None:
+    with ExitStack() as cleanup:
+        if path := invitation_path:
+            if path.exists():
+                read_record(path, Invitation)  # so that no other file is ever replaced
+            _publish(path, invitation_for(key), cleanup)
         yield key
-        return
-    if invitation_path.exists():
-        read_record(invitation_path, Invitation)  # so that no other file is ever replaced
-    # The replicas run as another user, and it is the volume that is private.
-    write_record(invitation_path, invitation_for(key), private=False)
-    try:
-        yield key
-    finally:
+
+
+def _publish(path: Path, invitation: Invitation, cleanup: ExitStack) -> None:
+    cleanup.callback(_remove, path)
+    # A replica that tests the lock at the wrong moment holds it, hence the second try.
+    for locked in (True, True, False):
+        # The replicas run as another user, and it is the volume that is private.
+        write_record(path, invitation._replace(locked=locked), private=False)
         with suppress(OSError):
-            invitation_path.unlink()
+            _lock(cleanup.enter_context(path.open("rb")), exclusive=True)
+            return
+
+
+class InvitationReader:
+    """A replica's view of the invitation, which may be missing, or left by a dead coordinator."""
+
+    def __init__(self, path: Path, coordinator: Address) -> None:
+        self._path, self._coordinator = path, coordinator
+        self._invitation: Invitation | None = None
+        self._version: tuple[int, int] | None = None
+
+    def contact(self) -> Contact | None:
+        found = self._read()
+        return (
+            Contact(str(self._coordinator), found.coordinator_key, found.token) if found else None
+        )
+
+    def valid(self) -> bool:
+        invitation = self._read()
+        if invitation and invitation.locked:
+            try:
+                with self._path.open("rb") as file:
+                    _lock(file, exclusive=False)
+            except OSError as error:
+                return not isinstance(error, FileNotFoundError)
+            return False
+        return invitation is not None
+
+    def _read(self) -> Invitation | None:
+        try:
+            status = self._path.stat()
+            if (version := (status.st_ino, status.st_mtime_ns)) != self._version:
+                self._invitation, self._version = read_record(self._path, Invitation), version
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            raise InputError(f"{self._path}: cannot be read: {error.strerror}") from None
+        except InputError:
+            if self._path.exists():
+                raise
+            return None
+        return self._invitation
+
+
+def _lock(file: BinaryIO, exclusive: bool) -> None:
+    """Raises OSError if another process holds the file, or the system has no such locks."""
+    if sys.platform == "win32":
+        raise OSError("no flock")
+    import fcntl
+
+    fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()

@@ -1,5 +1,6 @@
 """A problem as one private file per bus and one for the coordinator, and back."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -22,7 +23,7 @@ from coordinator.deploy.files import (
     write_ignore_file,
     write_record,
 )
-from coordinator.deploy.hosts import Seat
+from coordinator.deploy.hosts import Endpoints
 from coordinator.runtime.specs import host_specs, share_out
 from protocol.membership import HostSpec, Route
 from protocol.transport.keys import new_secret_key, public_key_of
@@ -35,15 +36,16 @@ MAX_NAME_CHARACTERS = 40
 _SPENT_OPTIONS = (*FEEDER_OPTIONS, "faults", "warm_start")
 
 
-def one_spec_per_bus(problem: Problem) -> list[HostSpec]:
-    settings = problem.settings
+def deployment_specs(problem: Problem, buses_per_agent: int = 1) -> list[HostSpec]:
+    """One for each process, which holds at most that many buses."""
+    settings, feeder = problem.settings, problem.feeder
     if settings.engine != "process" or settings.workers:
-        raise InputError("a deployment runs one process per bus; leave out engine and workers")
-    return host_specs(problem, share_out(problem.feeder, None))
+        raise InputError("a deployment has its own processes; leave out engine and workers")
+    return host_specs(problem, share_out(feeder, math.ceil(len(feeder) / buses_per_agent)))
 
 
 def write_split(
-    problem: Problem, seats: Sequence[Seat], coordinator: Seat, folder: Path, force: bool
+    problem: Problem, places: Sequence[Endpoints], coordinator: Endpoints, folder: Path, force: bool
 ) -> Counter[Path]:
     """Returns each host's folder with its number of buses."""
     if problem.faults.crashes:
@@ -51,23 +53,23 @@ def write_split(
             f"{problem.settings.faults}: the coordinator cannot restart agents on other hosts, so "
             "leave out [[crash]] and kill the agent's process instead"
         )
-    specs, buses = one_spec_per_bus(problem), problem.feeder.buses
+    specs, buses = deployment_specs(problem), problem.feeder.buses
     _clear(folder, force)
     write_ignore_file(folder)
     own_secret, bus_secrets = new_secret_key(), [new_secret_key() for _ in buses]
     contact = Contact(str(coordinator.address), public_key_of(own_secret))
     members = tuple(
-        Member(bus.name, str(seat.address), public_key_of(secret))
-        for bus, seat, secret in zip(buses, seats, bus_secrets, strict=True)
+        Member(bus.name, str(place.address), public_key_of(secret))
+        for bus, place, secret in zip(buses, places, bus_secrets, strict=True)
     )
     counts: Counter[Path] = Counter()
-    for bus_id, (spec, seat) in enumerate(zip(specs, seats, strict=True)):
+    for bus_id, (spec, place) in enumerate(zip(specs, places, strict=True)):
         routes = tuple(Route(i, *members[i][1:]) for i in spec.agents[0].neighbour_ids)
-        host_folder = folder / seat.address.host.replace(":", "_").rstrip(".")
+        host_folder = folder / place.address.host.replace(":", "_").rstrip(".")
         counts[host_folder] += 1
         write_record(
             host_folder / bus_file_name(bus_id, buses[bus_id].name, len(buses)),
-            NodeFile(str(seat.bind), contact, routes, bus_secrets[bus_id], spec),
+            NodeFile(str(place.bind), contact, routes, bus_secrets[bus_id], spec),
         )
     settings = asdict(problem.settings)
     # Written last, so that a split that was cut short cannot be run.
@@ -121,7 +123,7 @@ def restore_problem(
     settings = updated(Settings(), stored.settings, f"{path}: settings")
     live = {name: x for name, x in asdict(settings).items() if name not in _SPENT_OPTIONS}
     posed = pose_problem(Feeder(buses, stored.feeder_name, stored.notes), live)
-    specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in one_spec_per_bus(posed)]
+    specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
     problem = replace(
         posed,
         source=stored.source,

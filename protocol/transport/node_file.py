@@ -87,6 +87,8 @@ class Invitation(NamedTuple):
 
     coordinator_key: str
     token: str
+    # The coordinator holds a lock on this file, which the system lifts however the process ends.
+    locked: bool = False
 
     def problems(self) -> Iterator[str]:
         yield from key_problems("coordinator_key", self.coordinator_key)

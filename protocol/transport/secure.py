@@ -7,6 +7,7 @@ calls `tend`.
 
 import socket as system
 import struct
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -18,9 +19,9 @@ from protocol import frames
 from protocol.codec import MalformedError, VersionError
 from protocol.membership import Route
 from protocol.transport import sockets
-from protocol.transport.addresses import Address, parse_address
+from protocol.transport.addresses import ALL_IPV4, ALL_IPV6, Address, parse_address
 from protocol.transport.keys import key_text, public_key_of
-from protocol.transport.sockets import Context, Socket
+from protocol.transport.sockets import Context, SetupError, Socket
 
 Warn = Callable[[str], None]
 
@@ -35,16 +36,15 @@ FAILURE_MEMORY_S = 20.0
 TCP_PATIENCE_MS = 4000
 RECONNECT_MAX_MS = 1000
 KEEPALIVE_IDLE_S = 60
+GREETING_WAIT_S = 1.0
+# An outlet and the two ends of its monitor. Each takes a file, as does a connection each way.
+SOCKETS_PER_NEIGHBOUR, FILES_PER_NEIGHBOUR = 3, 5
 SAME_SPLIT = "check that all files come from one `varmesh split`"
 
 _REFUSED = int(zmq.EVENT_HANDSHAKE_FAILED_AUTH)
 _GARBLED = int(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
 _CUT_OFF = int(zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
 _CONNECTED, _DISCONNECTED = int(zmq.EVENT_HANDSHAKE_SUCCEEDED), int(zmq.EVENT_DISCONNECTED)
-
-
-class ListenError(OSError):
-    """An address cannot be listened on. The message says which, and why."""
 
 
 def once_each(warn: Warn) -> Warn:
@@ -112,7 +112,7 @@ class Gate:
         except (OSError, zmq.ZMQError) as error:
             self.close()
             cause = str(error.strerror).partition(" (")[0].lower()
-            raise ListenError(f"cannot listen on {bind}: {cause}") from None
+            raise SetupError(f"cannot listen on {bind}: {cause}") from None
 
     def tend(self) -> None:
         for version in sockets.drain(self._requests, EVENTS_PER_TEND):
@@ -124,7 +124,7 @@ class Gate:
             status = b"200" if admitted else b"400"
             self._requests.send_multipart([version, request_id, status, b"", key.encode(), b""])
         if list(self._monitor.events()):
-            self._warn(f"Refused a client with no key, or with another run's; {SAME_SPLIT}.")
+            self._warn(f"Refused a client with no key, or with an earlier split's; {SAME_SPLIT}.")
 
     def close(self) -> None:
         self._monitor.close()
@@ -146,10 +146,22 @@ class Dialler:
         self._target: tuple[Address, str] | None = None
         self._found: Address | None = None
         self._dialled: Address | None = None
-        self._connected = False
+        self.connected = False
         self._failures, self._failed_at_s = 0, 0.0
+        self._greeted = False
         self._look_up: threading.Thread | None = None
         self._look_up_at_s = 0.0
+
+    def is_rejected(self) -> bool:
+        """Whether the peer is there, and will not have this key. This may block for a moment.
+
+        A forwarded port with nothing behind it fails a handshake just as a wrong key does.
+        """
+        if self._failures < FAILURES_BEFORE_WARNING or not self._dialled:
+            self._greeted = False
+        elif not self._greeted:
+            self._greeted = _greets_as_zeromq(self._dialled)
+        return self._greeted
 
     def aim(self, address: Address, peer_key: str) -> None:
         if (address, peer_key) != self._target:
@@ -166,8 +178,8 @@ class Dialler:
         address, _ = self._target
         failure = None
         for event in self._monitor.events():
-            self._connected = event == _CONNECTED
-            if self._connected:
+            self.connected = event == _CONNECTED
+            if self.connected:
                 self._failures, failure = 0, None
             elif event != _DISCONNECTED:
                 failure = event
@@ -175,13 +187,13 @@ class Dialler:
         if failure and self._failures >= FAILURES_BEFORE_WARNING:
             what = "refuses this agent's key" if failure == _REFUSED else "fails the key handshake"
             self._warn(f"{self._peer_name} at {address} {what}; {SAME_SPLIT}.")
-        if address.is_name and not self._connected:
+        if address.is_name and not self.connected:
             self._start_look_up(address)
         found = self._found
         if found and (found != self._dialled or failure in (_REFUSED, _GARBLED)):
             self._hang_up()
             self.socket.ipv6 = found.is_ipv6
-            self.socket.connect(found.endpoint)
+            self.socket.connect(_outgoing(found))
             self._dialled = found
 
     def close(self) -> None:
@@ -195,8 +207,8 @@ class Dialler:
     def _hang_up(self) -> None:
         if self._dialled:
             with suppress(zmq.ZMQError):  # ZeroMQ forgets a peer that has refused it
-                self.socket.disconnect(self._dialled.endpoint)
-        self._dialled, self._connected = None, False
+                self.socket.disconnect(_outgoing(self._dialled))
+        self._dialled, self.connected = None, False
 
     def _start_look_up(self, address: Address) -> None:
         def look_up() -> None:
@@ -211,6 +223,23 @@ class Dialler:
             self._look_up_at_s = now_s + LOOK_UP_INTERVAL_S
             self._look_up = threading.Thread(target=look_up, daemon=True)
             self._look_up.start()
+
+
+def _outgoing(address: Address) -> str:
+    """The endpoint to connect to, such that the connection cannot take a listener's port.
+
+    Linux may give a connection the very port that an agent is yet to listen on, and one that keeps
+    retrying then connects to itself. Given a source, ZeroMQ marks that port as free for a listener.
+    """
+    if sys.platform != "linux":
+        return address.endpoint
+    return f"tcp://{Address(ALL_IPV6 if address.is_ipv6 else ALL_IPV4, 0)};{address}"
+
+
+def _greets_as_zeromq(address: Address) -> bool:
+    with suppress(OSError), system.create_connection(address, GREETING_WAIT_S) as connection:
+        return connection.recv(1) == b"\xff"
+    return False
 
 
 def _look_up(address: Address) -> Address:
@@ -235,6 +264,19 @@ class SecureMailboxes(sockets.Mailboxes):
             self.inbox, bind, secret_key, lambda key: key in self._keys.values(), warn
         )
         self.address = str(self._gate.address)
+
+    def make_room(self, neighbours: int) -> None:
+        most = (
+            int(self.context.get(zmq.MAX_SOCKETS)) - sockets.SPARE_FILES
+        ) // SOCKETS_PER_NEIGHBOUR
+        if neighbours > most:
+            raise SetupError(f"it has {neighbours:,} lines, and ZeroMQ here can serve {most:,}")
+        needed = FILES_PER_NEIGHBOUR * neighbours + sockets.SPARE_FILES
+        if (allowed := sockets.allow_open_files(needed)) < needed:
+            raise SetupError(
+                f"its {neighbours:,} lines need {needed:,} open files, and the limit is "
+                f"{allowed:,}; raise it, as with `ulimit -n {needed}`"
+            )
 
     def route(self, route: Route) -> None:
         bus_id = route.bus_id

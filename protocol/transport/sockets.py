@@ -1,7 +1,9 @@
 """ZeroMQ sockets, with the options that keep every queue and every wait bounded."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import zmq
 
@@ -12,7 +14,10 @@ Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
 LOOPBACK_ANY_PORT = "tcp://127.0.0.1:*"
-MAX_SOCKETS = 65_535
+# A context takes 12 bytes for each, used or not.
+MAX_SOCKETS = 16_384
+# What a worker has open besides its links, with a margin.
+SPARE_FILES = 48
 QUEUE_MESSAGES = 4096
 # Past these sizes ZeroMQ cuts the connection. The first leaves room for encryption, and lets a
 # merely oversized frame be counted.
@@ -24,11 +29,32 @@ _DONTWAIT = int(zmq.DONTWAIT)
 _send = zmq.backend.Socket.send
 
 
+class SetupError(OSError):
+    """The sockets cannot be opened. The message says why, and what to do."""
+
+
 def new_context() -> Context:
     """Call this after any fork: a context does not survive one."""
     context = zmq.Context()
-    context.set(zmq.MAX_SOCKETS, MAX_SOCKETS)
+    # A ZeroMQ that is built on `select`, as on Windows, refuses more than its limit.
+    context.set(zmq.MAX_SOCKETS, min(MAX_SOCKETS, int(context.get(zmq.SOCKET_LIMIT))))
     return context
+
+
+def allow_open_files(needed: int) -> int:
+    """Raise this process's limit on open files towards `needed`. Returns what it then may have."""
+    if sys.platform == "win32":
+        return needed
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return needed
+    with suppress(ValueError, OSError):
+        allowed = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+        return allowed
+    return soft
 
 
 def open_socket(context: Context, kind: int, max_message_bytes: int) -> Socket:
@@ -86,6 +112,9 @@ class Mailboxes(ABC):
     def waiting_frames(self, limit: int) -> Iterator[bytes]:
         return _take(self.receive, limit)
 
+    def make_room(self, neighbours: int) -> None:  # noqa: B027 - their coordinator has done so
+        """Called before any route, with the number of buses to reach. May raise SetupError."""
+
     def tend(self) -> None:  # noqa: B027 - plain sockets need no care
         """Called about twice a second."""
 
@@ -95,6 +124,8 @@ class Mailboxes(ABC):
 
 class LoopbackMailboxes(Mailboxes):
     """Without keys, and with one outlet for all the buses of a neighbouring worker."""
+
+    FILES_PER_PEER = 3  # the outlet, and a connection each way
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -18,7 +18,7 @@ COMMANDS = {
     "flow": ("feeders", "Compute the exact power flow of a feeder as given."),
     "convert": ("feeders", "Write any source as a feeder table."),
     "split": ("deploy", "Write one private file per bus, for separate hosts."),
-    "agent": ("deploy", "Run agents on this host or in this container."),
+    "agent": ("agent", "Run agents on this host or in this container."),
     "coordinator": ("deploy", "Watch and check agents that run elsewhere."),
     "compose": ("deploy", "Write the Compose or Swarm files for a feeder."),
     "paper": ("paper", "Make the paper's tables and figures."),

@@ -1,15 +1,17 @@
-# `docker compose up` runs @SOURCE@ with one container per bus, and leaves the result in out/.
+# `docker compose up` runs @SOURCE@ with its agents in containers, and leaves the result in out/.
 # `varmesh compose` writes this file for any feeder. See docs/deployment.md.
 services:
   coordinator:
-    image: varmesh-coordinator:${VARMESH_TAG:-latest}
+    image: ${VARMESH_REGISTRY:-}varmesh-coordinator:${VARMESH_TAG:-latest}
+    pull_policy: never # anybody could publish an image of this name
     build:
       context: @CONTEXT@
       target: coordinator
-      args: &build-args [BASE_IMAGE, EXTRA_PACKAGES, PIP_INDEX_URL]
+      args: &build-args [BASE_IMAGE, EXTRA_PACKAGES, ALGORITHM_PACKAGES, PIP_INDEX_URL]
       network: ${VARMESH_BUILD_NETWORK:-default}
     command: >-
-      coordinator "${VARMESH_CASE:-@SOURCE@}" --replicas ${VARMESH_AGENTS:-@AGENTS@}
+      coordinator "${VARMESH_CASE:-@SOURCE@}" --replicas ${VARMESH_AGENTS:-0} --sized-for @BUSES@
+      --buses-per-agent ${VARMESH_BUSES_PER_AGENT:-@BUSES_PER_AGENT@}
       --invite /keys/invitation.json --bind 0.0.0.0:7400 --wait ${VARMESH_WAIT:-300} --outlast fleet
       --dashboard --dashboard-address dashboard:8050
       --dashboard-url http://127.0.0.1:${VARMESH_PORT:-8050}/ --out out ${VARMESH_OPTIONS:-}
@@ -25,23 +27,31 @@ services:
       - VARMESH_FAULTS
       - VARMESH_PEER_TIMEOUT
     cpu_shares: 262144 # as much as all agents together, which would otherwise starve it
-    volumes: [".:/work", "keys:/keys"]
+    stop_grace_period: 15s # to collect the setpoints and write the result
+    ipc: shareable
+    volumes: [".:/work:z", "keys:/keys"] # z lets the container into the folder under SELinux
     ports: ["127.0.0.1:${VARMESH_PORT:-8050}:8050"]
     networks:
       feeder: {aliases: [fleet]}
       default: {aliases: [dashboard]} # the page shows every bus, so it is kept from the agents
 
   agent:
-    image: varmesh-agent:${VARMESH_TAG:-latest}
+    image: ${VARMESH_REGISTRY:-}varmesh-agent:${VARMESH_TAG:-latest}
+    pull_policy: never
     build:
       context: @CONTEXT@
       target: agent
       args: *build-args
       network: ${VARMESH_BUILD_NETWORK:-default}
     command: agent --coordinator coordinator:7400 --invitation /keys/invitation.json --wait 900
-    deploy:
-      replicas: ${VARMESH_AGENTS:-@AGENTS@} # one per bus, the substation included
+    extends: # the number of replicas
+      file: @REPLICAS_FILE@
+      service: buses-per-agent-${VARMESH_BUSES_PER_AGENT:-@BUSES_PER_AGENT@}
     depends_on: [coordinator]
+    # Compose goes on starting containers after Ctrl-C, unless one fails. With this, one does as soon
+    # as the coordinator has ended.
+    ipc: service:coordinator
+    stop_grace_period: 2s
     restart: on-failure:5
     volumes: ["keys:/keys:ro"]
     networks:

@@ -1,12 +1,14 @@
-# `docker stack deploy -c stack.yml varmesh` runs @SOURCE@ on a swarm, with one task per bus.
+# `docker stack deploy -c stack.yml varmesh` runs @SOURCE@ on a swarm, with its agents as tasks.
 # Deploy it on the manager that holds this folder. See docs/deployment.md.
+# A swarm always tries to pull an image. No registry can have a name that ends in .invalid.
 version: "3.8"
 
 services:
   coordinator:
-    image: ${VARMESH_REGISTRY:-}varmesh-coordinator:${VARMESH_TAG:-latest}
+    image: ${VARMESH_REGISTRY:-varmesh.invalid/}varmesh-coordinator:${VARMESH_TAG:-latest}
     command: >-
       coordinator @SOURCE@ --key /run/secrets/coordinator-key --bind 0.0.0.0:7400
+      --buses-per-agent ${VARMESH_BUSES_PER_AGENT:-@BUSES_PER_AGENT@}
       --wait ${VARMESH_WAIT:-300} --out out ${VARMESH_OPTIONS:-}
     secrets: [coordinator-key]
     volumes: [".:/work"]
@@ -17,7 +19,7 @@ services:
       restart_policy: {condition: none}
 
   agent:
-    image: ${VARMESH_REGISTRY:-}varmesh-agent:${VARMESH_TAG:-latest}
+    image: ${VARMESH_REGISTRY:-varmesh.invalid/}varmesh-agent:${VARMESH_TAG:-latest}
     command: agent --coordinator coordinator:7400 --invitation /run/secrets/invitation --wait 300
     hostname: "agent-{{.Task.Slot}}" # kept by a task's replacement, which so gets its bus back
     secrets: [invitation]
@@ -25,7 +27,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     deploy:
-      replicas: @AGENTS@
+      replicas: ${VARMESH_AGENTS:-@AGENTS@}
       endpoint_mode: dnsrr
       restart_policy: {condition: on-failure, delay: 1s, max_attempts: 5}
 

@@ -2,12 +2,11 @@
 
 import math
 import secrets
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from agents.runtime.local import LocalStart, local_supervisor
 from coordinator.runtime.engines.capacity import make_room
-from coordinator.runtime.engines.launchers import local_launcher
 from coordinator.runtime.engines.workers import Slot, WorkerEngine
 from protocol.codec import MalformedError, decode_batch
 from protocol.control import Report
@@ -21,29 +20,35 @@ JOIN_TIMEOUT_S = 60.0
 @dataclass(eq=False)
 class _LocalSlot(Slot):
     restarts_left: int = 0
-    # Monotonic times, set while the worker is away.
+    # Times on the listening clock, set while the worker is away.
     restart_at_s: float = math.inf
     give_up_at_s: float = math.inf
 
 
 class ProcessEngine(WorkerEngine[_LocalSlot]):
     def __init__(self, specs: Sequence[HostSpec], restarts: int) -> None:
-        make_room(len(specs))
+        make_room(specs)
         slots = [_LocalSlot(spec, restarts_left=restarts) for spec in specs]
         super().__init__(slots, sockets.MAX_CONTROL_MESSAGE_BYTES)
-        self._join_deadline_s = time.monotonic() + JOIN_TIMEOUT_S
+        self._join_deadline_s = self._clock.now_s() + JOIN_TIMEOUT_S
         # Keeps other programs on this machine from claiming a bus's data.
         self._token = secrets.token_hex(16)
-        address = sockets.bind(self._router, sockets.LOOPBACK_ANY_PORT)
-        self._launcher = local_launcher(address, self._token, specs[0].agents[0].rules.algorithm)
+        self._address = sockets.bind(self._router, sockets.LOOPBACK_ANY_PORT)
+        self._workers = local_supervisor(specs[0].agents[0].rules.algorithm)
         for index in range(len(specs)):
-            self._launcher.start(index)
+            self._launch(index)
 
     def close(self) -> None:
         try:
-            self._launcher.close()
+            self._workers.stop(grace_s=0)
         finally:
             self._context.destroy()
+
+    def _launch(self, index: int) -> None:
+        try:
+            self._workers.start(index, LocalStart(self._address, self._token, index))
+        except OSError as error:
+            self._give_up(self._slots[index], f"its process cannot be started: {error.strerror}")
 
     def _hear(self, identity: bytes) -> None:
         try:
@@ -65,19 +70,20 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
         slot = self._slots[join.slot]
         slot.identity, slot.address, slot.pid = identity, join.address, join.pid
         slot.give_up_at_s = math.inf
-        self._join_deadline_s = time.monotonic() + JOIN_TIMEOUT_S
+        self._join_deadline_s = self._clock.now_s() + JOIN_TIMEOUT_S
         self._welcome(slot)
 
     def _tend(self, now_s: float) -> None:
-        for index in self._launcher.ended_slots():
-            self._on_death(self._slots[index], now_s)
+        for event in self._workers.listen(wait_s=0):
+            if event.exit_code is not None:
+                self._on_death(self._slots[event.key], now_s)
         for index, slot in enumerate(self._slots):
             if now_s >= slot.give_up_at_s:
                 timeout_s = slot.spec.peer_timeout_s
                 self._give_up(slot, f"it crashed and was not back in {timeout_s:g} s")
             elif now_s >= slot.restart_at_s:
                 slot.restart_at_s = math.inf
-                self._launcher.start(index)
+                self._launch(index)
             elif self._origin_s is None and not slot.identity and now_s >= self._join_deadline_s:
                 self._give_up(slot, f"its process did not start in {JOIN_TIMEOUT_S:g} s")
 

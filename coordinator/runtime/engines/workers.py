@@ -17,8 +17,9 @@ import zmq
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from protocol.codec import Message, encode_batch
 from protocol.control import Command
-from protocol.membership import Crash, HostSpec, Route, Start
+from protocol.membership import CrashOrder, HostSpec, Route, Start
 from protocol.transport import sockets
+from protocol.transport.clock import ListeningClock
 
 POLL_SLICE_S = 0.1
 BATCHES_PER_POLL = 512
@@ -35,10 +36,6 @@ class Slot:
     pid: int | None = None
     planned_down_s: float | None = None
 
-    @property
-    def bus_ids(self) -> tuple[int, ...]:
-        return tuple(agent.bus_id for agent in self.spec.agents)
-
 
 S = TypeVar("S", bound=Slot)
 
@@ -48,9 +45,10 @@ class WorkerEngine(Engine, Generic[S]):
 
     def __init__(self, slots: Sequence[S], max_message_bytes: int) -> None:
         self._slots = slots
-        self._slot_of = {bus_id: slot for slot in slots for bus_id in slot.bus_ids}
+        self._slot_of = {bus_id: slot for slot in slots for bus_id in slot.spec.bus_ids}
         self._events: list[Event] = []
         self._origin_s: float | None = None
+        self._clock = ListeningClock()  # for every wait on a worker
         self._tend_at_s = 0.0
         self._context = sockets.new_context()
         self._router = sockets.open_socket(self._context, zmq.ROUTER, max_message_bytes)
@@ -72,7 +70,7 @@ class WorkerEngine(Engine, Generic[S]):
         if self._router.poll(math.ceil(1000 * wait_s)):
             for identity in sockets.drain(self._router, BATCHES_PER_POLL):
                 self._hear(identity)
-        if (now_s := time.monotonic()) >= self._tend_at_s:
+        if (now_s := self._clock.now_s()) >= self._tend_at_s:
             self._tend_at_s = now_s + POLL_SLICE_S
             self._tend(now_s)
         events, self._events = self._events, []
@@ -82,7 +80,7 @@ class WorkerEngine(Engine, Generic[S]):
         slot = self._slot_of[bus_id]
         if slot.identity:
             slot.planned_down_s = down_s
-            self._tell(slot.identity, [Crash()])
+            self._tell(slot.identity, [CrashOrder()])
 
     def pid(self, bus_id: int) -> int | None:
         return self._slot_of[bus_id].pid
@@ -93,7 +91,7 @@ class WorkerEngine(Engine, Generic[S]):
 
     @abstractmethod
     def _tend(self, now_s: float) -> None:
-        """Look for workers that have ended or are overdue, at this monotonic time."""
+        """Look for workers that have ended or are overdue, at this time on the listening clock."""
 
     def _welcome(self, slot: S) -> None:
         """A new process has filled a slot. The run starts with the last, or goes on."""
@@ -108,7 +106,7 @@ class WorkerEngine(Engine, Generic[S]):
     def _start(self, slots: Sequence[S]) -> None:
         for slot in slots:
             self._tell(slot.identity, [*self._briefing(slot), Start(self.now_s)])
-        self._events.append(Joined(tuple(i for slot in slots for i in slot.bus_ids)))
+        self._events.append(Joined(tuple(i for slot in slots for i in slot.spec.bus_ids)))
 
     def _briefing(self, slot: S) -> list[Message]:
         return [slot.spec, *(self._route(neighbour_id) for _, neighbour_id in self._borders(slot))]
@@ -131,7 +129,7 @@ class WorkerEngine(Engine, Generic[S]):
         ]
 
     def _lose(self, slot: S, cause: str) -> None:
-        self._events.append(Gone(slot.bus_ids, cause))
+        self._events.append(Gone(slot.spec.bus_ids, cause))
 
     def _order(self, slot: S, orders: Sequence[Command | Route]) -> None:
         self._tell(slot.identity, orders)

@@ -13,9 +13,9 @@ from click.testing import CliRunner
 import varmesh
 from coordinator.deploy.admission import SplitEngine
 from coordinator.deploy.files import CoordinatorFile, read_record
-from coordinator.deploy.remote import Reception
 from coordinator.deploy.split import restore_problem
 from coordinator.run import execute
+from coordinator.runtime.engines.remote import ListenOptions
 from protocol.transport.addresses import parse_address
 from protocol.transport.node_file import NodeFile
 from tests.support import COMMAND, free_ports, plan_file, wait_until
@@ -47,11 +47,11 @@ def cli(*words):
 
 
 class Process:
-    def __init__(self, command, log_stem):
+    def __init__(self, command, log_stem, **popen):
         self._out, self._err = log_stem.with_suffix(".out"), log_stem.with_suffix(".err")
         with self._out.open("w") as out, self._err.open("w") as err:
             self.popen = subprocess.Popen(
-                list(map(str, command)), stdin=subprocess.DEVNULL, stdout=out, stderr=err
+                list(map(str, command)), stdin=subprocess.DEVNULL, stdout=out, stderr=err, **popen
             )
 
     @property
@@ -76,7 +76,9 @@ class Coordinator:
     def __init__(self, problem, make_engine, bind, secret_key, wait_s):
         self.said, self.round = [], 0
         self.interrupt = threading.Event()
-        engine = make_engine(Reception(parse_address(bind), secret_key, wait_s, self.said.append))
+        engine = make_engine(
+            ListenOptions(parse_address(bind), secret_key, wait_s, self.said.append)
+        )
         self._pool = ThreadPoolExecutor(1)
         self._future = self._pool.submit(self._run, problem, engine)
 
@@ -130,11 +132,11 @@ class Site:
     def node(self, bus, out="nodes"):
         return read_record(self.file_of(bus, out), NodeFile)
 
-    def start(self, *words, prefix=()):
-        return self.launch(*prefix, *COMMAND, *words)
+    def start(self, *words, prefix=(), **popen):
+        return self.launch(*prefix, *COMMAND, *words, **popen)
 
-    def launch(self, *command):
-        process = Process(command, self.folder / f"process{next(self._numbers)}")
+    def launch(self, *command, **popen):
+        process = Process(command, self.folder / f"process{next(self._numbers)}", **popen)
         self._cleanup.callback(process.kill)
         return process
 
@@ -146,8 +148,8 @@ class Site:
         stored = read_record(path, CoordinatorFile)
         problem, specs = restore_problem(stored, path, {})
 
-        def make_engine(reception):
-            return SplitEngine(specs, reception, stored.members)
+        def make_engine(listening):
+            return SplitEngine(specs, listening, stored.members)
 
         return self.watch(problem, make_engine, bind or stored.bind, stored.secret_key, wait_s)
 

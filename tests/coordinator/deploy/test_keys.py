@@ -1,5 +1,6 @@
 """Who can take part in a run. Every client here calls only the ports of the test's own run."""
 
+import socket
 import sys
 import time
 from types import SimpleNamespace
@@ -95,8 +96,8 @@ def test_the_same_frame_under_the_right_key_does_end_the_run(site, send):
 def test_a_peer_that_is_only_busy_is_not_said_to_have_a_wrong_key(site, monkeypatch, gap_s, blamed):
     said, clock = [], SimpleNamespace(monotonic=lambda: now_s)
     monkeypatch.setattr(secure, "time", clock)
-    with sockets.new_context() as context, context.socket(zmq.DEALER) as socket:
-        dialler = secure.Dialler(socket, new_secret_key(), "The peer", said.append)
+    with sockets.new_context() as context, context.socket(zmq.DEALER) as dealer:
+        dialler = secure.Dialler(dealer, new_secret_key(), "The peer", said.append)
         dialler.aim(Address("127.0.0.1", site.port), public_key_of(new_secret_key()))
         monkeypatch.setattr(secure._Monitor, "events", lambda _: [secure._CUT_OFF])
         for attempt in range(5):
@@ -124,7 +125,9 @@ def test_a_file_from_another_split_gives_a_message_on_every_side(site):
     wait_until(lambda: f"The coordinator at 127.0.0.1:{site.port} fails the key" in stranger.err)
     wait_until(lambda: f"A neighbour at {site.node('c').bind} fails the key" in others.err)
     coordinator.wait_until_said("all files come from one `varmesh split`")
-    stranger.kill()
+    assert stranger.wait() == 2
+    assert f"{site.file_of('c', out='other')}: this file and the coordinator" in stranger.err
+    assert "different runs of `varmesh split`" in stranger.err
     site.agents("c")
     assert coordinator.result().verified
 
@@ -148,3 +151,30 @@ def test_another_protocol_version_gives_a_message_on_both_sides(site):
     assert agent.wait() == 2
     assert f"protocol version {PROTOCOL_VERSION} and this varmesh speaks 99" in agent.err
     coordinator.wait_until_said("protocol version 99")
+
+
+@pytest.mark.slow
+def test_a_host_with_an_earlier_splits_files_stops_and_says_so(site):
+    earlier = site.split().rename(site.folder / "earlier")
+    site.split()
+    coordinator, host = site.coordinate(), site.start("agent", earlier)
+    assert host.wait() == 2 and host.err.count("different runs of `varmesh split`") == 1
+    coordinator.wait_until_said("an earlier split's")
+
+
+def test_a_forwarded_port_with_nothing_behind_it_is_no_rejection(site):
+    with (
+        socket.create_server(("127.0.0.1", site.port)) as forwarder,
+        sockets.new_context() as context,
+        sockets.open_socket(context, zmq.DEALER, 1000) as dealer,
+    ):
+        forwarder.settimeout(30)
+        said = []
+        dialler = secure.Dialler(dealer, new_secret_key(), "The peer", said.append)
+        dialler.aim(Address("127.0.0.1", site.port), public_key_of(new_secret_key()))
+        while not said:
+            forwarder.accept()[0].close()
+            dialler.tend()
+        rejected = dialler.is_rejected()
+        dialler.close()
+    assert not rejected

@@ -1,29 +1,32 @@
 """What containers do, with plain processes."""
 
 import json
+import shutil
+import signal
 
 import pytest
 
 from coordinator.config.problem import pose_problem
 from coordinator.deploy.admission import ReplicaEngine
 from coordinator.deploy.files import write_record
-from coordinator.deploy.invitations import invitation_for, new_coordinator_key
-from coordinator.deploy.split import one_spec_per_bus
-from tests.coordinator.deploy.harness import BUSES, cli
+from coordinator.deploy.invitations import InvitationReader, invitation_for, new_coordinator_key
+from coordinator.deploy.split import deployment_specs
+from protocol.transport.addresses import Address
+from tests.coordinator.deploy.harness import BUSES, cli, setpoints_of
 from tests.support import wait_until
 
 BUS_COUNT = len(BUSES)
 
 
-def coordinate(site, wait_s=60, **options):
+def coordinate(site, wait_s=60, buses_per_agent=1, **options):
     problem, key = (
         pose_problem(site.feeder, {"algorithm": "sweep", **options}),
         new_coordinator_key(),
     )
     write_record(site.folder / "invitation.json", invitation_for(key))
 
-    def make_engine(reception):
-        return ReplicaEngine(one_spec_per_bus(problem), reception, key.token)
+    def make_engine(listening):
+        return ReplicaEngine(deployment_specs(problem, buses_per_agent), listening, key.token)
 
     return site.watch(problem, make_engine, f"127.0.0.1:{site.port}", key.secret_key, wait_s)
 
@@ -113,3 +116,68 @@ def test_replicas_get_past_the_invitation_of_an_earlier_run(site):
 def test_a_replica_with_no_coordinator_ends_without_asking_for_a_restart(site):
     lonely = replica(site, "lonely")
     assert lonely.wait() == 0 and "has ended or never began" in lonely.err
+
+
+def start_coordinator(site, *flags):
+    where = ("--invite", site.folder / "invitation.json", "--bind", f"127.0.0.1:{site.port}")
+    return site.start("coordinator", site.feeder, "--algorithm", "sweep", *where, *flags)
+
+
+@pytest.mark.parametrize("barrier", ["neighbour", pytest.param("global", marks=pytest.mark.slow)])
+def test_replicas_with_several_buses_give_the_same_setpoints(site, barrier):
+    coordinator, started = coordinate(site, buses_per_agent=2, barrier=barrier), replicas(site, 3)
+    result = coordinator.result()
+    assert result.verified and result.setpoints_kvar == site.expected().setpoints_kvar
+    assert [each.wait() for each in started] == [0] * 3
+    shares = [setpoints_of(json.loads(each.out)) for each in started]
+    assert sorted(map(len, shares)) == [1, 2, 2]
+    assert shares[0] | shares[1] | shares[2] == result.setpoints_kvar
+
+
+@pytest.mark.slow
+def test_a_replica_with_several_buses_has_them_all_back(site):
+    coordinator = coordinate(site, buses_per_agent=3, faults=site.slowness(3))
+    started = replicas(site, 2)
+    coordinator.wait_until_said("All 2 agents have joined")
+    started[0].kill()
+    replica(site, "replica-0")
+    result = coordinator.result()
+    assert result.verified and result.faults.restarts == 1
+    coordinator.wait_until_said("' have an agent again")
+
+
+def test_the_replicas_that_a_compose_file_starts_follow_from_its_size(site):
+    flags = ("--invite", site.folder / "invitation.json", "--replicas", 0, "--sized-for", 4)
+    refused = cli("coordinator", site.feeder, *flags, "--buses-per-agent", 2)
+    assert "too few replicas, 2 for 5 buses; set VARMESH_AGENTS=3" in refused.output
+
+
+def test_an_invitation_is_valid_only_while_its_coordinator_lives(site):
+    path = site.folder / "invitation.json"
+    reader = InvitationReader(path, Address("127.0.0.1", site.port))
+    assert not reader.valid() and reader.contact() is None
+    coordinator = start_coordinator(site)
+    wait_until(reader.valid)
+    coordinator.popen.send_signal(signal.SIGSTOP)
+    assert reader.valid()
+    coordinator.kill()
+    assert path.exists() and not reader.valid()
+
+
+@pytest.mark.slow
+def test_replicas_leave_a_killed_coordinator_whenever_they_came(site):
+    coordinator = start_coordinator(site, "--buses-per-agent", 3, "--faults", site.slowness(600))
+    wait_until((site.folder / "invitation.json").exists)
+    solving = replicas(site, 2)
+    wait_until(lambda: "All 2 agents have joined" in coordinator.err)
+    coordinator.kill()
+    for each in (*solving, replica(site, "late")):
+        assert each.wait(30) == 0 and "the coordinator has ended" in each.err
+
+
+@pytest.mark.slow
+def test_a_copy_of_the_invitation_works(site):
+    coordinator = start_coordinator(site, "--buses-per-agent", 5)
+    wait_until(lambda: "Waiting for" in coordinator.err)
+    shutil.copy(site.folder / "invitation.json", site.folder / "copy.json")
+    assert replica(site, "far away", "copy.json").wait() == coordinator.wait() == 0

@@ -8,7 +8,7 @@ import pytest
 import varmesh
 from coordinator.config.problem import pose_problem
 from coordinator.deploy.files import CoordinatorFile, read_record
-from coordinator.deploy.split import bus_file_name, one_spec_per_bus, restore_problem
+from coordinator.deploy.split import bus_file_name, deployment_specs, restore_problem
 from protocol.transport.node_file import RANGES, NodeFile
 from scenarios import validation
 from scenarios.errors import InputError
@@ -41,7 +41,7 @@ def test_the_files_give_back_the_problem_without_what_it_was_made_from(site):
     site.feeder.unlink()
     restored, _ = restore_problem(read_record(path, CoordinatorFile), path, {})
     assert restored.replay_settings() == posed.replay_settings()
-    for bus, spec in zip(BUSES, one_spec_per_bus(posed), strict=True):
+    for bus, spec in zip(BUSES, deployment_specs(posed), strict=True):
         assert site.node(bus).spec._replace(run_id=0) == spec._replace(run_id=0)
 
 

@@ -1,16 +1,19 @@
 import json
 import os
+import resource
 import signal
 import socket
 import subprocess
 import sys
 import threading
+import time
 from contextlib import closing, suppress
 
 import psutil
 import pytest
 
-from tests.coordinator.deploy.harness import BUSES, setpoints_of
+from protocol.membership import MIN_PATIENCE_S
+from tests.coordinator.deploy.harness import BUSES, FEEDER, setpoints_of
 from tests.support import alive, wait_until
 
 
@@ -76,6 +79,7 @@ def test_a_waiting_coordinator_names_the_missing_buses(site):
     coordinator.wait_until_said("Waiting for 2 of 5 agents: buses 'c', 'd' on 127.0.0.1.")
     last = site.agents("c"), site.agents("d")
     assert coordinator.result().verified
+    assert sum("Waiting for" in line for line in coordinator.said) <= 2
     assert last[0].wait() == 0
     q_kvar = site.expected().setpoints_kvar["c"]
     assert last[0].out.startswith(f"bus 'c': {q_kvar:.6f} kvar, converged after")
@@ -206,3 +210,80 @@ finally:
     own = {"agents", "coordinator", "protocol", "scenarios", "varmesh"}
     # msgspec uses typing_extensions if it is there.
     assert set(done.stdout.split()) - own - {"typing_extensions"} == {"click", "msgspec", "zmq"}
+
+
+def varmesh_after(preamble):
+    """The start of a command line that runs some Python first."""
+    return sys.executable, "-c", f"{preamble}; import varmesh.__main__"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paused", ["coordinator", "everything"])
+def test_a_pause_is_nobodys_silence(site, paused):
+    folder = site.split("--faults", site.slowness(3), "--peer-timeout", 4)
+    agents, coordinator = site.agents(), site.start("coordinator", folder, "--json")
+    wait_until(lambda: "All 5 agents have joined" in coordinator.err)
+    host = psutil.Process(agents.popen.pid)
+    others = [host, *host.children()] if paused == "everything" else []
+    processes = [*others, psutil.Process(coordinator.popen.pid)]
+    for process in processes:
+        process.suspend()
+    # Agents that were not paused finish in this time, and would have left.
+    time.sleep(MIN_PATIENCE_S + 4)
+    for process in reversed(processes):
+        process.resume()
+        time.sleep(0.2)
+    assert (coordinator.wait(), agents.wait()) == (0, 0)
+    assert setpoints_of(json.loads(coordinator.out)) == site.expected().setpoints_kvar
+    assert ("coordinator is silent" in agents.err) == (paused == "coordinator")
+
+
+@pytest.mark.slow
+def test_a_host_that_restarts_with_its_clocks_set_back_rejoins(site):
+    site.split("--faults", site.slowness(3))
+    coordinator, _ = site.coordinate(), site.agents("sub", "a", "c", "d")
+    victim = site.agents("b")
+    wait_until(lambda: coordinator.round)
+    victim.kill()
+    set_back = "import time; time.time_ns = time.monotonic_ns = lambda: 1000"
+    site.launch(*varmesh_after(set_back), "agent", site.file_of("b"))
+    result = coordinator.result()
+    assert result.verified and result.faults.restarts == 1
+
+
+@pytest.mark.slow
+def test_a_host_spawns_and_restarts_its_agents_where_fork_is_unsafe(site):
+    site.split("--faults", site.slowness(3))
+    as_on_macos = "import agents.runtime.supervisor as s; s.can_fork = lambda: False"
+    coordinator = site.coordinate()
+    agents = site.launch(*varmesh_after(as_on_macos), "agent", site.folder / "nodes", "--json")
+    coordinator.wait_until_said("All 5 agents have joined")
+    children = psutil.Process(agents.popen.pid).children()
+    assert [child.cmdline()[-1] for child in children] == ["agents.runtime.supervisor"] * 5
+    children[2].kill()
+    result = coordinator.result()
+    assert result.verified and result.faults.restarts == 1
+    assert agents.wait() == 0 and printed_setpoints(agents) == result.setpoints_kvar
+
+
+@pytest.mark.parametrize(
+    ("hard_limit", "code", "words"),
+    [(4096, 1, "no answer from the coordinator"), (1024, 2, "400 lines need 2,048 open files")],
+)
+def test_a_bus_with_400_lines_raises_its_limit_on_files_or_names_it(site, hard_limit, code, words):
+    head = FEEDER.splitlines()[:2]
+    site.feeder.write_text("\n".join(head + [f"n{i},sub,1,1,9,3,0,0," for i in range(400)]))
+    # The neighbours are all on a port that this test holds and never answers.
+    with socket.create_server(("127.0.0.1", site.port + 2), backlog=512):
+        site.split()
+        path = site.file_of("sub")
+        document = json.loads(path.read_text())
+        for route in document["neighbours"]:
+            route["address"] = f"127.0.0.1:{site.port + 2}"
+        path.write_text(json.dumps(document))
+
+        def limit_files():
+            resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard_limit))
+
+        hub = site.start("agent", path, "--wait", 0.5, preexec_fn=limit_files)
+        assert hub.wait() == code and words in hub.err

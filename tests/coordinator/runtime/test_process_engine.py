@@ -16,6 +16,7 @@ import pytest
 import zmq
 
 import varmesh
+from agents.runtime import supervisor
 from coordinator.config.problem import pose_problem
 from coordinator.runtime.session import Session, open_engine
 from protocol.letters import Abort, Letter
@@ -228,3 +229,29 @@ def test_more_processes_than_fit_are_refused_with_a_hint(monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: scarce)
     with pytest.raises(varmesh.InputError, match="--workers"):
         varmesh.run(TREE)
+
+
+def test_macos_never_forks(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert not supervisor.can_fork()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("hard", "exit_code"), [(100, 2), (400, 0)])
+def test_a_bus_with_many_lines_gets_the_files_it_needs_or_a_message(tmp_path, hard, exit_code):
+    # With three files for a line, the substation needs more than the coordinator does.
+    base = random_tree(39, seed=1)
+    sub = base.buses[0].name
+    star = base.with_buses(replace(bus, parent=bus.parent and sub) for bus in base.buses)
+    write_table(star, tmp_path / "star.csv")
+    program = f"""
+import resource
+from coordinator.runtime.engines import capacity
+capacity.SPARE_FILES = 40
+resource.setrlimit(resource.RLIMIT_NOFILE, (100, {hard}))
+import varmesh.__main__
+"""
+    words = [sys.executable, "-c", program, "run", tmp_path / "star.csv", "--algorithm", "sweep"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == exit_code and "Traceback" not in done.stderr
+    assert (f"bus {sub!r} talks to 38 other processes" in done.stderr) == bool(exit_code)

@@ -23,14 +23,16 @@ from protocol.membership import (
     Start,
 )
 from protocol.transport.addresses import Address
-from protocol.transport.secure import Gate, ListenError, Warn, once_each, peer_of
-from scenarios.errors import InputError
+from protocol.transport.secure import Gate, Warn, once_each, peer_of
+from protocol.transport.sockets import SetupError
+from scenarios.errors import InputError, some_of
 
 MAX_MESSAGE_BYTES = 4 * 2**20
 # A bus goes to a new process only once the old one has been silent for this long.
 SUCCESSION_S = 2.5 * HEARTBEAT_S
 FAREWELL_S = 4.0
-ROLL_CALL_S, UNCHANGED_ROLL_CALL_S = 4.0, 60.0
+# Who is missing is said once, and again only when others have come and then no more do.
+FIRST_NOTICE_S, NEXT_NOTICE_S = 4.0, 10.0
 
 
 class Caller(NamedTuple):
@@ -39,7 +41,7 @@ class Caller(NamedTuple):
     host: str
 
 
-class Reception(NamedTuple):
+class ListenOptions(NamedTuple):
     """Where and how the coordinator waits for its agents."""
 
     bind: Address
@@ -57,15 +59,11 @@ class RemoteSlot(Slot):
     lost: bool = False
     # The latest of each kind, in each direction.
     orders: dict[tuple[type, int], Command | Route] = field(default_factory=dict)
-    reports: dict[type, Report] = field(default_factory=dict)
+    reports: dict[tuple[type, int], Report] = field(default_factory=dict)
     commanded: bool = False
     # Another process that asks for this slot.
-    rival: int = 0
-    rival_since_s: float = 0.0
-
-    @property
-    def bus(self) -> str:
-        return self.spec.agents[0].bus.name
+    claimant: int = 0
+    claimant_since_s: float = 0.0
 
     @property
     def patience_s(self) -> float:
@@ -74,29 +72,35 @@ class RemoteSlot(Slot):
     @property
     def solving(self) -> bool:
         halted = any(kind is Halt for kind, _ in self.orders)
-        return bool(self.identity) and not halted and Final not in self.reports
+        ended = all((Final, bus_id) in self.reports for bus_id in self.spec.bus_ids)
+        return bool(self.identity) and not halted and not ended
+
+
+def buses_of(slots: Sequence[RemoteSlot]) -> str:
+    names = [repr(agent.bus.name) for slot in slots for agent in slot.spec.agents]
+    return f"{'bus' if len(names) == 1 else 'buses'} {some_of(names)}"
 
 
 class RemoteEngine(WorkerEngine[RemoteSlot]):
-    """One bus per worker. A subclass says who may hold which."""
+    """A subclass says which worker may hold which buses."""
 
-    def __init__(self, specs: Sequence[HostSpec], reception: Reception) -> None:
+    def __init__(self, specs: Sequence[HostSpec], options: ListenOptions) -> None:
         super().__init__([RemoteSlot(spec) for spec in specs], MAX_MESSAGE_BYTES)
-        self._reception, self._warn = reception, once_each(reception.say)
+        self._options, self._warn = options, once_each(options.say)
         self._by_key: dict[str, RemoteSlot] = {}
-        self._joined_at_s: float | None = None
-        self._roll_call, self._roll_called_at_s = "", time.monotonic()
+        self._joined_at_s = 0.0
+        self._notice = ""
         self._has_standbys = self._ending = False
-        bind, secret_key = reception.bind, reception.secret_key
+        bind, secret_key = options.bind, options.secret_key
         try:
             self._gate = Gate(self._router, bind, secret_key, self._admits, self._warn)
-        except ListenError as error:
+        except SetupError as error:
             self._context.destroy()
             raise InputError(f"the coordinator {error}") from None
 
     def crash(self, bus_id: int, down_s: float) -> None:
         super().crash(bus_id, down_s)
-        self._slot_of[bus_id].closed_until_s = time.monotonic() + down_s
+        self._slot_of[bus_id].closed_until_s = self._clock.now_s() + down_s
 
     def close(self) -> None:
         if self._context.closed:
@@ -144,11 +148,11 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
                 return
             elif isinstance(message, Left):
                 slot.identity, slot.life = None, 0
-            elif isinstance(message, Report) and message.bus_id in slot.bus_ids:
+            elif isinstance(message, Report) and message.bus_id in slot.spec.bus_ids:
                 self._on_report(slot, message, repeated=isinstance(messages[0], Heartbeat))
 
     def _on_heartbeat(self, caller: Caller, beat: Heartbeat) -> None:
-        now_s, slot = time.monotonic(), self._by_key.get(caller.key)
+        now_s, slot = self._clock.now_s(), self._by_key.get(caller.key)
         if slot and slot.identity and slot.life == beat.life:
             slot.identity, slot.heard_at_s = caller.identity, now_s
             missed_start = self._origin_s is not None and not beat.started
@@ -163,12 +167,12 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
         if place is None or place.lost or now_s < place.closed_until_s:
             self._has_standbys = True
         else:
-            self._seat(place, caller, beat, now_s)
+            self._assign(place, caller, beat, now_s)
 
     def _answer(self, identity: bytes | None, messages: list[Message]) -> None:
         self._tell(identity, [*messages, Exit() if self._ending else Alive()])
 
-    def _seat(self, slot: RemoteSlot, caller: Caller, beat: Heartbeat, now_s: float) -> None:
+    def _assign(self, slot: RemoteSlot, caller: Caller, beat: Heartbeat, now_s: float) -> None:
         self._by_key.pop(slot.key, None)
         self._by_key[caller.key] = slot
         slot.identity, slot.key, slot.life = caller.identity, caller.key, beat.life
@@ -178,16 +182,18 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
         was_started = self._origin_s is not None
         self._welcome(slot)
         if was_started:
-            self._reception.say(f"Bus {slot.bus!r} has an agent again.")
+            verb = "has" if len(slot.spec.agents) == 1 else "have"
+            self._options.say(f"B{buses_of([slot])[1:]} {verb} an agent again.")
         elif self._origin_s is not None:
-            self._reception.say(f"All {len(self._slots):,} agents have joined.")
+            self._options.say(f"All {len(self._slots):,} agents have joined.")
 
     def _on_report(self, slot: RemoteSlot, report: Report, repeated: bool) -> None:
         # An agent can be ahead of a restarted coordinator, whose session is not yet listening.
-        if slot.commanded and not (repeated and slot.reports.get(type(report)) == report):
+        kind = (type(report), report.bus_id)
+        if slot.commanded and not (repeated and slot.reports.get(kind) == report):
             self._events.append(report)
             if not isinstance(report, Samples):
-                slot.reports[type(report)] = report
+                slot.reports[kind] = report
 
     def _order(self, slot: RemoteSlot, orders: Sequence[Command | Route]) -> None:
         if self._origin_s is not None:
@@ -206,22 +212,26 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
                 slot.identity = slot.identity if silent_s < MIN_PATIENCE_S else None
             elif silent_s >= slot.patience_s and not slot.lost:
                 slot.identity, slot.lost = None, True
-                self._lose(slot, f"the coordinator heard nothing of it for {slot.patience_s:g} s")
+                self._lose(slot, self._silence_of(slot, now_s))
         if self._origin_s is None:
             self._wait_for([slot for slot in self._slots if not slot.identity], now_s)
 
+    def _silence_of(self, slot: RemoteSlot, now_s: float) -> str:
+        cause = f"the coordinator heard nothing of it for {slot.patience_s:g} s"
+        if any(now_s - each.heard_at_s < slot.patience_s / 2 for each in self._slots):
+            return cause
+        return f"{cause}, nor of any other agent, so it may itself have been cut off"
+
     def _wait_for(self, missing: Sequence[RemoteSlot], now_s: float) -> None:
-        if self._joined_at_s is None:
-            self._joined_at_s = self._roll_called_at_s = now_s
-        if now_s - self._joined_at_s >= self._reception.wait_s:
+        stalled_s = now_s - self._joined_at_s
+        if stalled_s >= self._options.wait_s:
             self._lose(missing[0], self._explain(missing))
-        since_s = now_s - self._roll_called_at_s
-        if since_s >= ROLL_CALL_S:
-            text = f"Waiting for {len(missing):,} of {len(self._slots):,} agents: "
-            text += f"{self._describe(missing)}."
-            if text != self._roll_call or since_s >= UNCHANGED_ROLL_CALL_S:
-                self._roll_call, self._roll_called_at_s = text, now_s
-                self._reception.say(text)
+        if stalled_s >= NEXT_NOTICE_S if self._notice else now_s >= FIRST_NOTICE_S:
+            counts = f"{len(missing):,} of {len(self._slots):,}"
+            notice = f"Waiting for {counts} agents: {self._describe(missing)}."
+            if notice != self._notice:
+                self._notice = notice
+                self._options.say(notice)
 
     def _dismiss(self) -> None:
         """Send everyone home, and stay a moment for those who are yet to call."""

@@ -1,8 +1,7 @@
-"""A worker's line to the coordinator."""
+"""A worker's connection to the coordinator, which carries orders one way and reports the other."""
 
-import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import zmq
@@ -10,13 +9,12 @@ import zmq
 from agents.runtime.host import Host
 from protocol.codec import Message, decode_batch, encode_batch
 from protocol.control import Report
-from protocol.membership import Exit, Join
 from protocol.transport import sockets
 
 BATCHES_PER_WAKE = 256
 
 
-class Tether(ABC):
+class ControlChannel(ABC):
     def __init__(self, context: sockets.Context) -> None:
         self.socket = sockets.open_socket(context, zmq.DEALER, sockets.MAX_CONTROL_MESSAGE_BYTES)
 
@@ -39,25 +37,3 @@ class Tether(ABC):
     def _send(self, messages: Iterable[Message]) -> None:
         with suppress(zmq.Again):
             self.socket.send(encode_batch(messages), zmq.DONTWAIT)
-
-
-class LocalTether(Tether):
-    """To the coordinator that started this process, which it does not outlive."""
-
-    def __init__(
-        self,
-        mailboxes: sockets.Mailboxes,
-        address: str,
-        token: str,
-        slot: int,
-        orphaned: Callable[[], bool],
-    ) -> None:
-        super().__init__(mailboxes.context)
-        self._orphaned = orphaned
-        self.socket.connect(address)
-        self._send([Join(token, slot, os.getpid(), mailboxes.address)])
-
-    def orders(self, running: Host | None) -> Iterator[Message]:
-        yield from self._received()
-        if self._orphaned():
-            yield Exit()

@@ -1,0 +1,45 @@
+"""Workers that the coordinator starts on its own machine, and that do not outlive it."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from agents.algorithms import load_algorithm
+from agents.runtime.control import ControlChannel
+from agents.runtime.host import Host
+from agents.runtime.supervisor import ForkServer, Parent, Spawner, Supervisor, can_fork
+from agents.runtime.worker import Worker
+from protocol.codec import Message
+from protocol.membership import Exit, Join
+from protocol.transport import sockets
+
+
+class LocalStart(NamedTuple):
+    """All that a worker knows before it has joined."""
+
+    address: str  # the coordinator's
+    token: str
+    slot: int
+
+
+def local_supervisor(algorithm: str) -> Supervisor:
+    """Its children take a `LocalStart`."""
+    return ForkServer(_work, load_algorithm, algorithm) if can_fork() else Spawner(_work)
+
+
+def _work(argument: list[Any], parent: Parent) -> None:
+    mailboxes = sockets.LoopbackMailboxes(sockets.new_context())
+    Worker(mailboxes, _LocalChannel(mailboxes, LocalStart(*argument), parent)).run()
+
+
+class _LocalChannel(ControlChannel):
+    def __init__(self, mailboxes: sockets.Mailboxes, start: LocalStart, parent: Parent) -> None:
+        super().__init__(mailboxes.context)
+        self._parent = parent
+        self.socket.connect(start.address)
+        self._send([Join(start.token, start.slot, os.getpid(), mailboxes.address)])
+
+    def orders(self, running: Host | None) -> Iterator[Message]:
+        yield from self._received()
+        if self._parent.stop_asked():
+            yield Exit()
