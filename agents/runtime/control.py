@@ -12,6 +12,7 @@ from protocol.control import Report
 from protocol.transport import sockets
 
 BATCHES_PER_WAKE = 256
+LAST_WORDS_MS = 500
 
 
 class ControlChannel(ABC):
@@ -27,8 +28,9 @@ class ControlChannel(ABC):
         self._send(reports)
         return ()
 
-    def close(self) -> None:  # noqa: B027 - most have nothing to do
-        """Called before the context ends."""
+    def close(self, crashing: bool) -> None:
+        """Called before the context ends, which then waits for what is still to be sent."""
+        self.socket.linger = LAST_WORDS_MS if crashing else 0
 
     def _received(self) -> Iterator[Message]:
         for batch in sockets.drain(self.socket, BATCHES_PER_WAKE):

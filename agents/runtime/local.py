@@ -4,7 +4,8 @@ import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from agents.algorithms import load_algorithm
+from agents.algorithms import AlgorithmError
+from agents.algorithms.parcel import unpack_algorithm
 from agents.runtime.control import ControlChannel
 from agents.runtime.host import Host
 from agents.runtime.supervisor import ForkServer, Parent, Spawner, Supervisor, can_fork
@@ -20,16 +21,23 @@ class LocalStart(NamedTuple):
     address: str  # the coordinator's
     token: str
     slot: int
+    parcel: str  # the algorithm, from `pack_algorithm`
 
 
-def local_supervisor(algorithm: str) -> Supervisor:
-    """Its children take a `LocalStart`."""
-    return ForkServer(_work, load_algorithm, algorithm) if can_fork() else Spawner(_work)
+def local_supervisor(parcel: str) -> Supervisor:
+    """Its children take a `LocalStart`. One that cannot work tells why."""
+    return ForkServer(_work, unpack_algorithm, parcel) if can_fork() else Spawner(_work)
 
 
 def _work(argument: list[Any], parent: Parent) -> None:
+    start = LocalStart(*argument)
+    try:
+        unpack_algorithm(start.parcel)
+    except AlgorithmError as error:
+        parent.tell(f"in its process, {error}")
+        return
     mailboxes = sockets.LoopbackMailboxes(sockets.new_context())
-    Worker(mailboxes, _LocalChannel(mailboxes, LocalStart(*argument), parent)).run()
+    Worker(mailboxes, _LocalChannel(mailboxes, start, parent)).run()
 
 
 class _LocalChannel(ControlChannel):

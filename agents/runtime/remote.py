@@ -6,8 +6,9 @@ import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+from agents.algorithms import AlgorithmError
 from agents.runtime.agent import Agent
-from agents.runtime.control import ControlChannel
+from agents.runtime.control import LAST_WORDS_MS, ControlChannel
 from agents.runtime.host import Host
 from agents.runtime.worker import Worker
 from protocol.codec import MalformedError, Message
@@ -29,7 +30,6 @@ WITHDRAWN_WAIT_S = 2.0
 REJECTED_WAIT_S = 5.0
 # So that what a paused coordinator leaves unread does not fill the connection.
 LONE_HEARTBEAT_S = 5.0
-GOODBYE_MS = 500
 # A finished agent on its own stays for this share of the peer timeout, in case an ack was lost.
 LINGER_SHARE = 0.25
 
@@ -39,6 +39,7 @@ class AgentOptions(NamedTuple):
 
     wait_s: float
     bind: str | None = None  # HOST or HOST:PORT
+    algorithm: str | None = None  # the one that may run without being installed
 
 
 class Ending(NamedTuple):
@@ -113,6 +114,8 @@ def _work(
     except sockets.SetupError as error:
         context.destroy()
         return [Ending(trouble=str(error), misconfigured=True)]
+    except AlgorithmError as error:
+        return [Ending(trouble=f"algorithm {error}", misconfigured=True)]
     agents = worker.host.agents.values() if worker.host else ()
     return [_ending_of(agent, channel.ending) for agent in agents] or [channel.ending]
 
@@ -123,7 +126,7 @@ def _ending_of(agent: Agent, ending: Ending) -> Ending:
         return Ending(bus.name, final.status, final.q_kvar, final.rounds, ending.alone)
     if not agent.solving:
         return ending._replace(bus=bus.name)
-    status, q_kvar = Status.INTERRUPTED.value, bus.clip(agent.algorithm.q_kvar)
+    status, q_kvar = Status.INTERRUPTED.value, bus.clip(agent.q_kvar)
     return ending._replace(bus=bus.name, status=status, q_kvar=q_kvar, rounds=agent.net.round)
 
 
@@ -175,10 +178,10 @@ class _RemoteChannel(ControlChannel):
                 self._latest[type(report), report.bus_id] = report
         return self._releases() if self.ending.alone else ()
 
-    def close(self) -> None:
-        if self._clock.now_s() - self._heard_at_s < MIN_PATIENCE_S:
-            self.socket.linger = GOODBYE_MS
-            self._send([Left()])
+    def close(self, crashing: bool) -> None:
+        if self._dialler.connected:
+            self.socket.linger = LAST_WORDS_MS
+            self._send([] if crashing else [Left()])
         self._dialler.close()
 
     def _while_waiting(self, now_s: float) -> Iterator[Message]:

@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Iterable
+from typing import NoReturn
 
 import zmq
 
@@ -39,9 +40,20 @@ class Worker:
             if self.host and self._origin_s is not None:
                 self._serve(self.host, self._origin_s)
         finally:
-            self._control.close()
-            self._mailboxes.close()
-            self._mailboxes.context.destroy()
+            self._close(crashing=False)
+
+    def _close(self, crashing: bool) -> None:
+        self._control.close(crashing)
+        self._mailboxes.close()
+        self._mailboxes.context.destroy()
+
+    def _crash(self) -> NoReturn:
+        """Its counts go out first, since they measure the run and are no part of the agent."""
+        if self.host:
+            self.host.flush_samples()
+            self._control.report(self.host.reports)
+        self._close(crashing=True)
+        os._exit(CRASH_EXIT_CODE)
 
     def _wait_for_start(self) -> None:
         self._do_chores()
@@ -125,7 +137,7 @@ class Worker:
                     self._origin_s = time.monotonic() - elapsed_s
                     self.host.now_s = elapsed_s
                 case CrashOrder():
-                    os._exit(CRASH_EXIT_CODE)
+                    self._crash()
                 case Exit():
                     self._leaving = True
 

@@ -5,11 +5,11 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from agents.algorithms import ALGORITHMS
 from coordinator.config.options import flag_of, options_of
 from coordinator.config.problem import open_source, pose_problem
 from coordinator.config.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
@@ -75,11 +75,8 @@ def options_from_environment() -> dict[str, Any]:
         variable = f"VARMESH_{flag_of(name, described).upper().replace('-', '_')}"
         text = os.environ.get(variable, "").strip()
         if text and described.kind is not bool:
-            value: Any = text
-            with suppress(ValueError):  # the check below then says what is expected
-                value = described.kind(text)
             try:
-                options[name] = described.checked(value)
+                options[name] = described.parsed(text)
             except ValueError as cause:
                 raise InputError(f"{variable} {cause}") from None
     return options
@@ -96,6 +93,11 @@ def write_folder(
     """Returns the number of agents, and what the user should mind."""
     specs = deployment_specs(pose_problem(source, options), buses_per_agent)
     _, feeder, settings = open_source(source, options)
+    if ":" in settings.algorithm:
+        raise InputError(
+            f"--algorithm {settings.algorithm}: containers run only installed algorithms; give it "
+            "an entry point, and name its package in ALGORITHM_PACKAGES when the images are built"
+        )
     checkout = Path(__file__).resolve().parents[2]
     context = str(checkout) if (checkout / "Dockerfile").is_file() else None
     copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
@@ -127,6 +129,8 @@ def write_folder(
 def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Iterator[str]:
     if advice := neighbour_table_advice(specs):
         yield f"With {len(specs):,} containers {advice}."
+    if (algorithm := specs[0].agents[0].rules.algorithm) not in ALGORITHMS:
+        yield f"Name the package of {algorithm} in ALGORITHM_PACKAGES when the images are built."
     if swarm:
         return
     if advice := memory_advice(len(specs)):

@@ -11,10 +11,9 @@ from typing import Any
 
 import msgspec
 
-from coordinator.config.fault_plan import FaultPlan
 from coordinator.config.options import updated
 from coordinator.config.problem import Problem, pose_problem
-from coordinator.config.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
+from coordinator.config.settings import FEEDER_OPTIONS, OPTIONS, OUTPUT_OPTIONS, Settings
 from coordinator.deploy.files import (
     BUS_FILES,
     COORDINATOR_FILE,
@@ -33,7 +32,7 @@ from scenarios.feeder import Bus, Feeder
 
 MAX_NAME_CHARACTERS = 40
 # These were used up in making the files, and what they name may not be on the coordinator's host.
-_SPENT_OPTIONS = (*FEEDER_OPTIONS, "faults", "warm_start")
+_SPENT_OPTIONS = (*FEEDER_OPTIONS, *(name for name, each in OPTIONS.items() if each.path))
 
 
 def deployment_specs(problem: Problem, buses_per_agent: int = 1) -> list[HostSpec]:
@@ -122,12 +121,12 @@ def restore_problem(
         raise InputError(f"{path}: buses: {cause}") from None
     settings = updated(Settings(), stored.settings, f"{path}: settings")
     live = {name: x for name, x in asdict(settings).items() if name not in _SPENT_OPTIONS}
+    live["faults"] = stored.fault_plan or None
     posed = pose_problem(Feeder(buses, stored.feeder_name, stored.notes), live)
     specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
     problem = replace(
         posed,
         source=stored.source,
         settings=updated(settings, output_options, "options"),
-        faults=FaultPlan(document=stored.fault_plan),
     )
     return problem, specs

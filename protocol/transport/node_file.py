@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from protocol.local import NEVER
 from protocol.membership import HostSpec, Route
 from protocol.records import LARGEST, Ranges
 from protocol.transport.addresses import parse_address
@@ -26,6 +27,7 @@ RANGES: Ranges = {
     "q_price_kw_per_kvar": (0, 1e6),
     "tol": (sys.float_info.min, 1),
     "max_rounds": (1, 10**9),
+    "polish_after": (NEVER, LARGEST),
     "staleness_rounds": (1, 10**6),
     "burst_frames": (1, LARGEST),
     "peer_timeout_s": (1, _YEAR_S[1]),
@@ -34,10 +36,11 @@ RANGES: Ranges = {
     "memory": (-sys.float_info.max, sys.float_info.max),
     **dict.fromkeys(("p_net_kw", "p_shunt_kw", "p_no_load_kw"), _POWER),
     **dict.fromkeys(("q_load_kvar", "q_shunt_kvar", "q_min_kvar", "q_max_kvar"), _POWER),
-    **dict.fromkeys(("rating_kva", "headroom_kvar"), (0, _POWER[1])),
+    **dict.fromkeys(("rating_kva", "headroom_kvar", "p_pv_kw"), (0, _POWER[1])),
     **dict.fromkeys(("v_pu", "v_parent_pu"), (0, 1000)),
     **dict.fromkeys(("rho_q", "rho_u", "alpha", "period_s"), _POSITIVE),
     **dict.fromkeys(("max_inverters", "after_round", "seed"), _NOT_NEGATIVE),
+    **dict.fromkeys(("start_round", "end_round", "for_s", "s_max_kva"), _NOT_NEGATIVE),
     **dict.fromkeys(("start_s", "delay_s", "jitter_s", "round_s"), _YEAR_S),
     **dict.fromkeys(("drop", "duplicate", "corrupt"), _SHARE),
 }

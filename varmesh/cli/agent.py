@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from agents.algorithms import ALGORITHMS
+from agents.algorithms import AlgorithmError, adopt_algorithm
 from agents.runtime.remote import AgentOptions, Ending, run_node, run_replica
 from coordinator.deploy.files import find_bus_files, read_record
 from coordinator.deploy.invitations import InvitationReader
@@ -53,6 +53,10 @@ def wait_flag(text: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 @click.option("--invitation", type=PATH, metavar="FILE", help="Be a replica: claim any bus.")
 @click.option("--coordinator", "coordinator_text", metavar="HOST:PORT", help="For a replica.")
 @click.option("--name", help="What a replica is known by after a restart.  [default: host name]")
+@click.option(
+    "--algorithm", metavar="MODULE:CLASS",
+    help="Allow this algorithm of your own, if the files or the coordinator name it.",
+)  # fmt: skip
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def agent(
     paths: tuple[Path, ...],
@@ -62,12 +66,14 @@ def agent(
     invitation: Path | None,
     coordinator_text: str | None,
     name: str | None,
+    algorithm: str | None,
     as_json: bool,
 ) -> None:
     """Run the agents of files from `varmesh split`, each in its own process."""
     if bool(paths) == bool(invitation) or bool(invitation) != bool(coordinator_text):
         raise click.UsageError("give bus files or folders, or else --invitation and --coordinator")
-    files, options = find_bus_files(paths), AgentOptions(wait_s, bind)
+    files, options = find_bus_files(paths), AgentOptions(wait_s, bind, algorithm)
+    _allow(algorithm)
     if bind and address_of("--bind", bind, 0).port and len(files) > 1:
         raise InputError("--bind: several agents cannot share a port; give the host alone")
     with deferred_interrupts() as interrupted:
@@ -90,6 +96,14 @@ def agent(
         sys.exit(exit_codes.INTERRUPTED if interrupted() else worst)
 
 
+def _allow(algorithm: str | None) -> None:
+    try:
+        if algorithm is not None:
+            adopt_algorithm(algorithm)
+    except AlgorithmError as cause:
+        raise InputError(f"--algorithm {cause}") from None
+
+
 def _child(argument: list[Any], parent: "Parent") -> None:
     path, options = Path(argument[0]), AgentOptions(*argument[1])
     parent.tell(_run_file(path, options, parent.stop_asked, parent.tell))
@@ -99,13 +113,10 @@ def _run_file(
     path: Path, options: AgentOptions, stop_asked: Callable[[], bool], warn: Warn
 ) -> Ending:
     try:
+        _allow(options.algorithm)  # again, for a process that was spawned
         node = read_record(path, NodeFile)
     except InputError as error:
         return Ending(trouble=str(error), misconfigured=True)
-    if (algorithm := node.spec.agents[0].rules.algorithm) not in ALGORITHMS:
-        return Ending(
-            trouble=f"{path}: this varmesh has no algorithm {algorithm!r:.60}", misconfigured=True
-        )
     if sys.platform != "win32" and path.stat().st_mode & 0o077:
         warn(f"Other users can read secret keys in {path.parent}; use chmod 600 on the files.")
     ending = run_node(node, options, stop_asked, warn)

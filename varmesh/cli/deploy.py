@@ -85,10 +85,12 @@ def split(
     )
     for note in problem.feeder.notes:
         say(f"Note: {note}")
+    algorithm = problem.settings.algorithm
+    allow = f" --algorithm {shlex.quote(algorithm)}" if ":" in algorithm else ""
     click.echo("These files hold secret keys. Copy each to its own host only, and run:")
-    click.echo(f"  varmesh coordinator {_quoted(folder / COORDINATOR_FILE)}  # at {address}")
+    click.echo(f"  varmesh coordinator {_quoted(folder / COORDINATOR_FILE)}{allow}  # at {address}")
     for host_folder, count in counts.items():
-        click.echo(f"  varmesh agent {_quoted(host_folder)}  # {counted(count, 'bus')}")
+        click.echo(f"  varmesh agent {_quoted(host_folder)}{allow}  # {counted(count, 'bus')}")
 
 
 class _Replicas(NamedTuple):
@@ -151,11 +153,7 @@ def coordinator(
                 sys.exit(exit_codes.BAD_INPUT)
     if any(value is not None for value in flags):
         raise click.UsageError("the flags for replicas need --invite or --key")
-    if given.keys() - set(OUTPUT_OPTIONS):
-        raise click.UsageError(
-            "the agents' files fix the run's options; give them to varmesh split"
-        )
-    _coordinate_split(Path(source), options, bind, wait_s, as_json)
+    _coordinate_split(Path(source), given, bind, wait_s, as_json)
 
 
 def _coordinate_split(
@@ -168,6 +166,12 @@ def _coordinate_split(
 
     path = path / COORDINATOR_FILE if path.is_dir() else path
     stored = read_record(path, CoordinatorFile)
+    # The flag may repeat the file's algorithm, and so allow one that is not installed.
+    named = stored.settings.get("algorithm")
+    if options.pop("algorithm", named) != named or options.keys() - set(OUTPUT_OPTIONS):
+        raise click.UsageError(
+            "the agents' files fix the run's options; give them to varmesh split"
+        )
     problem, specs = restore_problem(stored, path, options)
     address = address_of("--bind", bind or stored.bind, parse_address(stored.bind).port)
     listening = ListenOptions(address, stored.secret_key, wait_s, say)

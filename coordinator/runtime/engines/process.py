@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from agents.algorithms.parcel import pack_algorithm
 from agents.runtime.local import LocalStart, local_supervisor
 from coordinator.runtime.engines.capacity import make_room
 from coordinator.runtime.engines.workers import Slot, WorkerEngine
@@ -28,13 +29,14 @@ class _LocalSlot(Slot):
 class ProcessEngine(WorkerEngine[_LocalSlot]):
     def __init__(self, specs: Sequence[HostSpec], restarts: int) -> None:
         make_room(specs)
+        self._parcel = pack_algorithm(specs[0].agents[0].rules.algorithm)
         slots = [_LocalSlot(spec, restarts_left=restarts) for spec in specs]
         super().__init__(slots, sockets.MAX_CONTROL_MESSAGE_BYTES)
         self._join_deadline_s = self._clock.now_s() + JOIN_TIMEOUT_S
         # Keeps other programs on this machine from claiming a bus's data.
         self._token = secrets.token_hex(16)
         self._address = sockets.bind(self._router, sockets.LOOPBACK_ANY_PORT)
-        self._workers = local_supervisor(specs[0].agents[0].rules.algorithm)
+        self._workers = local_supervisor(self._parcel)
         for index in range(len(specs)):
             self._launch(index)
 
@@ -46,7 +48,7 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
 
     def _launch(self, index: int) -> None:
         try:
-            self._workers.start(index, LocalStart(self._address, self._token, index))
+            self._workers.start(index, LocalStart(self._address, self._token, index, self._parcel))
         except OSError as error:
             self._give_up(self._slots[index], f"its process cannot be started: {error.strerror}")
 
@@ -75,8 +77,12 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
 
     def _tend(self, now_s: float) -> None:
         for event in self._workers.listen(wait_s=0):
-            if event.exit_code is not None:
-                self._on_death(self._slots[event.key], now_s)
+            slot = self._slots[event.key]
+            if event.exit_code is None:
+                slot.restarts_left = 0
+                self._give_up(slot, event.message)
+            else:
+                self._on_death(slot, now_s)
         for index, slot in enumerate(self._slots):
             if now_s >= slot.give_up_at_s:
                 timeout_s = slot.spec.peer_timeout_s

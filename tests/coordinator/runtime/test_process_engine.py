@@ -188,7 +188,7 @@ def test_junk_and_foreign_frames_are_counted_and_ignored(unhurried):
 
     _, solve, _ = solve_and_meddle(send_junk, faults=unhurried)
     assert solve.q_kvar == [bus.q_kvar for bus in varmesh.run(TREE, engine="sim").buses]
-    assert solve.finals[1].rejected == len(junk)
+    assert solve.finals[1].counts.rejected == len(junk)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -255,3 +255,50 @@ import varmesh.__main__
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == exit_code and "Traceback" not in done.stderr
     assert (f"bus {sub!r} talks to 38 other processes" in done.stderr) == bool(exit_code)
+
+
+OWN_ALGORITHM = """
+import sys
+from agents.algorithms.sweep import Sweep
+
+class Mine(Sweep):
+    pass
+
+if __name__ == "__main__":
+    import varmesh
+    from agents.runtime import local
+    from scenarios.synthetic import random_tree
+    local.can_fork = lambda: sys.argv[1] == "fork"
+    print(varmesh.run(random_tree(3, seed=1), algorithm=Mine).verified)
+"""
+
+
+@pytest.mark.parametrize("how", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+def test_workers_run_a_class_from_a_script(tmp_path, how):
+    script = tmp_path / "script.py"
+    script.write_text(OWN_ALGORITHM)
+    done = subprocess.run([sys.executable, script, how], capture_output=True, text=True)
+    assert done.stdout == "True\n", done.stderr
+
+
+def test_a_module_that_workers_cannot_load_is_named_and_no_bus_is_restarted(tmp_path):
+    once = "import pathlib; pathlib.Path('loaded').touch(exist_ok=False)"
+    (tmp_path / "mine.py").write_text(once + OWN_ALGORITHM)
+    words = ("run", BARAN_WU, "--workers", 2, "--algorithm", "mine:Mine", "--json")
+    with start_command(*words, cwd=tmp_path) as command:
+        result = json.loads(command.communicate(timeout=100)[0])
+    assert "'mine:Mine' cannot be loaded: FileExistsError" in result["message"]
+
+
+def test_the_messages_of_a_crashed_process_are_counted(tmp_path):
+    plan = plan_file(tmp_path, crash=[{"bus": "3", "at_round": 20, "down_s": 0.1}])
+    problem = pose_problem(TREE, {"faults": plan, "stop": "never", "max_rounds": 25})
+    lives = {}
+
+    def on_poll(session):
+        if session.engine.restarts and not lives:
+            lives["first"] = session.trace.latest_round[TREE.ids["3"]]
+
+    with Session(problem, open_engine(problem), on_poll=on_poll) as session:
+        session.solve()
+    assert lives == {"first": 20}
