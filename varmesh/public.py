@@ -1,6 +1,7 @@
 """Every name that `import varmesh` offers. Nothing else in the project is public API."""
 
 from coordinator.config.settings import Settings
+from coordinator.experiments.study.result import StudyResult
 from coordinator.results.result import BusResult, Result, load_result
 from coordinator.results.track import TrackResult
 from coordinator.runtime.progress import Progress
@@ -10,6 +11,7 @@ from scenarios.feeder import Bus, Feeder
 from scenarios.formats.pandapower.setpoints import apply_setpoints
 from scenarios.powerflow import Flow
 from varmesh.api import flow, load, run
+from varmesh.studies import study
 from varmesh.tracking import track
 
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "Result",
     "Settings",
     "Status",
+    "StudyResult",
     "TrackResult",
     "VoltageCollapseError",
     "apply_setpoints",
@@ -29,5 +32,6 @@ __all__ = [
     "load",
     "load_result",
     "run",
+    "study",
     "track",
 ]

@@ -1,18 +1,21 @@
 """`varmesh study`."""
 
+import math
 import os
 import sys
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
-from coordinator.config.settings import OUTPUT_OPTIONS
+from coordinator.config.options import updated
+from coordinator.experiments.study.axes import DEFAULT_AXIS, FIXED_OPTIONS
+from coordinator.experiments.study.grid import StudySettings, plan_study
 from coordinator.results import exit_codes
 from coordinator.runtime.interrupts import deferred_interrupts
+from scenarios.errors import InputError
 from varmesh.cli.flags import GroupedCommand, settings_flags
-
-DEFAULT_AXIS = "drop=0,0.1,0.2,0.3,0.4,0.5"
 
 
 @click.command(cls=GroupedCommand)
@@ -25,37 +28,53 @@ DEFAULT_AXIS = "drop=0,0.1,0.2,0.3,0.4,0.5"
     metavar="OPTION=A,B,…",
     help="Any option below, with its values. May be repeated; the first is the plot's axis.",
 )
-@click.option("--seeds", type=click.IntRange(1), default=3, show_default=True, help="Per cell.")
-@click.option("--jobs", type=click.IntRange(1, 256), help="Processes.  [default: all cores]")
+@settings_flags(record=StudySettings)
+@click.option("--dask", metavar="ADDRESS", help="Run on this Dask scheduler instead.")
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
     required=True,
     metavar="DIR",
-    help="Write study.csv and study.png here.",
+    help="Write the table, its options and the plots here.",
 )
-@settings_flags(without=("engine", "workers", *OUTPUT_OPTIONS))
-def study(
-    source: str, vary: tuple[str, ...], seeds: int, jobs: int | None, out: Path, **options: Any
-) -> None:
+@settings_flags(without=FIXED_OPTIONS)
+def study(source: str, vary: tuple[str, ...], dask: str | None, out: Path, **options: Any) -> None:
     """Simulate a grid of faults, algorithms and seeds."""
-    from rich.progress import track
+    from rich.progress import Progress
 
-    from coordinator.experiments.study.grid import parse_axes, plan_cells
-    from coordinator.experiments.study.outputs import write_study
-    from coordinator.experiments.study.runner import run_cells
-    from coordinator.results.files import prepare_folder
+    from coordinator.experiments.study.runner import dask_executor
     from coordinator.results.terminal import console
+    from varmesh.studies import carry_out, local_workers
 
-    cells = plan_cells(source, options, parse_axes(vary), seeds)
-    prepare_folder(out)
+    given = {each.name: options.pop(each.name) for each in fields(StudySettings)}
+    own = updated(StudySettings(), given, "options")
+    if dask is not None and own.jobs:
+        raise InputError("--jobs is for this machine, and --dask uses the scheduler's workers")
+    plan = plan_study(source, vary, own, options)
+    jobs = own.jobs or os.cpu_count() or 1
+    workers = local_workers(plan, jobs) if dask is None else dask_executor(dask)
+    screen = console(stderr=True)
+    bar = Progress(console=screen, transient=True, disable=not screen.is_terminal)
+    task = bar.add_task("runs", total=len(plan.runs))
+
+    def advance(ended: int, planned: int) -> None:
+        bar.advance(task)
+        # A log shows no bar, so it gets a line for each tenth.
+        if not screen.is_terminal and (ended - 1) % math.ceil(planned / 10) == 0:
+            screen.print(f"{ended} of {planned} runs")
+
     with deferred_interrupts() as interrupted:
-        ended = run_cells(cells, jobs or os.cpu_count() or 1, interrupted)
-        outcomes = dict(track(ended, "runs", len(cells), console=console(stderr=True)))
-        if outcomes:
-            write_study([(cells[index], outcomes[index]) for index in sorted(outcomes)], out)
-    verified = sum(outcome.verified for outcome in outcomes.values())
-    click.echo(f"{len(outcomes)} of {len(cells)} runs ended and {verified} verified; see {out}")
-    if interrupted():
-        sys.exit(exit_codes.INTERRUPTED)
-    sys.exit(exit_codes.OK if len(outcomes) == len(cells) else exit_codes.FAILED)
+        try:
+            with bar:
+                result = carry_out(plan, workers, out, interrupted, advance)
+        except InputError:
+            raise
+        except Exception as error:  # a lost worker, or whatever a user's algorithm raises
+            where = " ".join(getattr(error, "__notes__", ()))
+            click.echo(f"Error: {type(error).__name__}: {error} {where}".rstrip(), err=True)
+            if ended := int(bar.tasks[0].completed):
+                click.echo(f"{ended} of the runs had ended; see {out}", err=True)
+            sys.exit(exit_codes.FAILED)
+    if result.rows:
+        click.echo(f"{result}\nEach run is in {out / 'study.csv'}")
+    sys.exit(exit_codes.INTERRUPTED if interrupted() else exit_codes.OK)

@@ -1,82 +1,197 @@
 """The runs of a study: every combination of some options' values, for some seeds."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
-from coordinator.config.options import Option, flag_of, options_of
-from coordinator.config.problem import open_source, pose_problem
-from coordinator.config.settings import OUTPUT_OPTIONS, Settings, applies_to
+from coordinator.config.options import accepted, flag_of, option
+from coordinator.config.problem import Problem, open_source, pose_problem
+from coordinator.config.settings import (
+    FEEDER_OPTIONS,
+    OPTIONS,
+    Settings,
+    applies_to,
+    with_adopted_algorithm,
+)
+from coordinator.experiments.study.axes import FIXED_OPTIONS, MAX_RUNS, Vary, read_axes
+from coordinator.results.result import load_result
 from scenarios.errors import InputError
-from scenarios.files import suggest
-
-MAX_RUNS = 10_000
-# A study sets these itself.
-FIXED_OPTIONS = ("engine", "workers", *OUTPUT_OPTIONS)
+from scenarios.feeder import Feeder
 
 
 @dataclass(frozen=True)
-class Cell:
-    """One run. `options` holds all that it needs, and `varied` its place in the grid."""
+class StudySettings:
+    seeds: int = option(3, int, "Runs of each combination, from --seed on.", at_least=1)
+    feeder_seed: int | None = option(
+        None,
+        int,
+        "Draw the case or the placed inverters once, so that the seeds redraw only the faults.",
+        unset="each run's seed",
+        at_least=0,
+    )
+    jobs: int | None = option(
+        None, int, "Processes on this machine.", unset="all cores", at_least=1, at_most=256
+    )
 
-    source: str
+
+@dataclass(frozen=True)
+class PlannedRun:
+    """It holds its feeder and its fault plan, so that another machine need not read their files."""
+
     varied: dict[str, Any]
     seed: int
+    feeder: Feeder
     options: dict[str, Any]
+    not_applied: str  # the options that its algorithm cannot take
+
+    def pose(self) -> Problem:
+        return pose_problem(self.feeder, {**self.options, "seed": self.seed})
 
 
-def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
-    """From `drop=0,0.1` and the like to the values of each field of `Settings`."""
-    described = {
-        flag_of(name, each): (name, each)
-        for name, each in options_of(Settings).items()
-        if name not in (*FIXED_OPTIONS, "seed")
-    }
-    axes: dict[str, list[Any]] = {}
-    for text in texts:
-        flag, equals, values = (part.strip() for part in text.partition("="))
-        if not equals:
-            raise InputError(f"--vary {text!r}: write it as OPTION=VALUE,VALUE")
-        if flag.replace("_", "-") not in described:
-            hint = "; use --seeds" if flag == "seed" else suggest(flag, described)
-            raise InputError(f"--vary {text!r}: {flag!r} is no option that can vary{hint}")
-        name, option = described[flag.replace("_", "-")]
-        if name in axes:
-            raise InputError(f"--vary {text!r}: {flag} is varied twice")
-        try:
-            axes[name] = list(dict.fromkeys(_parse(option, v.strip()) for v in values.split(",")))
-        except ValueError as cause:
-            raise InputError(f"--vary {text!r}: {flag} {cause}") from None
-    return axes
+@dataclass(frozen=True)
+class StudyPlan:
+    runs: list[PlannedRun]
+    settings: dict[str, Any]  # all that was asked for, as in `study.json`
+    notes: tuple[str, ...]
+    inputs: set[str]  # the files that it reads
 
 
-def plan_cells(
-    source: str, options: Mapping[str, Any], axes: Mapping[str, Sequence[Any]], seeds: int
-) -> list[Cell]:
+def plan_study(
+    source: Any, vary: Vary, own: StudySettings, options: Mapping[str, Any]
+) -> StudyPlan:
     """Every run, already checked, so that a bad combination does not surface an hour in."""
-    if (count := seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
+    axes = read_axes(vary)
+    if (count := own.seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}")
-    feeder_source, _, base = open_source(source, options)
-    shared = {name: getattr(base, name) for name in base.changed() if name not in FIXED_OPTIONS}
-    cells = []
+    given = accepted(Settings, with_adopted_algorithm(options), "options")
+    _refuse_idle_options(given, axes)
+    # With the first values of the axes, since a feeder may not load without them.
+    first = {name: values[0] for name, values in axes.items() if name in FEEDER_OPTIONS}
+    feeder_source, _, base = open_source(source, given | first)
+    changed = [name for name in base.changed() if name not in (*FIXED_OPTIONS, *axes)]
+    shared = {"algorithm": base.algorithm} | {name: getattr(base, name) for name in changed}
+    seeds = range(base.seed, base.seed + own.seeds)
+
+    runs: list[PlannedRun] = []
+    drawn: dict[str, list[Feeder]] = {}
+    fault_plans: dict[str, Any] = {}
     for values in product(*axes.values()):
         varied = dict(zip(axes, values, strict=True))
-        chosen = {**shared, **varied, "engine": "sim"}
-        if "algorithm" in varied:
-            chosen = {k: v for k, v in chosen.items() if applies_to(k, varied["algorithm"])}
-        pose_problem(feeder_source, chosen)
-        for seed in range(base.seed, base.seed + seeds):
-            cells.append(Cell(str(feeder_source), varied, seed, {**chosen, "seed": seed}))
-    return cells
+        chosen = shared | varied
+        reading = {name: chosen.pop(name) for name in FEEDER_OPTIONS if name in chosen}
+        if (key := repr(reading)) not in drawn:
+            drawn[key] = _draw(feeder_source or source, reading, seeds, own.feeder_seed)
+        problem, left_out = _pose_for(drawn[key][0], chosen, axes.get("algorithm", ()))
+        if isinstance(problem.settings.faults, str):
+            fault_plans[problem.settings.faults] = problem.faults.document
+        flags = ", ".join(flag_of(name, OPTIONS[name]) for name in left_out)
+        taken = _portable(problem)
+        runs += [
+            PlannedRun(varied, *draw, taken, flags) for draw in zip(seeds, drawn[key], strict=True)
+        ]
+
+    redrawn = any(feeder is not each[0] for each in drawn.values() for feeder in each)
+    paths = [source, feeder_source, *fault_plans, base.warm_start, *axes.get("warm_start", ())]
+    inputs = {str(path) for path in paths if isinstance(path, str | Path)}
+    used = asdict(replace(base, polish_after=base.polish_after or "never"))
+    record = {
+        "source": feeder_source,
+        "vary": axes,
+        "seeds": list(seeds),
+        "feeder_seed": own.feeder_seed,
+        "options": {k: v for k, v in used.items() if k not in (*FIXED_OPTIONS, *axes)},
+        "fault_plans": fault_plans,
+    }
+    return StudyPlan(runs, record, tuple(_notes(base, redrawn)), inputs)
 
 
-def _parse(option: Option, text: str) -> Any:
-    value: Any = {"true": True, "false": False}.get(text, text) if option.kind is bool else text
-    if option.kind in (int, float):
-        try:
-            value = option.kind(text)
-        except ValueError:
-            return option.checked(text)  # which says what was expected
-    return option.checked(value)
+def _flag(name: str) -> str:
+    return f"--{flag_of(name, OPTIONS[name])}"
+
+
+def _refuse_idle_options(given: Mapping[str, Any], axes: Mapping[str, Any]) -> None:
+    problems = [
+        f"{_flag(name)} is both given and varied; see --vary" for name in given if name in axes
+    ]
+    problems += [
+        f"{_flag(name)} is not for a study, which runs in sim and has no page"
+        for name, value in given.items()
+        if name in FIXED_OPTIONS and (name, value) != ("engine", "sim")
+    ]
+    if problems:
+        raise InputError.listing("options", problems)
+
+
+def _draw(
+    source: Any, reading: Mapping[str, Any], seeds: Sequence[int], feeder_seed: int | None
+) -> list[Feeder]:
+    """The feeder of each seed. Those that equal the first are the same object."""
+    if feeder_seed is not None:
+        return [open_source(source, {**reading, "seed": feeder_seed})[1]] * len(seeds)
+    feeders: list[Feeder] = []
+    for seed in seeds:
+        feeder = open_source(source, {**reading, "seed": seed})[1]
+        feeders.append(feeders[0] if feeders and feeder == feeders[0] else feeder)
+    return feeders
+
+
+def _pose_for(
+    feeder: Feeder, options: Mapping[str, Any], algorithms: Sequence[str]
+) -> tuple[Problem, list[str]]:
+    """The problem, and the options that only the study's other `algorithms` can take."""
+    try:
+        return pose_problem(feeder, options), []
+    except InputError:
+        if len(algorithms) < 2:
+            raise
+        left_out = _not_taken(feeder, options)
+        for name in set(left_out).intersection(
+            *(_not_taken(feeder, {**options, "algorithm": other}) for other in algorithms)
+        ):
+            # None takes it. Posed with only this one too many, the error is about this one.
+            left_out.remove(name)
+    return pose_problem(feeder, {k: v for k, v in options.items() if k not in left_out}), left_out
+
+
+def _not_taken(feeder: Feeder, options: Mapping[str, Any]) -> list[str]:
+    """The options that a run refuses. One may be valid only after another, hence the repeats."""
+    taken, left = {"algorithm": options["algorithm"]}, [k for k in options if k != "algorithm"]
+    while True:
+        refused = []
+        for name in left:
+            try:
+                pose_problem(feeder, taken | {name: options[name]})
+            except InputError:
+                refused.append(name)
+            else:
+                taken[name] = options[name]
+        if refused == left:
+            return refused
+        left = refused
+
+
+def _portable(problem: Problem) -> dict[str, Any]:
+    """The problem's options, for a worker that may be in another folder or on another machine."""
+    settings = replace(problem.settings, engine="sim", faults=dict(problem.faults.document) or None)
+    if settings.warm_start:
+        load_result(settings.warm_start)
+        settings = replace(settings, warm_start=str(Path(settings.warm_start).resolve()))
+    # A study measures the method, so the sweep finishes none of its runs unasked.
+    if settings.polish_after is None and applies_to("polish_after", settings.algorithm):
+        settings = replace(settings, polish_after="never")
+    return {name: getattr(settings, name) for name in ("algorithm", *settings.changed())}
+
+
+def _notes(base: Settings, redrawn: bool) -> Iterator[str]:
+    if redrawn:
+        yield (
+            "Each seed draws another feeder as well as other faults, so the spread mixes two "
+            "effects. --feeder-seed N holds the feeder fixed."
+        )
+    if idle := [
+        _flag(name) for name in base.changed() if name in FIXED_OPTIONS and name != "engine"
+    ]:
+        yield f"A study does not use the scenario's {', '.join(idle)}."

@@ -1,55 +1,149 @@
-"""Running a study's cells on several cores."""
+"""Spreading a study's runs over this process, several processes, or any executor."""
 
 import multiprocessing
 import os
 import signal
+import socket
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager, suppress
+from functools import cache
+from itertools import islice
 from multiprocessing.synchronize import Event
-from typing import NamedTuple
 
-from coordinator.config.problem import pose_problem
-from coordinator.experiments.study.grid import Cell
-from protocol.control import Status
+from agents.algorithms import AlgorithmError
+from agents.algorithms.parcel import pack_algorithm, unpack_algorithm
+from coordinator.experiments.study.grid import PlannedRun
+from coordinator.experiments.study.measure import Measurement, measure_run
+from scenarios.errors import InputError
 
 WAIT_SLICE_S = 0.2
+# Each holds a copy of its feeder on the executor's side.
+MAX_SUBMITTED = 1024
+DASK_CONNECT_S = 10
+# Long enough for a cluster that starts workers on demand.
+DASK_WITHOUT_WORKERS_S = 120.0
 
-_stop: Event  # in each process of the pool
-
-
-class Outcome(NamedTuple):
-    status: str
-    verified: bool
-    virtual_s: float | None
-    rounds: int
-    messages: int
-    hops: int
-    frames: int
-    dropped: int
-    retransmitted: int
-    loss_kw: float | None
-    mean_error_kvar: float | None
+_stop: Event | None = None  # in each process of our own pool
 
 
-def run_cells(
-    cells: Sequence[Cell], jobs: int, interrupted: Callable[[], bool]
-) -> Iterator[tuple[int, Outcome]]:
-    """Each cell's index and outcome as it ends. Stops early on an interrupt or a killed process."""
+def measure_runs(
+    runs: Sequence[PlannedRun], executor: Executor | None, interrupted: Callable[[], bool]
+) -> Generator[tuple[int, Measurement], None, None]:
+    """Each run's index and measurement as it ends, until an interrupt or an error."""
+    waiting = enumerate(runs)
+    if executor is None:
+        for index, run in waiting:
+            with _naming(run):
+                measurement = measure_run(run, interrupted)
+            if interrupted():
+                return
+            yield index, measurement
+        return
+    submitted: dict[Future[Measurement], int] = {}
+    pack = cache(pack_algorithm)
+    try:
+        while not interrupted():
+            for index, run in islice(waiting, MAX_SUBMITTED - len(submitted)):
+                parcel = pack(run.options["algorithm"])
+                submitted[executor.submit(_measure, run, parcel, _process())] = index
+            if not submitted:
+                return
+            ended = wait(submitted, WAIT_SLICE_S, FIRST_COMPLETED).done
+            # Those that succeeded come first, so that an error loses none of them.
+            for future in sorted(ended, key=lambda f: f.cancelled() or bool(f.exception())):
+                index = submitted.pop(future)
+                with _naming(runs[index]):
+                    measurement = future.result()
+                yield index, measurement
+    finally:
+        for future in submitted:
+            future.cancel()
+
+
+@contextmanager
+def process_pool(jobs: int) -> Iterator[Executor]:
+    """Its processes end with it, or with this process, even in the middle of a run."""
     context = multiprocessing.get_context("spawn")
     stop = context.Event()
-    pool = ProcessPoolExecutor(min(jobs, len(cells)), context, _prepare_process, (stop,))
+    pool = ProcessPoolExecutor(jobs, context, _prepare_process, (stop,))
     try:
-        running = {pool.submit(_run_cell, cell): index for index, cell in enumerate(cells)}
-        while running and not interrupted():
-            for future in wait(running, WAIT_SLICE_S, FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
-    except BrokenProcessPool:
-        return
+        yield pool
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    """On a scheduler that is already running, and stays so."""
+    where = f"--dask {address!r:.200}"
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--dask needs Dask: pip install 'varmesh[dask]'") from None
+    if not address.strip():
+        raise InputError(f"{where}: give the scheduler's address, as tcp://HOST:8786")
+    try:
+        client = Client(address, timeout=DASK_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{where}: cannot connect to a Dask scheduler: {error}") from None
+    with client:
+        executor: Executor = client.get_executor(pure=False)
+        ended, deserted = threading.Event(), threading.Event()
+
+        def watch_workers() -> None:
+            seen_s = time.monotonic()
+            while not ended.wait(1.0) and client.status == "running":
+                with suppress(OSError):  # the client itself gives up on a lost scheduler
+                    if client.nthreads():
+                        seen_s = time.monotonic()
+                    elif time.monotonic() - seen_s > DASK_WITHOUT_WORKERS_S:
+                        deserted.set()
+                        executor.shutdown(wait=False)
+
+        threading.Thread(target=watch_workers, daemon=True).start()
+        try:
+            yield executor
+        except CancelledError:
+            cause = "the scheduler was lost, or has cancelled the runs"
+            if deserted.is_set():
+                cause = f"the scheduler has had no worker for {DASK_WITHOUT_WORKERS_S:g} s"
+            raise ConnectionError(f"{where}: {cause}") from None
+        finally:
+            ended.set()
+
+
+@contextmanager
+def _naming(run: PlannedRun) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        place = {**run.varied, "seed": run.seed}
+        error.add_note(f"In the run with {', '.join(f'{k} {v}' for k, v in place.items())}.")
+        raise
+
+
+def _process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def _measure(run: PlannedRun, parcel: str, sender: tuple[str, int]) -> Measurement:
+    if sender != _process():  # a thread has the user's class already
+        try:
+            unpack_algorithm(parcel)
+        except AlgorithmError as cause:
+            raise InputError(f"on the worker {socket.gethostname()}: {cause}") from None
+    return measure_run(run, _stop.is_set) if _stop else measure_run(run)
 
 
 def _prepare_process(stop: Event) -> None:
@@ -63,22 +157,3 @@ def _end_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
-
-
-def _run_cell(cell: Cell) -> Outcome:
-    from coordinator.run import execute
-
-    result = execute(pose_problem(cell.source, cell.options), _stop.is_set).result
-    return Outcome(
-        status=Status(result.status).value,
-        verified=result.verified,
-        virtual_s=result.seconds.virtual,
-        rounds=result.rounds,
-        messages=result.messages,
-        hops=result.hops,
-        frames=result.faults.frames,
-        dropped=result.faults.dropped,
-        retransmitted=result.faults.retransmitted,
-        loss_kw=result.loss_kw,
-        mean_error_kvar=result.check.mean_error_kvar if result.check else None,
-    )
