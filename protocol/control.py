@@ -52,6 +52,9 @@ class Sample(NamedTuple):
     primal_residual: float
     dual_residual: float
     time_s: float = 0.0
+    # What the agent had spent by then.
+    messages: int = 0
+    hops: int = 0
 
 
 class Phase(IntEnum):

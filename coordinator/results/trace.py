@@ -18,6 +18,8 @@ class SampledRound:
     primal_residual: float = 0.0  # the largest of any bus
     dual_residual: float = 0.0
     time_s: float = 0.0  # when the last bus ended it
+    messages: int = 0  # sent so far by the buses that reported it
+    hops: int = 0
 
 
 class Trace:
@@ -31,13 +33,24 @@ class Trace:
 
     def add(self, report: Samples) -> None:
         bus_id, rounds = report.bus_id, self._rounds
-        for number, q_kvar, primal_residual, dual_residual, time_s in report.samples:
+        for (
+            number,
+            q_kvar,
+            primal_residual,
+            dual_residual,
+            time_s,
+            messages,
+            hops,
+        ) in report.samples:
             kept = rounds.get((report.attempt, number))
             if kept is None:
                 if len(rounds) * len(self._blank) >= MAX_KEPT_SETPOINTS:
                     break
                 kept = rounds[report.attempt, number] = SampledRound(number, self._blank[:])
             kept.q_kvar[bus_id] = q_kvar
+            kept.messages += messages
+            if hops > kept.hops:
+                kept.hops = hops
             if time_s > kept.time_s:
                 kept.time_s = time_s
             if primal_residual > kept.primal_residual:

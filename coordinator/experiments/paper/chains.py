@@ -143,7 +143,7 @@ def _starting_edges(chains: Chains, init: str, rho_q: PerBus) -> tuple[Edge, Edg
 
 
 class _Minimiser:
-    """Step 1, by the equations and with the names of `consensus.local_step`."""
+    """Step 1, by the equations and with the names of `admm.local_step`."""
 
     def __init__(self, chains: Chains, rho_q: PerBus, rho_u: PerBus) -> None:
         self._chains, self._child_give = chains, 1.0 / rho_q

@@ -1,15 +1,17 @@
 """The runs behind each figure."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.algorithms.dual_ascent import PAPER_ALPHA
+from coordinator.config.problem import pose_problem
 from coordinator.experiments.paper.chains import Method
 from coordinator.experiments.paper.convergence import distances_kvar, recorded_distance_kvar
-from coordinator.experiments.paper.recording import record
+from coordinator.run import execute
 from scenarios.cases import PAPER_CASES, paper_case
+from scenarios.feeder import Feeder
 from scenarios.tree import Vector
 
 ALL_CASES = tuple(PAPER_CASES)
@@ -73,7 +75,7 @@ class ErrorCurve(NamedTuple):
 
 
 class CostCurve(NamedTuple):
-    """An entry for each round."""
+    """An entry for each sampled round."""
 
     case: int
     algorithm: str
@@ -96,6 +98,18 @@ def cost_curves(paper_admm: ErrorCurve, keep_going: Callable[[], None]) -> Itera
     rounds = np.arange(1.0, len(paper_admm.d_kvar) + 1.0)
     messages = 2 * feeder.line_count * rounds
     yield CostCurve(case, "the paper's ADMM", messages, rounds, paper_admm.d_kvar)
-    for algorithm in ("admm", "sweep"):
-        q_kvar, messages, hops = record(feeder, keep_going, algorithm=algorithm)
-        yield CostCurve(case, algorithm, messages, hops, recorded_distance_kvar(feeder, q_kvar))
+    for options in ({"algorithm": "admm", "polish_after": "never"}, {"algorithm": "sweep"}):
+        yield CostCurve(case, options["algorithm"], *agents_costs(feeder, options, keep_going))
+
+
+def agents_costs(
+    feeder: Feeder, options: Mapping[str, Any], keep_going: Callable[[], None]
+) -> tuple[Vector, Vector, Vector]:
+    """The messages, hops and D of a simulated run. The last entry is after the stopping test."""
+    problem = pose_problem(feeder, {**options, "engine": "sim"})
+    run = execute(problem, watchers=[lambda _: keep_going()])
+    sampled, result = list(run.trace.rounds()), run.result
+    messages = [*(each.messages for each in sampled), result.messages]
+    hops = [*(each.hops for each in sampled), result.hops]
+    q_kvar = np.array([*(each.q_kvar for each in sampled), [bus.q_kvar for bus in result.buses]])
+    return np.array(messages), np.array(hops), recorded_distance_kvar(feeder, q_kvar)

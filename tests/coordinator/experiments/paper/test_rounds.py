@@ -1,21 +1,25 @@
 """The paper's iterations: the agents against an independent prototype, and the arrays against
 the agents."""
 
+from collections import defaultdict
 from functools import cache
 from itertools import islice
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import varmesh
+from agents.runtime.agent import Agent
+from coordinator.config.problem import pose_problem
 from coordinator.experiments.paper.chains import Chains, Method, setpoints
 from coordinator.experiments.paper.convergence import (
     distances_kvar,
     recorded_distance_kvar,
     settling_round,
 )
-from coordinator.experiments.paper.experiments import EXPERIMENTS
-from coordinator.experiments.paper.recording import record
+from coordinator.experiments.paper.experiments import EXPERIMENTS, agents_costs
+from coordinator.runtime.session import Session, open_engine
 from scenarios.synthetic import random_tree
 from tests.support import DATA
 from varmesh import Bus, Feeder
@@ -37,14 +41,25 @@ def reference(case):
 
 
 def agents_setpoints(feeder, method, step, rounds):
-    """With so tight a tolerance the agents do not stop before they are far below 0.001 kvar."""
+    """In every round, and not yet cut to the headroom, which is more than a run reports."""
     options = {"algorithm": method.algorithm, "paper_settings": True}
     if method.algorithm == "dual-ascent":
         options |= {} if step == 0.05 else {"alpha": step}
     else:
         options |= {} if method.init == "zero" else {"init": method.init}
         options |= {} if step == 1 else {"rho_q": step, "rho_u": step}
-    return record(feeder, lambda: None, tol=1e-5, max_rounds=rounds, **options).q_kvar[:-1]
+    problem = pose_problem(
+        feeder, {"engine": "sim", "stop": "never", "max_rounds": rounds, **options}
+    )
+    seen, on_round = defaultdict(list), Agent._on_round
+
+    def note(agent):
+        seen[agent.bus_id].append(agent.algorithm.q_kvar)
+        on_round(agent)
+
+    with patch.object(Agent, "_on_round", note), Session(problem, open_engine(problem)) as session:
+        session.solve()
+    return np.array([seen[bus_id] for bus_id in range(len(feeder))]).T
 
 
 def near(rounds):
@@ -112,12 +127,19 @@ def test_the_arrays_refuse_a_branching_feeder():
 
 
 @pytest.mark.parametrize("algorithm", ["admm", "sweep"])
-def test_a_recording_ends_as_a_simulated_run_does(algorithm):
+def test_a_cost_curve_ends_as_a_simulated_run_does(algorithm):
     feeder = random_tree(12)
     result = varmesh.run(feeder, algorithm=algorithm, engine="sim")
-    q_kvar, messages, hops = record(feeder, lambda: None, algorithm=algorithm)
+    messages, hops, d_kvar = agents_costs(feeder, {"algorithm": algorithm}, lambda: None)
     assert (messages[-1], hops[-1]) == (result.messages, result.hops)
-    assert list(q_kvar[-1]) == pytest.approx(list(result.setpoints_kvar.values()), abs=1e-9)
+    assert d_kvar[-1] == pytest.approx(result.check.mean_error_kvar, abs=1e-9)
+
+
+def test_each_round_of_admm_costs_two_messages_a_line_and_one_hop():
+    feeder, options = random_tree(12), {"stop": "never", "max_rounds": 30}
+    messages, hops, _ = agents_costs(feeder, options, lambda: None)
+    assert set(np.diff(messages[:-1])) == {2 * feeder.line_count}
+    assert set(np.diff(hops[:-1])) == {1}
 
 
 @pytest.mark.parametrize(
