@@ -216,8 +216,8 @@ class Agent:
     def _sample(self) -> None:
         net, residuals = self.net, self._solver.in_charge.residuals()
         self._sampled_round = net.attempt_rounds
-        spent = net.now_s, net.messages, net.hops
-        self._samples.append(Sample(net.attempt_rounds, self.q_kvar, *residuals, *spent))
+        state = net.attempt_rounds, self.q_kvar, *residuals
+        self._samples.append(Sample(*state, net.now_s, net.messages, net.hops))
         if len(self._samples) == SAMPLES_PER_REPORT:
             self.flush_samples()
 

@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from coordinator.results.grid import flow_at
+from coordinator.results.result import FaultCounts, LinkResult
 from coordinator.runtime.session import Session
 from scenarios.powerflow import Flow
 
@@ -26,6 +27,9 @@ class Progress:
     flow: Flow | None  # exact, at `q_kvar`
     agent_rounds: tuple[int, ...]
     agent_states: tuple[str, ...]  # starting, solving, or the status that it ended with
+    clock_s: float = 0.0  # since the agents joined; virtual in `sim`
+    faults: FaultCounts = field(default_factory=FaultCounts)
+    links: tuple[LinkResult, ...] = ()  # those with faults so far
 
 
 Watcher = Callable[[Progress], None]
@@ -64,4 +68,7 @@ def _snapshot(session: Session, elapsed_s: float) -> Progress:
         agent_states=tuple(
             finals[i].status if i in finals else busy for i in range(len(session.feeder))
         ),
+        clock_s=session.engine.now_s if session.started else 0.0,
+        faults=session.traffic.faults(session.engine.restarts),
+        links=session.traffic.faulty_links(session.feeder),
     )

@@ -1,10 +1,10 @@
 """The faults: which were asked for, and what they did to the links."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
-from coordinator.report.page import Chart, Panel, Table
+from coordinator.report.page import Chart, Panel, Plotly, Table
 from coordinator.report.views import style
 from coordinator.report.views.style import axis, counted, label, layout
 from coordinator.results.result import FaultCounts, LinkResult
@@ -13,8 +13,8 @@ MAX_CHARTED_LINKS = 12
 _FAULTS = {
     "dropped": ("dropped", style.LIMIT),
     "corrupted": ("corrupted", style.VIOLET),
-    "duplicated": ("duplicated", style.SAND),
-    "retransmitted": ("resent", style.GREY),
+    "duplicated": ("duplicated", style.GREY),
+    "retransmitted": ("resent", style.SAND),
 }
 _SHARES = {"drop": "dropped", "duplicate": "duplicated", "corrupt": "corrupted"}
 _PLAN_ENTRIES = {
@@ -52,6 +52,24 @@ def _describe_counts(faults: FaultCounts) -> str:
     listed = ", ".join(f"{count:,} {name}" for count, name in counts if count)
     sentences = [f"Of {counted(faults.frames, 'frame')}: {listed}."] if listed else []
     return " ".join(sentences + [f"Restarts: {faults.restarts:,}."] * bool(faults.restarts))
+
+
+def faults_over_time(
+    counts: Sequence[FaultCounts],
+    draw: Callable[[str, list[int], Plotly, str], Plotly],
+    xaxis: Plotly,
+) -> list[Panel]:
+    """`draw` makes a trace of a name, a value for each of `counts`, a line, and a hover text."""
+    traces = [
+        draw(name, [getattr(each, key) for each in counts], {"color": colour}, "%{y:,} frames")
+        for key, (name, colour) in _FAULTS.items()
+        if counts and getattr(counts[-1], key)
+    ]
+    frame = layout(xaxis, axis("frames so far", rangemode="tozero"), height=240)
+    chart = Chart(
+        "Faults over time", "Summed over all links.", traces=traces, layout=frame, wide=True
+    )
+    return [chart] if traces else []
 
 
 def link_panels(links: Sequence[LinkResult]) -> list[Panel]:

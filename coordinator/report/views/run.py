@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from coordinator.config.problem import Problem
-from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
+from coordinator.report.page import Banner, Page, Panel, Plotly, Table, Tile, Tone
 from coordinator.report.views import network, shared, style
 from coordinator.report.views.convergence import convergence_chart
 from coordinator.report.views.sketch import FeederState, Sketch
@@ -20,7 +20,7 @@ from scenarios.feeder import Feeder
 MAX_LIVE_ROWS = 1000
 
 
-def run_page(run: Run, agents: Sequence[Panel] = ()) -> Page:
+def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
     problem, result, feeder = run.problem, run.result, run.problem.feeder
     sketch, algorithm = Sketch(feeder), problem.settings.algorithm
     before = _snapshot(feeder, [0.0] * len(feeder))
@@ -36,7 +36,7 @@ def run_page(run: Run, agents: Sequence[Panel] = ()) -> Page:
     headroom_kvar = [bus.headroom_kvar for bus in sketch.buses]
     state = FeederState(algorithm, snapshots, headroom_kvar, "", result.lost_bus, result.links)
     panels = [
-        *agents,
+        *live_panels,
         *_stranded(result),
         *shared.feeder_panels(sketch, state),
         convergence_chart(run.history, _allowed_error_kvar(sketch, result)),
@@ -65,6 +65,7 @@ class LiveRun:
         self._settings = problem.replay_settings()
         self._latest: Progress | None = None
         self._rows: list[HistoryRow] = []
+        self._faults: list[tuple[float, FaultCounts]] = [(0.0, FaultCounts())]
 
     def add(self, news: Progress) -> None:
         self._latest = news
@@ -74,6 +75,8 @@ class LiveRun:
             residuals = (news.primal_residual, news.dual_residual)
             rows.append(HistoryRow(news.round, None, *residuals, None, None, None, news.elapsed_s))
         self._rows = rows[::2] if len(rows) > MAX_LIVE_ROWS else rows
+        earlier = self._faults[::2] if len(self._faults) > MAX_LIVE_ROWS else self._faults
+        self._faults = [*earlier, (news.clock_s, news.faults)]
 
     def page(self) -> Page:
         problem, sketch, news = self._problem, self._sketch, self._latest
@@ -90,13 +93,15 @@ class LiveRun:
         tiles = shared.grid_tiles(sketch, now.v_pu, loss_kw, self._uncontrolled_kw)
         if news:
             tiles.append(Tile("Round", f"{news.round:,}", f"after {news.elapsed_s:,.0f} s"))
-        state = FeederState(algorithm, snapshots, [bus.headroom_kvar for bus in sketch.buses])
+        headroom_kvar = [bus.headroom_kvar for bus in sketch.buses]
+        state = FeederState(algorithm, snapshots, headroom_kvar, links=news.links if news else ())
         panels = [
             agents,
+            *self._faults_over_time(),
             *shared.feeder_panels(sketch, state),
             convergence_chart(self._rows, None),
         ]
-        faults = network.describe_faults(self._settings, FaultCounts())
+        faults = network.describe_faults(self._settings, self._faults[-1][1])
         subtitle = shared.subtitle(feeder, problem.settings)
         return Page(feeder.name, subtitle, verdict, tiles, panels, faults)
 
@@ -111,7 +116,17 @@ class LiveRun:
             return run_page(ending)
         else:
             states = [result.status if s in ("starting", "solving") else s for s in heard]
-        return run_page(ending, [shared.agent_cells(feeder, states)])
+        return run_page(ending, [shared.agent_cells(feeder, states), *self._faults_over_time()])
+
+    def _faults_over_time(self) -> list[Panel]:
+        times_s, counts = zip(*self._faults, strict=True)
+
+        def draw(name: str, values: list[int], line: Plotly, hover: str) -> Plotly:
+            curve = {"x": style.plotted(times_s), "y": values, "mode": "lines", "line": line}
+            return {"name": name, **curve, "hovertemplate": f"%{{x:.4~r}} s<br>{hover}"}
+
+        clock = "virtual time" if self._problem.settings.engine == "sim" else "time"
+        return network.faults_over_time(counts, draw, style.axis(f"{clock}, s"))
 
 
 def _snapshot(feeder: Feeder, q_kvar: Sequence[float]) -> Snapshot:

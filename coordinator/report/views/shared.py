@@ -59,8 +59,8 @@ def feeder_panels(sketch: Sketch, state: FeederState) -> list[Panel]:
     return [
         voltage_chart(sketch, state),
         setpoint_chart(sketch, state),
-        *setpoint_table(sketch, state),
         tree_chart(sketch, state),
+        *setpoint_table(sketch, state),
     ]
 
 

@@ -101,7 +101,8 @@ class Tab:
                 if (y === null) return [];
                 Plotly.Fx.unhover(plot);
                 Plotly.Fx.hover(plot, [{ curveNumber, pointNumber }]);
-                return plot.querySelector(".hovertext .nums tspan.line").textContent;
+                const label = plot.querySelector(".hovertext .nums");
+                return (label.querySelector("tspan.line") ?? label).textContent;
             });
         }"""
         return self.card(title).locator(".js-plotly-plot").evaluate(script, trace_name)

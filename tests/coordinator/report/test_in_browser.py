@@ -20,7 +20,7 @@ from tests.coordinator.report.pages import (
     finished_run,
     shaped,
 )
-from tests.support import BARAN_WU, start_command
+from tests.support import BARAN_WU, plan_file, start_command
 
 pytestmark = pytest.mark.timeout(300)
 
@@ -80,6 +80,27 @@ def test_the_live_page_follows_a_run_to_its_verdict(tab):
     tab.assert_nothing_was_injected()
     assert all(url.startswith(dashboard.url) for url in tab.urls)
     assert tab.complaints == []
+
+
+@pytest.mark.slow
+def test_the_live_page_shows_drops_and_resends_while_the_agents_run(tab, tmp_path):
+    plan = plan_file(tmp_path, link=[{"between": ["5", "6"], "drop": 0.4, "delay_ms": 5}])
+    endless = ("--stop", "never", "--max-rounds", 10**9, "--faults", plan, "--dashboard")
+    with start_command("run", BARAN_WU, "--workers", 2, *endless) as process:
+        try:
+            tab.open(re.search(r"http://\S+", process.stderr.readline().decode())[0])
+            tab.card("Faults over time").locator(".legendtext", has_text="resent").wait_for()
+            tab.card("Feeder").locator(".legendtext", has_text="% dropped").wait_for()
+            assert tab.text("#verdict h2") == "Solving"
+            assert re.search(r"1 rule for links\. Of .* dropped, .* resent", tab.text("#faults"))
+            hovered = tab.hover_labels("Feeder", "links")
+            assert any(re.match(r"[56] → [56]: [\d,]+ dropped and", text) for text in hovered)
+            process.send_signal(signal.SIGINT)
+            process.communicate(timeout=60)
+        finally:
+            process.kill()
+    tab.page.wait_for_selector("body[data-drawn=warn]")
+    assert "Faults over time" in tab.chart_titles()
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 import varmesh
+from coordinator.config.problem import pose_problem
 from coordinator.report.views.day_charts import MAX_POINTS, telling_steps
 from coordinator.report.views.run import LiveRun, run_page
 from coordinator.report.views.sketch import Sketch
@@ -221,6 +222,21 @@ def test_the_header_names_the_faults_of_flags_and_plan(tmp_path):
         f"Of {run.result.faults.frames} frames: {run.result.faults.corrupted} corrupted"
     )
     assert faults.endswith("Restarts: 1.")
+
+
+def test_the_live_counts_of_faults_rise_to_the_results():
+    options = {"algorithm": "sweep", "engine": "sim", "drop": 0.3, "delay_ms": 2}
+    live = LiveRun(pose_problem(SMALL, options))
+    result = varmesh.run(SMALL, on_progress=live.add, **options)
+    page = live.page()
+    for name, total in (
+        ("dropped", result.faults.dropped),
+        ("resent", result.faults.retransmitted),
+    ):
+        curve = trace(panel(page, "Faults over time"), name)
+        assert (curve["y"][0], curve["y"][-1]) == (0, total)
+        assert curve["x"][-1] == pytest.approx(result.seconds.virtual)
+    assert len(trace(panel(page, "Feeder"), "links")["x"]) == 3
 
 
 def test_only_the_line_that_drops_frames_is_marked(tmp_path):
