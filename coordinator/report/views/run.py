@@ -75,8 +75,10 @@ class LiveRun:
             residuals = (news.primal_residual, news.dual_residual)
             rows.append(HistoryRow(news.round, None, *residuals, None, None, None, news.elapsed_s))
         self._rows = rows[::2] if len(rows) > MAX_LIVE_ROWS else rows
-        earlier = self._faults[::2] if len(self._faults) > MAX_LIVE_ROWS else self._faults
-        self._faults = [*earlier, (news.clock_s, news.faults)]
+        # Agents report in batches, and the pauses between those are no pauses in the faults.
+        if news.faults != self._faults[-1][1]:
+            earlier = self._faults[::2] if len(self._faults) > MAX_LIVE_ROWS else self._faults
+            self._faults = [*earlier, (news.clock_s, news.faults)]
 
     def page(self) -> Page:
         problem, sketch, news = self._problem, self._sketch, self._latest
