@@ -1,19 +1,19 @@
 """The functions behind `import varmesh`."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from coordinator.config.problem import Problem, open_source, pose_problem
+from coordinator.config.problem import open_source, pose_problem
 from coordinator.config.settings import FEEDER_OPTIONS
-from coordinator.report import run_dashboard
-from coordinator.results.files import prepare_folder, write_run
+from coordinator.experiments.track.job import TrackJob
+from coordinator.experiments.track.task import pose_task
+from coordinator.job import Job, R, RunJob
 from coordinator.results.result import Result
-from coordinator.runtime.engines.base import Engine
+from coordinator.results.track import TrackResult, TrackWatcher
 from coordinator.runtime.interrupts import deferred_interrupts
-from coordinator.runtime.progress import Progress, Watcher
-from coordinator.runtime.session import open_engine
+from coordinator.runtime.progress import Progress
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow, exact_flow
@@ -47,36 +47,25 @@ def run(
     `source` is a `Feeder` or anything that `load` takes, and the options are the fields of
     `Settings`. Bad input raises `InputError`; every other ending, Ctrl-C included, is a `status`.
     """
-    problem = pose_problem(source, options)
-    with deferred_interrupts() as interrupted:
-        return carry_out(problem, interrupted, nullcontext(on_progress))
+    return _carry_out(RunJob(pose_problem(source, options)), on_progress)
 
 
-def carry_out(
-    problem: Problem,
-    interrupted: Callable[[], bool],
-    watching: AbstractContextManager[Watcher | None],
-    announce: Callable[[Result], None] = lambda _: None,
-    start_engine: Callable[[Problem], Engine] = open_engine,
-) -> Result:
-    """A run with its live page and its files, for `run` and the command line alike.
+def track(
+    source: Any,
+    profile: str | Path | None = None,
+    *,
+    on_progress: TrackWatcher | None = None,
+    **options: Any,
+) -> TrackResult:
+    """Let the agents follow changing load and PV, and compare them with other controllers.
 
-    `watching` lasts as long as the agents. `announce` comes before the files, which may fail.
+    Without a `profile` they follow a seeded cloudy day, which `step_s=300` or `hours="11-13"`
+    shortens. `source` and the other options are those of `run`, and `on_progress` gets every step
+    as it ends. Bad input raises `InputError`; Ctrl-C returns the steps so far.
     """
-    out = problem.settings.out
-    with run_dashboard(problem) as dashboard:
-        if out:
-            prepare_folder(Path(out), problem.source)
-        # Loads the solvers, which `load` and `flow` can do without.
-        from coordinator.run import execute
+    return _carry_out(TrackJob(pose_task(source, {**options, "profile": profile})), on_progress)
 
-        with watching as watcher:
-            watchers = [*dashboard.watchers, *([watcher] if watcher else [])]
-            done = execute(problem, interrupted, watchers, start_engine)
-        try:
-            announce(done.result)
-        finally:  # a closed pipe must not lose the files
-            dashboard.finish(done)
-            if out:
-                write_run(done, Path(out))
-    return done.result
+
+def _carry_out(job: Job[Any, Any, R], on_progress: Callable[[Any], None] | None) -> R:
+    with deferred_interrupts() as interrupted:
+        return job.carry_out(interrupted, nullcontext(on_progress))

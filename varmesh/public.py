@@ -10,9 +10,8 @@ from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.feeder import Bus, Feeder
 from scenarios.formats.pandapower.setpoints import apply_setpoints
 from scenarios.powerflow import Flow
-from varmesh.api import flow, load, run
+from varmesh.api import flow, load, run, track
 from varmesh.studies import study
-from varmesh.tracking import track
 
 __all__ = [
     "Bus",

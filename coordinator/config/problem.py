@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +32,10 @@ class Problem:
     weight_changes: Mapping[int, Sequence[WeightChange]]
     # The feeder with all of its inverters, once `feeder` has only those that the agents chose.
     unnarrowed: Feeder | None = None
+    # Each bus's setpoint and memory from `--warm-start`, once that file has been read.
+    warm_start: Sequence[tuple[float, tuple[float, ...]]] | None = None
 
-    @property
+    @cached_property
     def final_feeder(self) -> Feeder:
         """The feeder once every change of weight has been made, which is what the check solves."""
         if not self.weight_changes:

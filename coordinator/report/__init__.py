@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from coordinator.config.problem import Problem
     from coordinator.config.settings import Settings
     from coordinator.report.page import LiveViews, Page
+    from coordinator.results.run import Run
     from coordinator.results.track import TrackProgress, TrackResult
-    from coordinator.run import Run
     from coordinator.runtime.progress import Progress
     from scenarios.feeder import Feeder
 

@@ -1,25 +1,13 @@
 """A run round by round, measured against the central optimum."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.results.grid import flow_at, operating_point
-from coordinator.results.result import Moment
+from coordinator.results.grid import flow_at
+from coordinator.results.result import HistoryRow, Moment, OperatingPoint
 from coordinator.results.trace import Trace
 from scenarios.feeder import Feeder
-
-
-class HistoryRow(NamedTuple):
-    round: int
-    d_kvar: float | None  # the paper's D(k): the mean absolute setpoint error
-    primal_residual: float
-    dual_residual: float
-    loss_kw: float | None
-    v_min_pu: float | None
-    v_max_pu: float | None
-    seconds: float  # virtual in `sim`
 
 
 def build_history(
@@ -31,10 +19,13 @@ def build_history(
         d_kvar = None
         if optimum is not None:
             d_kvar = float(np.abs(optimum - sampled.q_kvar).sum()) / max(feeder.line_count, 1)
-        point = operating_point(flow_at(feeder, sampled.q_kvar))
+        flow = flow_at(feeder, sampled.q_kvar)
         residuals = (sampled.primal_residual, sampled.dual_residual)
-        flow = (point.loss_kw, point.v_min_pu, point.v_max_pu)
-        rows.append(HistoryRow(sampled.round, d_kvar, *residuals, *flow, sampled.time_s))
+        point = (
+            OperatingPoint(flow.loss_kw, flow.v_min_pu, flow.v_max_pu) if flow else OperatingPoint()
+        )
+        grid = point.loss_kw, point.v_min_pu, point.v_max_pu
+        rows.append(HistoryRow(sampled.round, d_kvar, *residuals, *grid, seconds=sampled.time_s))
     return tuple(rows)
 
 

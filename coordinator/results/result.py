@@ -1,17 +1,20 @@
 """The result of a run, which is also the layout of `result.json`."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from coordinator.results.checks import Check, Infeasibility
+from coordinator.results.display import Displayed, as_frame, figure, limits_words
 from protocol.control import Status
 from scenarios.errors import InputError
 from scenarios.files import decode_unicode, read_bytes
 
 RESULT_FORMAT = 1
+LIMIT_TOLERANCE_PU = 1e-4
 MAX_RESULT_BYTES = 200_000_000
 
 
@@ -33,6 +36,28 @@ class OperatingPoint:
     loss_kw: float | None = None
     v_min_pu: float | None = None
     v_max_pu: float | None = None
+    excess_pu: float | None = None  # how far the worst bus is outside its limits, or 0
+
+    @property
+    def breach_pu(self) -> float:
+        """The excess if it counts as outside the limits, and infinity for a collapse."""
+        if self.excess_pu is None:
+            return math.inf
+        return self.excess_pu if self.excess_pu > LIMIT_TOLERANCE_PU else 0.0
+
+
+@dataclass(frozen=True)
+class HistoryRow:
+    """A sampled round. A residual is the largest of any bus."""
+
+    round: int
+    d_kvar: float | None  # the paper's D(k): the mean absolute setpoint error
+    primal_residual: float | None
+    dual_residual: float | None
+    loss_kw: float | None
+    v_min_pu: float | None
+    v_max_pu: float | None
+    seconds: float  # virtual in `sim`
 
 
 @dataclass(frozen=True)
@@ -102,8 +127,8 @@ class HandoverResult:
     error_kvar: float | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Result:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result(Displayed):
     format: int = RESULT_FORMAT
     status: Status
     verified: bool
@@ -125,14 +150,24 @@ class Result:
     lost_bus: str | None = None
     faults: FaultCounts = FaultCounts()
     seconds: Seconds = Seconds()
-    settings: dict[str, Any] = field(repr=False)
-    buses: tuple[BusResult, ...] = field(repr=False)
-    links: tuple[LinkResult, ...] = field(default=(), repr=False)
+    settings: dict[str, Any]
+    buses: tuple[BusResult, ...]
+    links: tuple[LinkResult, ...] = ()
     cost: Costs | None = None  # None in a result of release 0.1.0
     polished: bool = False
     handover: HandoverResult | None = None
     # From when the sampled setpoints stay within `tol` of the central solve.
     to_tolerance: Moment | None = None
+    # In the exact power flow. None in a result of release 0.1.0.
+    limits_held: bool | None = None
+    history: tuple[HistoryRow, ...] = ()
+
+    @property
+    def headline(self) -> str:
+        words = [self.status.value]
+        if self.verified or self.exit_code:  # a fixed policy is neither
+            words.append("verified" if self.verified else "not verified")
+        return ", ".join(words + limits_words(self.limits_held))
 
     @property
     def setpoints_kvar(self) -> dict[str, float]:
@@ -141,6 +176,27 @@ class Result:
 
     def to_json(self) -> str:
         return to_json(self)
+
+    def to_frame(self, table: str = "buses") -> Any:
+        """A pandas DataFrame of the `buses`, by name, or of the `history`, by round."""
+        tables = {"buses": (BusResult, self.buses), "history": (HistoryRow, self.history)}
+        if table not in tables:
+            raise InputError(f"to_frame takes {' or '.join(tables)}, not {table!r:.60}")
+        kind, rows = tables[table]
+        names = [each.name for each in fields(kind) if each.name != "memory"]
+        return as_frame({name: [getattr(row, name) for row in rows] for name in names})
+
+    def _facts(self) -> dict[str, str]:
+        idle_kw = self.comparison.get("none", OperatingPoint()).loss_kw
+        inverters = sum(bus.headroom_kvar > 0 for bus in self.buses)
+        return {
+            "Result": self.headline,
+            "verdict": self.message,
+            "loss": f"{figure(self.loss_kw)} kW, against {figure(idle_kw)} kW with no control",
+            "voltage": f"{figure(self.v_min_pu)} to {figure(self.v_max_pu)} pu",
+            "effort": f"{self.rounds:,} rounds and {self.messages:,} messages",
+            "setpoints": f"{inverters:,} inverters on {len(self.buses):,} buses, in to_frame()",
+        } | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
 
 
 def to_json(value: object) -> str:

@@ -5,10 +5,12 @@ power flow, and are None at a step where the grid collapses or a controller has 
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
-from coordinator.results.result import Costs, FaultCounts, LinkResult, to_json
+from coordinator.results.display import Displayed, as_frame, figure, limits_words
+from coordinator.results.result import Costs, FaultCounts, LinkResult, OperatingPoint, to_json
+from scenarios.errors import InputError, counted
 
 TRACK_FORMAT = 1
 # The controllers beside the agents' algorithm, by their keys in `controllers`.
@@ -90,8 +92,8 @@ class TrackSeconds:
     compare: float = 0.0  # the other controllers and the check
 
 
-@dataclass(frozen=True, kw_only=True)
-class TrackResult:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TrackResult(Displayed):
     format: int = TRACK_FORMAT
     status: TrackStatus
     # Every step was decided in time and passed the check against the central solve.
@@ -122,19 +124,52 @@ class TrackResult:
     series: StepSeries = field(repr=False)
     cost: Costs = field(default_factory=Costs)
     polished_steps: int = 0
+    limits_held: bool | None = None  # in the exact power flow, at every step
+    # What each inverter applied at each step, by its bus.
+    setpoints_kvar: dict[str, tuple[float, ...]] = field(default_factory=dict)
+
+    @property
+    def headline(self) -> str:
+        words: list[str] = [self.status]
+        if self.verified_steps or self.exit_code:  # a fixed policy has neither
+            words.append(f"{self.verified_steps:,} of {counted(self.steps, 'step')} verified")
+        return ", ".join(words + limits_words(self.limits_held))
+
+    def columns(self, table: str) -> list[tuple[str, tuple[Any, ...]]]:
+        """Of `steps`, with a few for each controller, or of `setpoints`, with one per inverter."""
+        series = self.series
+        if table == "setpoints":
+            inverters = [(f"q_kvar:{bus}", each) for bus, each in self.setpoints_kvar.items()]
+            return [("time_s", series.time_s), ("time", series.time), *inverters]
+        if table != "steps":
+            raise InputError(f"the tables are steps and setpoints, not {table!r:.60}")
+        columns, newer = [], []
+        parts = {f"{name.replace('-', '_')}_": c.series for name, c in self.controllers.items()}
+        for prefix, part in ({"": series} | parts).items():
+            for each in fields(part):
+                # A field with a default came after the first release, whose columns stay first.
+                column = prefix + each.name, getattr(part, each.name)
+                if each.default is MISSING:
+                    columns.append(column)
+                elif len(column[1]) == self.steps:
+                    newer.append(column)
+        return columns + newer
+
+    def to_frame(self, table: str = "steps") -> Any:
+        """A pandas DataFrame of the `steps` or of the `setpoints`, by time."""
+        return as_frame(dict(self.columns(table)))
+
+    def _facts(self) -> dict[str, str]:
+        losses = (f"{name} {figure(each.loss_kwh)}" for name, each in self.controllers.items())
+        return {
+            "TrackResult": self.headline,
+            "verdict": self.message,
+            "lost kWh": ", ".join(losses),
+            "effort": f"{counted(self.steps, 'step')} and {self.messages:,} messages",
+        } | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
 
     def to_json(self) -> str:
         return to_json(self)
-
-
-@dataclass(frozen=True)
-class GridPoint:
-    """One entry of a `GridSeries`."""
-
-    loss_kw: float | None = None
-    v_min_pu: float | None = None
-    v_max_pu: float | None = None
-    excess_pu: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,7 +189,7 @@ class TrackProgress:
     rounds: int
     messages: int
     late_steps: int  # so far
-    controllers: Mapping[str, GridPoint]
+    controllers: Mapping[str, OperatingPoint]
     # Per bus, in input order.
     snapshots: Mapping[str, Snapshot] = field(repr=False)
     headroom_kvar: tuple[float, ...] = field(repr=False)

@@ -7,7 +7,8 @@ every agent has reported its end. It never sees the central answer, and never de
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self
 
@@ -79,6 +80,23 @@ def open_engine(problem: Problem) -> Engine:
     return ProcessEngine(host_specs(problem, groups), settings.restarts)
 
 
+StartEngine = Callable[[Problem], Engine]
+
+
+@contextmanager
+def start_agents(
+    problem: Problem,
+    interrupted: Callable[[], bool],
+    on_poll: Callable[["Session"], None],
+    start_engine: StartEngine = open_engine,
+) -> Iterator["Session"]:
+    launched_s = time.monotonic()
+    with Session(problem, start_engine(problem), interrupted, on_poll) as session:
+        session.wait_for_agents()
+        session.startup_s = time.monotonic() - launched_s
+        yield session
+
+
 class Session:
     def __init__(
         self,
@@ -92,6 +110,7 @@ class Session:
         self.trace = Trace(len(feeder))
         self.finals: dict[int, Final] = {}
         self.started = False
+        self.startup_s = self.solve_s = 0.0  # real time, and the second over all steps
         self._interrupted, self._on_poll = interrupted, on_poll
         self.traffic = Traffic()
         self._plan, self._crashes = problem.faults, list(problem.faults.crashes)
@@ -135,7 +154,7 @@ class Session:
         self._loss = self._loss if self._gone else None
         self.finals, self.trace = {}, Trace(len(self.feeder))
         self._arrivals.clear()
-        began_s = self.engine.now_s
+        began_s, really_began_s = self.engine.now_s, time.monotonic()
         self._begin(range(len(self.feeder)))
         while not self._loss and not self._all_ended():
             if self._interrupted() or self.engine.now_s >= began_s + budget_s:
@@ -146,6 +165,7 @@ class Session:
         if cut_short and self.started:
             self._halt()
         solve = self._outcome(elapsed_s, cut_short)
+        self.solve_s += time.monotonic() - really_began_s
         self._most_rounds = max(self._most_rounds, solve.rounds)
         return solve
 

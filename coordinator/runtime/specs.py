@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from coordinator.config.problem import Problem
@@ -57,7 +58,8 @@ def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSp
 def _agent_specs(problem: Problem) -> list[AgentSpec]:
     feeder = problem.feeder
     rules = problem.settings.rules(problem.faults.typical_delay_s)
-    q_kvar, memories = _starting_point(problem)
+    start = with_warm_start(problem).warm_start or [(0.0, ())] * len(feeder)
+    q_kvar, memories = zip(*start, strict=True)
     return [
         AgentSpec(
             bus_id,
@@ -73,15 +75,13 @@ def _agent_specs(problem: Problem) -> list[AgentSpec]:
     ]
 
 
-def _starting_point(problem: Problem) -> tuple[list[float], list[tuple[float, ...]]]:
-    """The setpoints at which the buses take their measurements, and what they remember."""
+def with_warm_start(problem: Problem) -> Problem:
+    """Read `--warm-start`, whose file this run may be about to replace."""
     feeder, path = problem.feeder, problem.settings.warm_start
-    if path is None:
-        return [0.0] * len(feeder), [()] * len(feeder)
+    if path is None or problem.warm_start:
+        return problem
     earlier = {bus.bus: bus for bus in load_result(Path(path)).buses}
     if missing := [bus.name for bus in feeder.buses if bus.name not in earlier]:
         raise InputError(f"{path}: is of another feeder, with no bus {missing[0]!r}")
-    return (
-        [bus.clip(earlier[bus.name].q_kvar) for bus in feeder.local_data],
-        [earlier[bus.name].memory for bus in feeder.buses],
-    )
+    start = [(b.clip(earlier[b.name].q_kvar), earlier[b.name].memory) for b in feeder.local_data]
+    return replace(problem, warm_start=start)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from coordinator.results.checks import Check, Optimum
+from coordinator.results.result import LIMIT_TOLERANCE_PU
 from coordinator.verify.problem import ScaledProblem
 from coordinator.verify.solve import FEASIBLE_SQ, descend
 from scenarios.errors import VoltageCollapseError
@@ -14,7 +15,6 @@ from scenarios.powerflow import Flow
 from scenarios.tree import Vector
 
 LOSS_TOLERANCE = 1e-3
-LIMIT_TOLERANCE_PU = 1e-4
 # Of an inverter's rating: room for rounding in its headroom.
 HEADROOM_TOLERANCE = 1e-6
 

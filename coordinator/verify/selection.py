@@ -5,22 +5,25 @@ from dataclasses import replace
 from coordinator.config.problem import Problem
 from coordinator.results.checks import Optimum
 from coordinator.runtime.session import Solve
-from coordinator.verify.solve import solve_central
+from coordinator.verify.reference import Reference
 from scenarios.feeder import Bus
 
 
-def narrow_to_chosen(problem: Problem, optimum: Optimum, solve: Solve) -> tuple[Problem, Optimum]:
-    """`optimum` uses every inverter, so it bounds what any other choice could reach."""
+def narrow_to_chosen(
+    problem: Problem, reference: Reference, solve: Solve
+) -> tuple[Problem, Reference]:
+    """The optimum with every inverter bounds what any other choice could reach."""
+    optimum = reference.optimum(problem.final_feeder)
     if not optimum.feasible:
-        return problem, optimum  # the feeder's failure, whatever its other trees chose
+        return problem, reference  # the feeder's failure, whatever its other trees chose
     feeder, settings = problem.feeder, problem.settings
     left_out = {bus_id for bus_id, final in solve.finals.items() if not final.chosen}
     buses = (_idle(bus) if i in left_out else bus for i, bus in enumerate(feeder.buses))
     problem = replace(problem, feeder=feeder.with_buses(buses), unnarrowed=feeder)
-    narrowed = solve_central(problem.final_feeder, settings.model, soft=settings.soft_limits)
+    narrowed = Reference(settings)
     able = [i for i, bus in enumerate(feeder.local_data) if bus.headroom_kvar > 0]
     note = f"The agents chose {len(set(able) - left_out)} of {len(able)} inverters. "
-    note += _assess(narrowed, optimum)
+    note += _assess(narrowed.optimum(problem.final_feeder), optimum)
     return replace(
         problem, feeder=problem.feeder.with_buses(problem.feeder.buses, [note])
     ), narrowed

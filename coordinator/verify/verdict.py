@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from math import inf
 
 from coordinator.config.problem import Problem
+from coordinator.config.settings import Settings
 from coordinator.results import exit_codes
 from coordinator.results.checks import Check, Infeasibility, Optimum
-from coordinator.results.grid import flow_at, operating_point
-from coordinator.results.history import time_to_tolerance
+from coordinator.results.grid import excess_pu, flow_at, operating_point
+from coordinator.results.history import build_history, time_to_tolerance
 from coordinator.results.result import (
+    LIMIT_TOLERANCE_PU,
     BusResult,
     HandoverResult,
     OperatingPoint,
@@ -16,40 +18,23 @@ from coordinator.results.result import (
     Seconds,
 )
 from coordinator.runtime.session import Session, Solve
-from coordinator.verify.check import check_setpoints
 from coordinator.verify.infeasibility import explain_infeasibility
+from coordinator.verify.reference import Assessment
 from protocol.control import Handover, Status
 from scenarios.errors import counted, some_of
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
 
-LIMIT_TOLERANCE_PU = 1e-4
 
-
-def judge(
-    problem: Problem,
-    optimum: Optimum,
-    session: Session,
-    solve: Solve,
-    seconds: Seconds,
-) -> Result:
+def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds) -> Result:
     feeder, settings = problem.final_feeder, problem.settings
-    algorithm, finals = settings.algorithm_class, solve.finals
+    (solve, optimum, check), verified, finals = step, step.verified, step.solve.finals
     flow = flow_at(feeder, solve.q_kvar)
-    point = operating_point(flow)
-    check = check_setpoints(
-        feeder,
-        solve.produced_kvar,
-        optimum,
-        settings.model,
-        settings.tol,
-        limits=algorithm.holds_limits,
-    )
-    verified = check.passed and solve.status == Status.CONVERGED
+    point = operating_point(feeder, flow)
     infeasibility = None
     if optimum.accurate and not optimum.feasible:
         infeasibility = explain_infeasibility(feeder, settings.model)
-    exit_code, message = _verdict(problem, solve, check, infeasibility)
+    exit_code, message = _verdict(problem, solve, check, infeasibility, not point.breach_pu)
     if solve.handover:
         message += " " + _describe_handover(settings.algorithm, solve.handover, solve.polished)
     traffic, engine, handover = session.traffic, session.engine, solve.handover
@@ -60,7 +45,7 @@ def judge(
         exit_code=exit_code,
         message=message,
         warnings=(
-            *_warnings(problem, flow, verified),
+            *_warnings(problem, flow),
             *_clipped(problem, solve),
             *session.idle_faults(),
         ),
@@ -91,6 +76,8 @@ def judge(
         ),
         links=traffic.faulty_links(feeder),
         cost=cost,
+        limits_held=not point.breach_pu,
+        history=build_history(feeder, session.trace, optimum.q_kvar),
         polished=solve.polished,
         handover=HandoverResult(*handover) if handover else None,
         to_tolerance=time_to_tolerance(feeder, session.trace, optimum.q_kvar, check.tolerance_kvar),
@@ -99,24 +86,26 @@ def judge(
 
 def _comparison(feeder: Feeder, optimum: Optimum) -> dict[str, OperatingPoint]:
     setpoints = {
-        "none": [0.0] * len(feeder),
+        "none": [bus.clip(0.0) for bus in feeder.local_data],
         "local": [bus.local_setpoint_kvar for bus in feeder.local_data],
         "central": optimum.q_kvar,
     }
     return {
-        name: operating_point(flow_at(feeder, q)) for name, q in setpoints.items() if q is not None
+        name: operating_point(feeder, flow_at(feeder, q))
+        for name, q in setpoints.items()
+        if q is not None
     }
 
 
 def _verdict(
-    problem: Problem, solve: Solve, check: Check, infeasibility: Infeasibility | None
+    problem: Problem, solve: Solve, check: Check, infeasibility: Infeasibility | None, held: bool
 ) -> tuple[int, str]:
     settings, reasons = problem.settings, "; ".join(check.reasons)
     match solve.status:
         case Status.CONVERGED if not settings.algorithm_class.optimises:
             return exit_codes.OK, "A fixed policy, which does not seek the optimum."
         case Status.CONVERGED if check.passed:
-            return exit_codes.OK, "The setpoints agree with the central solve."
+            return exit_codes.OK, describe_match(settings, held)
         case Status.CONVERGED if settings.stop == "residuals":
             return exit_codes.FAILED, (
                 f"The residuals stopped the agents too soon: {reasons}. Use --stop exact."
@@ -151,6 +140,16 @@ def _verdict(
     return exit_codes.FAILED, f"The iteration broke down{advice}."
 
 
+def describe_match(settings: Settings, held: bool, subject: str = "The setpoints") -> str:
+    """Matching a model's optimum is one thing, and holding the limits on the real grid another."""
+    model = "exact" if settings.model == "distflow" else "linear"
+    grid = "and hold" if held else "but do NOT hold"
+    text = f"{subject} match the {model} optimum, {grid} the limits on the real grid."
+    if held or settings.model == "distflow":
+        return text
+    return f"{text} To hold them, use --algorithm sweep --model distflow."
+
+
 def _describe_handover(algorithm: str, handover: Handover, finished: bool) -> str:
     error = f", with a mean error of {handover.error_kvar:.2g} kvar" * (handover.error_kvar < inf)
     return (
@@ -177,30 +176,19 @@ def describe_loss(feeder: Feeder, solve: Solve) -> str:
     )
 
 
-def _warnings(problem: Problem, flow: Flow | None, verified: bool) -> Iterator[str]:
+def _warnings(problem: Problem, flow: Flow | None) -> Iterator[str]:
     if flow is None:
         yield "The voltage collapses at these setpoints: the exact power flow has no solution."
         return
-    feeder = problem.feeder
-    breaches = [
-        (abs(v_pu - limit_pu), v_pu, limit_pu, bus.name)
-        for bus, v_pu, row in zip(feeder.local_data, flow.v_pu, feeder.buses, strict=True)
-        if row.parent is not None
-        for limit_pu in [min(max(v_pu, bus.v_min_pu), bus.v_max_pu)]
-        if abs(v_pu - limit_pu) > LIMIT_TOLERANCE_PU
-    ]
-    if not breaches:
+    feeder, excess = problem.feeder, excess_pu(problem.feeder, flow)
+    if not (count := int((excess > LIMIT_TOLERANCE_PU).sum())):
         return
-    _, v_pu, limit_pu, name = max(breaches)
+    bus, v_pu = feeder.local_data[int(excess.argmax())], flow.v_pu[excess.argmax()]
+    limit_pu = bus.v_min_pu if v_pu < bus.v_min_pu else bus.v_max_pu
     text = (
-        f"The exact voltage is outside its limits at {len(breaches)} of {len(feeder)} buses, "
-        f"most at bus {name!r}: {v_pu:.4f} pu against {limit_pu:g}."
+        f"The exact voltage is outside its limits at {count} of {len(feeder)} buses, "
+        f"most at bus {bus.name!r}: {v_pu:.4f} pu against {limit_pu:g}."
     )
     if not problem.settings.algorithm_class.holds_limits:
         text += f" {problem.settings.algorithm} ignores voltage limits."
-    elif verified:
-        text += (
-            " The linear model held the limits; --algorithm sweep --model distflow holds them "
-            "on the exact power flow."
-        )
     yield text

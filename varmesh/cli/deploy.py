@@ -214,10 +214,11 @@ def _coordinate_replicas(
 
 def _run(problem: "Problem", engine: "Engine", as_json: bool) -> NoReturn:
     """The engine is open from the first, so that agents are sent home even if nothing is solved."""
-    from varmesh.cli.run import run_and_exit
+    from coordinator.job import RunJob
+    from varmesh.cli.run import carry_out_and_exit
 
     with closing(engine):
-        run_and_exit(problem, lambda _: engine, as_json)
+        carry_out_and_exit(RunJob(problem, lambda _: engine), as_json)
 
 
 @click.command(cls=GroupedCommand)

@@ -21,8 +21,8 @@ def paper(out: Path, quick: bool) -> None:
     from rich.progress import Progress
 
     from coordinator.experiments.paper.reproduce import FULL, QUICK, reproduce
-    from coordinator.results.files import prepare_folder
-    from coordinator.results.terminal import console
+    from coordinator.report.folder import prepare_folder
+    from coordinator.report.terminal import console
     from scenarios.files import write_atomically
 
     prepare_folder(out)

@@ -43,7 +43,7 @@ def study(source: str, vary: tuple[str, ...], dask: str | None, out: Path, **opt
     from rich.progress import Progress
 
     from coordinator.experiments.study.runner import dask_executor
-    from coordinator.results.terminal import console
+    from coordinator.report.terminal import console
     from varmesh.studies import carry_out, local_workers
 
     given = {each.name: options.pop(each.name) for each in fields(StudySettings)}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from coordinator.experiments.study.measure import ErrorPoint
 from coordinator.experiments.study.result import Row, StudyResult
-from coordinator.results.files import prepare_folder
+from coordinator.report.folder import prepare_folder
 from coordinator.results.result import to_json
 from scenarios.errors import InputError
 from scenarios.files import csv_text, same_file, write_atomically

@@ -1,23 +1,20 @@
 """What each step came to, and the totals over all of them."""
 
 import math
+from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import NamedTuple
 
-import numpy as np
-
-from coordinator.results.grid import flow_at
+from coordinator.results.grid import flow_at, operating_point
+from coordinator.results.result import OperatingPoint
 from coordinator.results.track import (
     NONE,
     ControllerResult,
-    GridPoint,
     GridSeries,
     Snapshot,
     StepSeries,
     WorstStep,
 )
-from coordinator.verify.verdict import LIMIT_TOLERANCE_PU
 from scenarios.feeder import Feeder
 
 HOUR_S = 3600.0
@@ -46,70 +43,56 @@ class Step:
     check_failure: str | None  # why a decided step did not verify
 
 
-class Observation(NamedTuple):
-    point: GridPoint
-    snapshot: Snapshot | None  # None where a controller has no setpoints
-
-
-class Grid:
-    """The exact power flow, judged by the feeder's limits."""
-
-    def __init__(self, feeder: Feeder) -> None:
-        limits_pu = np.array([(bus.v_min_pu, bus.v_max_pu) for bus in feeder.local_data])
-        # No inverter can move a substation's voltage.
-        limits_pu[list(feeder.substation_ids)] = -np.inf, np.inf
-        self._lower_pu, self._upper_pu = limits_pu.T
-
-    def observe(self, feeder: Feeder, q_kvar: Sequence[float] | None) -> Observation:
-        if q_kvar is None:
-            return Observation(GridPoint(), None)
-        if (flow := flow_at(feeder, q_kvar)) is None:
-            return Observation(GridPoint(), Snapshot(tuple(q_kvar), None))
-        excess_pu = float(abs(flow.v_pu - flow.v_pu.clip(self._lower_pu, self._upper_pu)).max())
-        return Observation(
-            GridPoint(flow.loss_kw, flow.v_min_pu, flow.v_max_pu, excess_pu),
-            Snapshot(tuple(q_kvar), tuple(flow.v_pu.tolist())),
-        )
-
-
-def breach_pu(point: GridPoint) -> float:
-    """The excess if it counts as outside the limits, and infinity for a collapse."""
-    if point.excess_pu is None:
-        return math.inf
-    return point.excess_pu if point.excess_pu > LIMIT_TOLERANCE_PU else 0.0
-
-
-def snapshots_of(observations: Mapping[str, Observation]) -> dict[str, Snapshot]:
-    return {name: seen.snapshot for name, seen in observations.items() if seen.snapshot}
+def observe(
+    feeder: Feeder, setpoints: Mapping[str, Sequence[float] | None]
+) -> tuple[dict[str, OperatingPoint], dict[str, Snapshot]]:
+    """What the grid does under each controller. One without setpoints has no snapshot."""
+    points, snapshots = {}, {}
+    for name, q_kvar in setpoints.items():
+        flow = None if q_kvar is None else flow_at(feeder, q_kvar)
+        points[name] = operating_point(feeder, flow)
+        if q_kvar is not None:
+            snapshots[name] = Snapshot(tuple(q_kvar), tuple(flow.v_pu.tolist()) if flow else None)
+    return points, snapshots
 
 
 class Ledger:
-    """Keeps a few numbers for every step, and each bus's for the worst step alone."""
+    """Keeps a few numbers and the agents' setpoints for every step, and all for the worst."""
 
     def __init__(self, controllers: Sequence[str], algorithm: str) -> None:
         self.steps: list[Step] = []
         self.late_steps = 0
+        self.setpoints_kvar: dict[str, array[float]] = {}
         self.worst_step: WorstStep | None = None
         self._algorithm = algorithm
-        self._points: dict[str, list[GridPoint]] = {name: [] for name in controllers}
+        self._points: dict[str, list[OperatingPoint]] = {name: [] for name in controllers}
         self._reactive_kvarh = dict.fromkeys(controllers, 0.0)
         self._worst: tuple[float, ...] = ()
 
-    def add(self, step: Step, feeder: Feeder, observations: Mapping[str, Observation]) -> None:
-        for name, (point, snapshot) in observations.items():
+    def add(
+        self,
+        step: Step,
+        feeder: Feeder,
+        points: Mapping[str, OperatingPoint],
+        snapshots: dict[str, Snapshot],
+    ) -> None:
+        for name, point in points.items():
             self._points[name].append(point)
-            if snapshot:
+            if snapshot := snapshots.get(name):
                 effort_kvar = sum(map(abs, snapshot.q_kvar))
                 self._reactive_kvarh[name] += effort_kvar * step.duration_s / HOUR_S
-        own, idle = observations[self._algorithm].point, observations[NONE].point
-        badness = (breach_pu(own), breach_pu(idle), idle.loss_kw or 0.0)
+        for bus, q_kvar in zip(feeder.local_data, snapshots[self._algorithm].q_kvar, strict=True):
+            if bus.rating_kva:
+                self.setpoints_kvar.setdefault(bus.name, array("d")).append(q_kvar)
+        own, idle = points[self._algorithm], points[NONE]
+        badness = (own.breach_pu, idle.breach_pu, idle.loss_kw or 0.0)
         if badness > self._worst:
             self._worst = badness
             self.worst_step = WorstStep(
                 step=len(self.steps),
                 buses=tuple(bus.name for bus in feeder.buses),
                 headroom_kvar=tuple(bus.headroom_kvar for bus in feeder.local_data),
-                controllers=snapshots_of(observations),
+                controllers=snapshots,
             )
         self.steps.append(step)
         self.late_steps += step.late
@@ -124,7 +107,7 @@ class Ledger:
     def _totals(self, name: str) -> ControllerResult:
         points, by_agents = self._points[name], name == self._algorithm
         pairs = list(zip(self.steps, points, strict=True))
-        outside = [step for step, point in pairs if breach_pu(point)]
+        outside = [step for step, point in pairs if point.breach_pu]
         series = GridSeries(
             *(tuple(getattr(point, each.name) for point in points) for each in fields(GridSeries))
         )

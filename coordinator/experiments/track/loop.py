@@ -4,28 +4,25 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from coordinator.experiments.track.ledger import (
-    Grid,
-    Ledger,
-    Observation,
-    Step,
-    breach_pu,
-    snapshots_of,
-)
-from coordinator.experiments.track.rivals import Rivals
+from coordinator.experiments.track.controllers import OtherControllers
+from coordinator.experiments.track.ledger import Ledger, Step, observe
 from coordinator.experiments.track.task import Task
 from coordinator.experiments.track.verdict import conclude
+from coordinator.results.grid import flow_at, operating_point
+from coordinator.results.result import OperatingPoint
 from coordinator.results.track import (
     CENTRAL,
     LOCAL,
     NONE,
     VOLT_VAR,
+    Snapshot,
     TrackProgress,
     TrackResult,
     TrackSeconds,
     TrackWatcher,
 )
-from coordinator.runtime.session import Loss, Session, Solve, open_engine
+from coordinator.runtime.session import Loss, Session, Solve, start_agents
+from coordinator.verify.reference import Reference
 from protocol.control import Status
 from scenarios.feeder import Feeder
 from scenarios.powerflow import measure
@@ -42,11 +39,8 @@ def follow(
     on_poll: Callable[[Session], None] = lambda _: None,
 ) -> TrackResult:
     """Run every step of the profile, or those that end before an interrupt."""
-    problem = task.agents_problem
-    launched_s = time.monotonic()
-    with Session(problem, open_engine(problem), interrupted, on_poll) as session:
-        session.wait_for_agents()
-        loop = _Loop(task, session, interrupted, startup_s=time.monotonic() - launched_s)
+    with start_agents(task.agents_problem, interrupted, on_poll) as session:
+        loop = _Loop(task, session, interrupted)
         for index in range(len(task.profile)):
             if interrupted() or not (progress := loop.step(index)):
                 break
@@ -56,19 +50,21 @@ def follow(
 
 
 class _Loop:
-    def __init__(
-        self, task: Task, session: Session, interrupted: Callable[[], bool], startup_s: float
-    ) -> None:
+    def __init__(self, task: Task, session: Session, interrupted: Callable[[], bool]) -> None:
         self._task, self._session, self._interrupted = task, session, interrupted
         problem = task.problem
         self._algorithm = algorithm = problem.settings.algorithm
-        # Agents that run `none` or `local` take the place of that rival.
+        # Agents that run `none` or `local` take the place of that controller.
         self._names = list(dict.fromkeys((NONE, LOCAL, VOLT_VAR, algorithm, CENTRAL)))
-        self._grid, self._rivals = Grid(problem.feeder), Rivals(problem)
+        settings = replace(problem.settings, soft_limits=True)
+        self._reference = reference = Reference(settings)
+        # An algorithm that ignores the limits is checked without them, and compared with them.
+        self._central = reference if reference.limits else Reference(settings, limits=True)
+        self._others = OtherControllers(self._central, len(problem.feeder))
         self._ledger, self._messages = Ledger(self._names, algorithm), 0
         self._applied_kvar = [0.0] * len(problem.feeder)
         self._loss: Loss | None = None
-        self._startup_s, self._solve_s, self._compare_s = startup_s, 0.0, 0.0
+        self._compare_s = 0.0
 
     def step(self, index: int) -> TrackProgress | None:
         """None if the step has no outcome, because of an interrupt or a failed start."""
@@ -76,11 +72,9 @@ class _Loop:
         feeder = profile.feeder_at(index)
         held_kvar = [b.clip(q) for b, q in zip(feeder.local_data, self._applied_kvar, strict=True)]
 
-        began_s = time.monotonic()
         session.idle_until(profile.times_s[index] - profile.times_s[0])
         solve = session.solve(measure(feeder, held_kvar), profile.durations_s[index])
         decided_s = time.monotonic()
-        self._solve_s += decided_s - began_s
         if self._interrupted() and solve.status not in _DECIDED:
             return None
         self._applied_kvar, self._loss = solve.applied_kvar, self._loss or solve.loss
@@ -88,11 +82,11 @@ class _Loop:
             return None
 
         step = self._judge(index, feeder, held_kvar, solve)
-        setpoints = {**self._rivals.setpoints(feeder), self._algorithm: solve.applied_kvar}
-        observations = {name: self._grid.observe(feeder, setpoints[name]) for name in self._names}
-        self._ledger.add(step, feeder, observations)
+        setpoints = {**self._others.setpoints(feeder), self._algorithm: solve.applied_kvar}
+        points, snapshots = observe(feeder, {name: setpoints[name] for name in self._names})
+        self._ledger.add(step, feeder, points, snapshots)
         self._compare_s += time.monotonic() - decided_s
-        return self._progress(step, feeder, solve, observations)
+        return self._progress(step, feeder, solve, points, snapshots)
 
     def result(self) -> TrackResult:
         session = self._session
@@ -103,16 +97,16 @@ class _Loop:
             cost=session.traffic.costs(),
             faults=session.traffic.faults(session.engine.restarts),
             links=session.traffic.faulty_links(session.feeder),
-            seconds=TrackSeconds(self._startup_s, self._solve_s, self._compare_s),
+            seconds=TrackSeconds(session.startup_s, session.solve_s, self._compare_s),
         )
 
     def _judge(self, index: int, feeder: Feeder, held_kvar: list[float], solve: Solve) -> Step:
-        profile, check = self._task.profile, None
+        profile = self._task.profile
         optimises = self._task.problem.settings.algorithm_class.optimises
-        if optimises and solve.status == Status.CONVERGED:
-            check = self._rivals.check(feeder, solve.produced_kvar)
-        optimum = self._rivals.optimum(feeder)
-        failure = "; ".join(check.reasons) if check else None
+        assessed = self._reference.assess(feeder, solve) if optimises else None
+        optimum = self._central.optimum(feeder)
+        converged = solve.status == Status.CONVERGED
+        failure = "; ".join(assessed.check.reasons) if assessed and converged else None
         if solve.status == Status.INFEASIBLE and optimum.feasible:
             failure = "the agents found it infeasible, and the central solve does not confirm that"
         earlier, self._messages = self._messages, self._session.traffic.costs().total.messages
@@ -125,18 +119,23 @@ class _Loop:
             feasible=optimum.feasible if optimum.accurate else None,
             status=_named(solve.status),
             late=solve.status not in _DECIDED,
-            verified=bool(check and check.passed),
+            verified=bool(assessed and assessed.verified),
             rounds=solve.rounds,
             messages=self._messages - earlier,
             polished=solve.polished,
             decision_s=min(solve.elapsed_s, profile.durations_s[index]),
             clipped_kw=profile.clipped_kw(index),
-            began_outside=bool(breach_pu(self._grid.observe(feeder, held_kvar).point)),
+            began_outside=bool(operating_point(feeder, flow_at(feeder, held_kvar)).breach_pu),
             check_failure=failure or None,
         )
 
     def _progress(
-        self, step: Step, feeder: Feeder, solve: Solve, observations: dict[str, Observation]
+        self,
+        step: Step,
+        feeder: Feeder,
+        solve: Solve,
+        points: dict[str, OperatingPoint],
+        snapshots: dict[str, Snapshot],
     ) -> TrackProgress:
         finals = solve.finals
         return TrackProgress(
@@ -153,8 +152,8 @@ class _Loop:
             rounds=step.rounds,
             messages=step.messages,
             late_steps=self._ledger.late_steps,
-            controllers={name: seen.point for name, seen in observations.items()},
-            snapshots=snapshots_of(observations),
+            controllers=points,
+            snapshots=snapshots,
             headroom_kvar=tuple(bus.headroom_kvar for bus in feeder.local_data),
             agent_status=tuple(
                 _named(finals[i].status if i in finals else Status.AGENT_LOST)

@@ -1,20 +1,23 @@
 """The progress bar and the summary of tracking."""
 
 import time
+from pathlib import Path
 from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
-from rich.text import Text
 
 from coordinator.experiments.track.task import Task
-from coordinator.results.terminal import LOG_INTERVAL_S, console, print_remarks
+from coordinator.report.terminal import (
+    CONTROLLER_NAMES,
+    LOCAL_POLICY,
+    LOG_INTERVAL_S,
+    console,
+    print_remarks,
+    print_verdict,
+)
 from coordinator.results.track import (
-    CENTRAL,
-    LOCAL,
-    NONE,
-    VOLT_VAR,
     ControllerResult,
     TrackProgress,
     TrackResult,
@@ -25,7 +28,6 @@ from scenarios.errors import counted
 REDRAW_S = 0.2
 # Once it has run this long, a profile that looks like taking this long gets advice.
 ADVICE_AFTER_S, SLOW_S = 15.0, 900.0
-_NAMES = {NONE: "no control", LOCAL: "local policy", VOLT_VAR: "Volt-VAr", CENTRAL: "central"}
 
 
 class ProgressBar:
@@ -102,18 +104,19 @@ def _ways_to_be_faster(task: Task) -> str:
 
 
 def print_summary(task: Task, result: TrackResult, screen: Console) -> None:
-    feeder, optimises = task.problem.feeder, task.problem.settings.algorithm_class.optimises
-    headline: str = result.status
-    if optimises:
-        headline += f", {result.verified_steps:,} of {counted(result.steps, 'step')} verified"
-    where = f"{feeder.name}, {len(feeder):,} buses, {result.algorithm}, {result.profile}"
-    colour = "bold green" if result.exit_code == 0 else "bold red"
-    screen.print(Text.assemble(f"{where}: ", (headline, colour)))
-    screen.print(result.message)
+    print_verdict(task.problem, result, screen, result.profile)
     if result.steps:
         screen.print(_comparison(result))
+        screen.print(LOCAL_POLICY, style="dim")
         screen.print(_effort(result))
+        screen.print(_where_setpoints_are(task))
     print_remarks(result, task.command(), screen)
+
+
+def _where_setpoints_are(task: Task) -> str:
+    if out := task.problem.settings.out:
+        return f"Every inverter's setpoints are in {Path(out) / 'setpoints.csv'}."
+    return "--out DIR writes every inverter's setpoints."
 
 
 def _comparison(result: TrackResult) -> Table:
@@ -122,7 +125,7 @@ def _comparison(result: TrackResult) -> Table:
         table.add_column(title, justify="right")
     for name, totals in result.controllers.items():
         style = "bold" if name == result.algorithm else None
-        table.add_row(_NAMES.get(name, name), *_cells(totals), style=style)
+        table.add_row(CONTROLLER_NAMES.get(name, name), *_cells(totals), style=style)
     return table
 
 

@@ -10,6 +10,7 @@ from coordinator.experiments.track.task import Task
 from coordinator.results import exit_codes
 from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
 from coordinator.runtime.session import Loss
+from coordinator.verify.verdict import describe_match
 from protocol.control import Status
 from scenarios.errors import counted
 
@@ -23,7 +24,8 @@ _CAUSES = {
 def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -> TrackResult:
     steps, feeder, controllers = ledger.steps, task.problem.feeder, ledger.controllers()
     lost_bus = feeder.buses[loss.bus_id].name if loss else None
-    exit_code, message = _verdict(task, steps)
+    held = not controllers[task.problem.settings.algorithm].outside_steps
+    exit_code, message = _verdict(task, steps, held)
     if polished := [step for step in steps if step.polished]:
         algorithm = task.problem.settings.algorithm
         message += (
@@ -61,10 +63,12 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
         worst_step=ledger.worst_step,
         series=ledger.series(),
         polished_steps=len(polished),
+        limits_held=held if steps else None,
+        setpoints_kvar={bus: tuple(each) for bus, each in ledger.setpoints_kvar.items()},
     )
 
 
-def _verdict(task: Task, steps: Sequence[Step]) -> tuple[int, str]:
+def _verdict(task: Task, steps: Sequence[Step], held: bool) -> tuple[int, str]:
     algorithm = task.problem.settings.algorithm_class
     if not steps:
         return exit_codes.FAILED, ""
@@ -87,7 +91,9 @@ def _verdict(task: Task, steps: Sequence[Step]) -> tuple[int, str]:
             + ("; there the agents break them least." if softened else ".")
         )
     if not sentences:
-        return exit_codes.OK, "The agents kept up, and every step agrees with the central solve."
+        return exit_codes.OK, describe_match(
+            task.problem.settings, held, "The agents kept up. Their setpoints"
+        )
     # Without soft limits there is nothing to converge to in an infeasible step.
     failed = wrong or any(algorithm.has_soft_limits or id(s) not in excused for s in late)
     return exit_codes.FAILED if failed else exit_codes.INFEASIBLE, " ".join(sentences)

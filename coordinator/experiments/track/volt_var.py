@@ -27,20 +27,23 @@ MAX_HALVINGS = 8
 def settle_volt_var(feeder: Feeder, start_kvar: Sequence[float]) -> list[float] | None:
     """Setpoints on the curve at the voltages that they cause; None if the grid collapses first.
 
-    PV is never curtailed, so the curve ends at each inverter's headroom.
+    PV is never curtailed, so the curve ends where each inverter's range does.
     """
-    rating_kva, headroom_kvar = np.array(
-        [(bus.rating_kva, bus.headroom_kvar) for bus in feeder.local_data]
+    rating_kva, low_kvar, high_kvar = np.array(
+        [(bus.rating_kva, *bus.q_range_kvar) for bus in feeder.local_data]
     ).T
-    most_kvar = np.minimum(CURVE_Q[0] * rating_kva, headroom_kvar)
+    ends_kvar = np.clip(np.outer((CURVE_Q[-1], CURVE_Q[0]), rating_kva), low_kvar, high_kvar)
     # On the way to a collapse the voltage sags, and the inverters inject all that they can.
-    for q_kvar in (np.clip(start_kvar, -most_kvar, most_kvar), most_kvar, 0.0 * most_kvar):
-        if (settled_kvar := _relax(feeder, q_kvar, rating_kva, most_kvar)) is not None:
+    for q_kvar in (np.array(start_kvar), ends_kvar[1], 0.0 * rating_kva):
+        settled_kvar = _relax(
+            feeder, q_kvar.clip(ends_kvar[0], ends_kvar[1]), rating_kva, ends_kvar
+        )
+        if settled_kvar is not None:
             return [float(each) for each in settled_kvar]
     return None
 
 
-def _relax(feeder: Feeder, q_kvar: Vector, rating_kva: Vector, most_kvar: Vector) -> Vector | None:
+def _relax(feeder: Feeder, q_kvar: Vector, rating_kva: Vector, ends_kvar: Vector) -> Vector | None:
     share = 1.0 / (1.0 + 0.6 * _loop_gain(feeder, rating_kva))
     least_share = share / 2**MAX_HALVINGS
     scale_kva = np.where(rating_kva > 0.0, rating_kva, 1.0)
@@ -54,7 +57,7 @@ def _relax(feeder: Feeder, q_kvar: Vector, rating_kva: Vector, most_kvar: Vector
             continue
         q_kvar = q_kvar + move_kvar
         curve_kvar = rating_kva * np.interp(flow.v_pu, CURVE_V_PU, CURVE_Q)
-        gap_kvar = np.clip(curve_kvar, -most_kvar, most_kvar) - q_kvar
+        gap_kvar = curve_kvar.clip(ends_kvar[0], ends_kvar[1]) - q_kvar
         error = float(abs(gap_kvar / scale_kva).max())
         if error <= TOLERANCE:
             return q_kvar

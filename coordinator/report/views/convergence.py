@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from coordinator.report.page import Chart, Panel, Plotly
 from coordinator.report.views import style
-from coordinator.results.history import HistoryRow
+from coordinator.results.result import HistoryRow
 
 
 def convergence_chart(rows: Sequence[HistoryRow], allowed_kvar: float | None) -> Panel:

@@ -9,10 +9,9 @@ from coordinator.report.views.convergence import convergence_chart
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, counted, per_unit
 from coordinator.results.grid import flow_at
-from coordinator.results.history import HistoryRow
-from coordinator.results.result import FaultCounts, Result
+from coordinator.results.result import FaultCounts, HistoryRow, Result
+from coordinator.results.run import Run
 from coordinator.results.track import Snapshot
-from coordinator.run import Run
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
 from scenarios.feeder import Feeder

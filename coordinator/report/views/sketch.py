@@ -10,9 +10,8 @@ from typing import TypeVar
 from coordinator.report.page import Plotly
 from coordinator.report.views.style import axis, label, plotted
 from coordinator.report.views.tree_layout import TreeLayout, lay_out, longest_runs
-from coordinator.results.result import LinkResult
+from coordinator.results.result import LIMIT_TOLERANCE_PU, LinkResult
 from coordinator.results.track import Snapshot
-from coordinator.verify.verdict import LIMIT_TOLERANCE_PU
 from protocol.local import NO_PARENT
 from scenarios.feeder import Feeder
 

@@ -10,17 +10,15 @@ from coordinator.report.views.day_charts import Day, day_charts
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, counted, duration, per_unit
 from coordinator.report.views.tree_chart import tree_chart
-from coordinator.results.result import FaultCounts
+from coordinator.results.result import LIMIT_TOLERANCE_PU, FaultCounts, OperatingPoint
 from coordinator.results.track import (
     CENTRAL,
     NONE,
     ControllerResult,
-    GridPoint,
     GridSeries,
     TrackProgress,
     TrackResult,
 )
-from coordinator.verify.verdict import LIMIT_TOLERANCE_PU
 from scenarios.feeder import Feeder
 
 
@@ -94,7 +92,7 @@ class LiveTrack:
 
 
 def _day_so_far(steps: Sequence[TrackProgress]) -> Day:
-    def series(points: list[GridPoint]) -> GridSeries:
+    def series(points: list[OperatingPoint]) -> GridSeries:
         return GridSeries(
             tuple(point.loss_kw for point in points),
             tuple(point.v_min_pu for point in points),

@@ -2,15 +2,15 @@ import math
 from dataclasses import replace
 
 import pytest
+from coordinator.experiments.track.traffic import Traffic
 
 from agents.algorithms.sweep import Sweep
-from coordinator.experiments.track import rivals
-from coordinator.experiments.track.traffic import Traffic
+from coordinator.verify import reference
 from protocol.control import Final, LinkCounts
 from scenarios.errors import InputError
 from scenarios.powerflow import exact_flow
 from scenarios.profiles import read_profile
-from varmesh.tracking import track
+from varmesh.api import track
 
 SWEEP = {"algorithm": "sweep", "model": "distflow", "engine": "sim"}
 CLOUD = "time,load,pv\n0,0.5,1\n60,0.5,0.3\n90,0.6,0.9\n210,0.5,1.05\n"
@@ -132,9 +132,9 @@ def test_wrong_setpoints_fail_the_check(feeder, write, monkeypatch):
 
 def test_the_central_optimum_does_not_steer_the_agents(feeder, write, monkeypatch):
     _, honest = tracked(feeder, write(CLOUD))
-    solve = rivals.solve_central
+    solve = reference.solve_central
     monkeypatch.setattr(
-        rivals,
+        reference,
         "solve_central",
         lambda *given, **named: replace(solve(*given, **named), q_kvar=(0.0,) * 7),
     )
@@ -182,7 +182,7 @@ def test_the_linear_algorithms_are_checked_in_their_own_model(feeder, write, alg
     assert (result.controllers[algorithm].outside_steps > 0) == (algorithm == "admm-nov")
 
 
-def test_a_fixed_policy_takes_its_rivals_place(feeder, write):
+def test_a_fixed_policy_takes_the_place_of_that_controller(feeder, write):
     result = track(feeder, write(CLOUD), algorithm="local", engine="sim")
     assert list(result.controllers) == ["none", "local", "volt-var", "central"]
     assert (result.exit_code, result.messages) == (0, 0)

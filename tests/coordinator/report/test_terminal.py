@@ -1,7 +1,7 @@
 import pytest
 
 from coordinator.config.problem import pose_problem
-from coordinator.results.terminal import ProgressLine
+from coordinator.report.terminal import ProgressLine
 from coordinator.runtime.progress import Progress
 
 

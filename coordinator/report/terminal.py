@@ -1,8 +1,10 @@
 """The progress line and the summary."""
 
 import shlex
+from collections.abc import Iterator
+from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from rich.console import Console
 from rich.live import Live
@@ -10,16 +12,23 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.config.problem import Problem
-from coordinator.results.result import FaultCounts, OperatingPoint, Result
-
-if TYPE_CHECKING:
-    from coordinator.results.track import TrackResult
-    from coordinator.runtime.progress import Progress
+from coordinator.results.result import Costs, FaultCounts, OperatingPoint, Result
+from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, TrackResult
+from coordinator.runtime.progress import Progress
+from protocol.control import Status
+from scenarios.errors import counted
 
 # In a log, a line this often; on a terminal the line is redrawn.
 LOG_INTERVAL_S = 5.0
 SLOW_ROUNDS, SLOW_S = 1000, 20.0
-_POLICY_NAMES = {"none": "no control", "local": "local policy", "central": "central optimum"}
+SETPOINTS_SHOWN = 4
+CONTROLLER_NAMES = {
+    NONE: "no control",
+    LOCAL: "local policy",
+    VOLT_VAR: "Volt-VAr",
+    CENTRAL: "central optimum",
+}
+LOCAL_POLICY = "Under the local policy each inverter covers its own bus's reactive load."
 
 
 def console(stderr: bool = False) -> Console:
@@ -45,7 +54,7 @@ class ProgressLine:
     def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
         self._live.stop()
 
-    def __call__(self, progress: "Progress") -> None:
+    def __call__(self, progress: Progress) -> None:
         if self._console.is_terminal:
             self._live.update(Text(self._describe(progress), no_wrap=True), refresh=True)
         elif progress.round and progress.elapsed_s >= self._log_at_s:
@@ -59,7 +68,7 @@ class ProgressLine:
             self._may_suggest_sweep = False
             self._console.print("ADMM is slow here; --algorithm sweep needs tens of round trips.")
 
-    def _describe(self, progress: "Progress") -> str:
+    def _describe(self, progress: Progress) -> str:
         if not progress.started:
             return f"starting {self._bus_count} agents"
         flow = progress.flow
@@ -70,18 +79,24 @@ class ProgressLine:
         return f"round {progress.round:,}  residuals {residuals}  {state}"
 
 
+def print_verdict(
+    problem: Problem, result: Result | TrackResult, screen: Console, *more: str
+) -> None:
+    """The start of a summary."""
+    feeder = problem.feeder
+    where = ", ".join((feeder.name, f"{len(feeder):,} buses", problem.settings.algorithm, *more))
+    colour = "red" if result.exit_code else "green" if result.limits_held else "yellow"
+    screen.print(Text.assemble(f"{where}: ", (result.headline, f"bold {colour}")))
+    screen.print(result.message)
+
+
 def print_summary(problem: Problem, result: Result, screen: Console) -> None:
     settings = problem.settings
-    headline = result.status.value
-    if settings.algorithm_class.optimises:
-        headline += ", verified" if result.verified else ", not verified"
-    where = f"{problem.feeder.name}, {len(problem.feeder):,} buses, {settings.algorithm}"
-    colour = "bold green" if result.exit_code == 0 else "bold red"
-    screen.print(Text.assemble(f"{where}: ", (headline, colour)))
-    screen.print(result.message)
-    if result.rounds:
-        screen.print(_effort(result))
+    print_verdict(problem, result, screen)
     screen.print(_comparison(result, settings.algorithm))
+    screen.print(LOCAL_POLICY, style="dim")
+    for line in (*_setpoints(result, settings.out), *_effort(result)):
+        screen.print(line)
     check = result.check
     if check and check.inverter_error_kvar is not None:
         screen.print(
@@ -93,7 +108,7 @@ def print_summary(problem: Problem, result: Result, screen: Console) -> None:
     print_remarks(result, replay, screen)
 
 
-def print_remarks(result: "Result | TrackResult", replay: str | None, screen: Console) -> None:
+def print_remarks(result: Result | TrackResult, replay: str | None, screen: Console) -> None:
     """The end of a summary."""
     if faults := _describe_faults(result.faults):
         screen.print(faults)
@@ -118,7 +133,29 @@ def _describe_faults(faults: FaultCounts) -> str:
     return " ".join(sentences + [f"Restarts: {faults.restarts}."] * bool(faults.restarts))
 
 
-def _effort(result: Result) -> str:
+def _setpoints(result: Result, out: str | None) -> Iterator[str]:
+    idle_kw = result.comparison["none"].loss_kw
+    if result.status == Status.CONVERGED and idle_kw and result.loss_kw is not None:
+        saved_kw = idle_kw - result.loss_kw
+        verb = "saved" if saved_kw >= 0 else "added"
+        share = f"{abs(saved_kw) / idle_kw * 100:.1f} %"
+        yield f"Loss {verb} against no control: {abs(saved_kw):.4g} kW, or {share}."
+    inverters = [bus for bus in result.buses if bus.headroom_kvar > 0]
+    largest = sorted(inverters, key=lambda bus: -abs(bus.q_kvar))[:SETPOINTS_SHOWN]
+    if not largest:
+        return
+    shown = ", ".join(f"{bus.q_kvar:+,.5g} at {bus.bus!r}" for bus in largest)
+    yield f"Largest setpoints in kvar, + to inject: {shown}."
+    count = counted(len(inverters), "setpoint")
+    if out:
+        yield f"{Path(out) / 'buses.csv'} has all {count}."
+    elif len(largest) < len(inverters):
+        yield f"--out DIR writes all {count} to buses.csv, and a report."
+
+
+def _effort(result: Result) -> Iterator[str]:
+    if not result.rounds:
+        return
     seconds = result.seconds
     processes = len({bus.pid for bus in result.buses} - {None})
     text = (
@@ -126,14 +163,21 @@ def _effort(result: Result) -> str:
         f"in {seconds.solve:.1f} s"
     )
     if processes:
-        return f"{text}; {processes:,} processes started in {seconds.startup:.1f} s."
-    return f"{text}; {seconds.virtual:.4g} s of virtual time." if seconds.virtual else f"{text}."
+        text += f"; {processes:,} processes started in {seconds.startup:.1f} s"
+    yield f"{text}; {seconds.virtual:.4g} s of virtual time." if seconds.virtual else f"{text}."
+    yield "The hops are the longest chain of messages that waited for one another."
+    cost = result.cost or Costs()
+    for name, part in ("The stopping test", cost.stopping), ("The sweep's polish", cost.polish):
+        if part.messages:
+            yield f"{name} took {part.messages:,} of the messages and {part.hops:,} of the hops."
 
 
 def _comparison(result: Result, algorithm: str) -> Table:
-    points = {_POLICY_NAMES[name]: point for name, point in result.comparison.items()}
+    points = {CONTROLLER_NAMES[name]: point for name, point in result.comparison.items()}
     if result.rounds:
-        points[algorithm] = OperatingPoint(result.loss_kw, result.v_min_pu, result.v_max_pu)
+        points[f"{algorithm} + sweep" if result.polished else algorithm] = OperatingPoint(
+            result.loss_kw, result.v_min_pu, result.v_max_pu
+        )
     table = Table("", box=None)
     for title in ("loss kW", "lowest pu", "highest pu"):
         table.add_column(title, justify="right")

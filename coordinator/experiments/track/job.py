@@ -1,0 +1,52 @@
+"""Tracking with its live page, its summary and its files."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+from rich.console import Console
+
+from coordinator.config.options import options_of
+from coordinator.experiments.track.task import Task
+from coordinator.experiments.track.terminal import ProgressBar, print_summary
+from coordinator.job import Job
+from coordinator.report import Dashboard, track_dashboard
+from coordinator.report.folder import TRACK_FILES, OutFolder
+from coordinator.results.track import TrackProgress, TrackResult, TrackWatcher
+from coordinator.runtime.session import Session
+
+
+class TrackJob(Job[TrackProgress, TrackResult, TrackResult]):
+    tables = tuple(TRACK_FILES)
+
+    def __init__(self, task: Task) -> None:
+        self.problem, self._task = task.problem, task
+        self._on_poll: Callable[[Session], None] = lambda _: None
+
+    def input_paths(self) -> list[str]:
+        own = self._task.profile_settings
+        given = [getattr(own, name) for name, each in options_of(own).items() if each.path]
+        return [*super().input_paths(), *(path for path in given if isinstance(path, str))]
+
+    def work(
+        self, interrupted: Callable[[], bool], watchers: Sequence[TrackWatcher]
+    ) -> TrackResult:
+        from coordinator.experiments.track.loop import follow
+
+        return follow(self._task, interrupted, watchers, self._on_poll)
+
+    def result_of(self, done: TrackResult) -> TrackResult:
+        return done
+
+    def dashboard(self) -> AbstractContextManager[Dashboard[TrackProgress, TrackResult]]:
+        return track_dashboard(self.problem.feeder, self.problem.settings)
+
+    def progress_display(self) -> ProgressBar:
+        bar = ProgressBar(self._task)
+        self._on_poll = bar.on_poll
+        return bar
+
+    def print_summary(self, result: TrackResult, screen: Console) -> None:
+        print_summary(self._task, result, screen)
+
+    def write(self, done: TrackResult, folder: OutFolder) -> None:
+        folder.write_track(done, self.problem.feeder)

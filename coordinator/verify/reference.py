@@ -1,0 +1,62 @@
+"""The central answer to one problem after another, and the check against it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from coordinator.config.settings import Settings
+from coordinator.results.checks import Check, Optimum
+from coordinator.runtime.session import Solve
+from coordinator.verify.check import check_setpoints
+from coordinator.verify.solve import solve_central
+from protocol.control import Status
+from scenarios.feeder import Feeder
+
+
+class Assessment(NamedTuple):
+    """One solve of the agents, held against the central one."""
+
+    solve: Solve
+    optimum: Optimum
+    check: Check
+
+    @property
+    def verified(self) -> bool:
+        return self.solve.status == Status.CONVERGED and self.check.passed
+
+
+class Reference:
+    """Each solve but the first starts from the one before. Nothing here reaches the agents."""
+
+    def __init__(self, settings: Settings, limits: bool | None = None) -> None:
+        """By default the limits count if the algorithm heeds them."""
+        self._settings = settings
+        self.limits = settings.algorithm_class.holds_limits if limits is None else limits
+        self._feeder: Feeder | None = None
+        self._optimum: Optimum | None = None
+        self._warm = False
+
+    def optimum(self, feeder: Feeder) -> Optimum:
+        if self._optimum and feeder == self._feeder:
+            return self._optimum
+        return self._solve(feeder, self._optimum.q_kvar if self._optimum else None)
+
+    def assess(self, feeder: Feeder, solve: Solve) -> Assessment:
+        """This may improve on what `optimum` returns."""
+        model, tol, optimum = self._settings.model, self._settings.tol, self.optimum(feeder)
+        check = check_setpoints(
+            feeder, solve.produced_kvar, optimum, model, tol, limits=self.limits
+        )
+        # A warm solve is a local search, so it alone must not fail the agents.
+        doubt = self._warm and not optimum.proved
+        if doubt and solve.status == Status.CONVERGED and not check.passed:
+            self._solve(feeder, None)
+            return self.assess(feeder, solve)
+        return Assessment(solve, optimum, check)
+
+    def _solve(self, feeder: Feeder, start_kvar: Sequence[float] | None) -> Optimum:
+        model, soft = self._settings.model, self._settings.soft_limits
+        self._feeder, self._warm = feeder, start_kvar is not None
+        self._optimum = solve_central(
+            feeder, model, limits=self.limits, soft=soft, start_q_kvar=start_kvar
+        )
+        return self._optimum
