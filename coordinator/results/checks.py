@@ -14,7 +14,7 @@ class Optimum:
     feasible: bool
     accurate: bool
     q_kvar: tuple[float, ...] | None
-    # The loss in the model, plus the voltage penalties and the prices on |q|.
+    # The loss in the model, plus the voltage penalties and the prices on |q| and curtailment.
     objective_kw: float | None
     solver: str
     status: str
@@ -24,8 +24,10 @@ class Optimum:
     lower_bound_kw: float | None = None
     # False for a local optimum of the exact equations that the relaxation does not confirm.
     proved: bool = True
-    # The sum over buses of how far the squared per-unit voltage is outside its limits.
+    # The sum over buses of how far the squared per-unit voltage is outside its limits, and of the
+    # weighted overloads where ratings are held.
     violation_sq: float = 0.0
+    curtailed_kw: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class StrandedBus:
     bus: str
     side: str
     limit_pu: float
-    # The voltage if every inverter served this limit alone.
+    # The voltage if every inverter served this limit alone. With curtailment or ratings it is not
+    # sought, and this is the compromise.
     best_v_pu: float
     # The voltage at the setpoints that violate all limits least.
     compromise_v_pu: float
@@ -73,3 +76,5 @@ class Infeasibility:
     # True where each of the buses could be held alone, but not all of them together.
     conflicting: bool
     message: str
+    # Whether --curtail would meet the limits; None if it was given, or the solve could not tell.
+    curtailment_helps: bool | None = None

@@ -7,14 +7,15 @@ import numpy as np
 
 from coordinator.results.checks import Check, Optimum
 from coordinator.results.result import LIMIT_TOLERANCE_PU
-from coordinator.verify.problem import ScaledProblem
+from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
 from coordinator.verify.solve import FEASIBLE_SQ, descend
+from protocol.local import BusData
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
-from scenarios.tree import Vector
 
 LOSS_TOLERANCE = 1e-3
+LOADING_TOLERANCE_PERCENT = 0.01
 # Of an inverter's rating: room for rounding in its headroom.
 HEADROOM_TOLERANCE = 1e-6
 
@@ -27,12 +28,15 @@ def check_setpoints(
     tol: float = 1e-3,
     *,
     limits: bool = True,
+    scope: Scope = REACTIVE_ONLY,
+    curtailed_kw: Sequence[float] | None = None,
 ) -> Check:
-    """Judge setpoints by `optimum`, which was solved for the same feeder, model and `limits`."""
-    problem = ScaledProblem(feeder, model, limits)
-    given_kvar = np.asarray(q_kvar, dtype=np.float64)
-    if given_kvar.shape != (len(feeder),):
-        raise ValueError(f"{given_kvar.size} setpoints were given for {len(feeder)} buses")
+    """Judge setpoints by `optimum`, which was solved for the same feeder, model and options."""
+    problem = ScaledProblem(feeder, model, limits, scope)
+    given = Setpoints.of(q_kvar, curtailed_kw)
+    for values in given:
+        if values.shape != (len(feeder),):
+            raise ValueError(f"{values.size} setpoints were given for {len(feeder)} buses")
     check = Check(
         passed=False,
         mean_error_kvar=None,
@@ -49,26 +53,25 @@ def check_setpoints(
     if not optimum.accurate:
         check = _fault(check, f"the central solve is not accurate (status {optimum.status})")
     elif not optimum.feasible:
-        check = _fault(check, "no setpoints meet the voltage limits")
-    if not np.isfinite(given_kvar).all():
-        name = feeder.buses[int(np.isfinite(given_kvar).argmin())].name
+        check = _fault(check, f"no setpoints meet {problem.limits_name}")
+    finite = np.isfinite(given).all(axis=0)
+    if not finite.all():
+        name = feeder.buses[int(finite.argmin())].name
         return _fault(check, f"the setpoint of bus {name!r} is not a finite number")
 
     # A diverged run's setpoints can be so large that their squares overflow.
-    given_kvar = np.clip(given_kvar, -1e100, 1e100)
-    check = _judge_headroom(check, feeder, given_kvar)
+    given = Setpoints(*np.clip(given, -1e100, 1e100))
+    check = _judge_headroom(_judge_curtailment(check, problem, given), feeder, given)
     if optimum.q_kvar is not None:
-        optimum = _nearest_optimum(problem, given_kvar, optimum, check.tolerance_kvar)
-        check = _judge_setpoints(check, problem, given_kvar, optimum)
+        optimum = _nearest_optimum(problem, given, optimum, check.tolerance_kvar)
+        check = _judge_setpoints(check, problem, given, optimum)
     try:
-        flow = problem.flow(given_kvar)
+        flow = problem.flow(given)
     except VoltageCollapseError:
         return _fault(check, "the voltage collapses at these setpoints")
-    check = _judge_voltages(check, problem, flow)
+    check = _judge_currents(_judge_voltages(check, problem, flow), problem, flow)
     if optimum.objective_kw is not None:
-        check = _judge_loss(
-            check, problem, problem.objective_kw(given_kvar, flow), optimum.objective_kw
-        )
+        check = _judge_loss(check, problem, problem.objective_kw(given, flow), optimum.objective_kw)
     if optimum.q_kvar is not None and not optimum.feasible:
         excess_sq = float(problem.violations_sq(flow).sum()) - optimum.violation_sq
         check = replace(check, excess_violation_sq=max(excess_sq, 0.0))
@@ -79,8 +82,22 @@ def _fault(check: Check, reason: str) -> Check:
     return replace(check, reasons=(*check.reasons, reason))
 
 
-def _judge_headroom(check: Check, feeder: Feeder, q_kvar: Vector) -> Check:
-    data = feeder.local_data
+def _judge_curtailment(check: Check, problem: ScaledProblem, given: Setpoints) -> Check:
+    most_kw = problem.in_bus_order(problem.available_kw * problem.scope.curtail)
+    excess_kw = abs(given.curtailed_kw - np.clip(given.curtailed_kw, 0.0, most_kw))
+    worst = int((excess_kw - HEADROOM_TOLERANCE * most_kw).argmax())
+    if excess_kw[worst] <= HEADROOM_TOLERANCE * most_kw[worst]:
+        return check
+    return _fault(
+        check,
+        f"bus {problem.feeder.buses[worst].name!r} gives up {given.curtailed_kw[worst]:.6g} kW, "
+        f"where it may give up 0 to {most_kw[worst]:.6g} kW",
+    )
+
+
+def _judge_headroom(check: Check, feeder: Feeder, given: Setpoints) -> Check:
+    q_kvar = given.q_kvar
+    data = list(map(BusData.curtailed_by, feeder.local_data, given.curtailed_kw.tolist()))
     excess_kvar = [
         abs(q - bus.clip(q)) - HEADROOM_TOLERANCE * bus.rating_kva
         for bus, q in zip(data, q_kvar.tolist(), strict=True)
@@ -97,9 +114,9 @@ def _judge_headroom(check: Check, feeder: Feeder, q_kvar: Vector) -> Check:
 
 
 def _judge_setpoints(
-    check: Check, problem: ScaledProblem, q_kvar: Vector, optimum: Optimum
+    check: Check, problem: ScaledProblem, given: Setpoints, optimum: Optimum
 ) -> Check:
-    errors_kvar = abs(q_kvar - np.array(optimum.q_kvar))[problem.bus_ids]
+    errors_kvar = given.distances_kva(_setpoints_of(optimum))[problem.bus_ids]
     error_kvar = float(errors_kvar[problem.rating_kva > 0.0].sum()) / max(problem.inverter_count, 1)
     check = replace(
         check,
@@ -117,26 +134,50 @@ def _judge_setpoints(
     )
 
 
+def _setpoints_of(optimum: Optimum) -> Setpoints:
+    return Setpoints.of(optimum.q_kvar or (), optimum.curtailed_kw)
+
+
 def _nearest_optimum(
-    problem: ScaledProblem, q_kvar: Vector, optimum: Optimum, tolerance_kvar: float
+    problem: ScaledProblem, given: Setpoints, optimum: Optimum, tolerance_kvar: float
 ) -> Optimum:
-    """Of all optima at least as good as the central one, the one nearest to `q_kvar`."""
-    distance_kvar = abs(np.array(optimum.q_kvar) - q_kvar).sum()
+    """Of all optima at least as good as the central one, the one nearest to the given setpoints.
+
+    With curtailment or ratings there can be many local optima of nearly equal objective. Any
+    of them then serves for the setpoints, while the objective must still match the best.
+    """
+    distance_kvar = given.distances_kva(_setpoints_of(optimum)).sum()
     # The exact problem is not convex, so it can have a second optimum far from the first.
     elsewhere = problem.exact and distance_kvar > tolerance_kvar * problem.inverter_count
-    several = len(problem.control_lines) and (elsewhere or not problem.unique)
-    if not several or optimum.objective_kw is None:
+    several = elsewhere if problem.extended else elsewhere or not problem.unique
+    if not (several and len(problem.control_lines)) or optimum.objective_kw is None:
         return optimum
-    anchor = problem.controls(q_kvar)
+    anchor = problem.controls(given)
     other = descend(problem, anchor, near=optimum.feasible, anchor=anchor)
     if (
         other is None
-        or other.objective_kw > optimum.objective_kw + 1e-8 * problem.cost_kw
         or not (other.feasible or other.violation_sq <= optimum.violation_sq + FEASIBLE_SQ)
-        or abs(other.q_kvar - q_kvar).sum() >= distance_kvar
+        or given.distances_kva(other.setpoints).sum() >= distance_kvar
     ):
         return optimum
-    return replace(optimum, q_kvar=tuple(other.q_kvar.tolist()), objective_kw=other.objective_kw)
+    if other.objective_kw > optimum.objective_kw + 1e-8 * problem.cost_kw and not problem.extended:
+        return optimum
+    q_kvar, curtailed_kw = (tuple(values.tolist()) for values in other.setpoints)
+    best_kw = min(other.objective_kw, optimum.objective_kw)
+    return replace(optimum, q_kvar=q_kvar, curtailed_kw=curtailed_kw, objective_kw=best_kw)
+
+
+def _judge_currents(check: Check, problem: ScaledProblem, flow: Flow) -> Check:
+    if flow.loading_percent is None or not len(problem.ratings.lines):
+        return check
+    worst = int(np.nanargmax(flow.loading_percent))
+    if flow.loading_percent[worst] <= 100.0 + LOADING_TOLERANCE_PERCENT:
+        return check
+    return _fault(
+        check,
+        f"the line to bus {problem.feeder.buses[worst].name!r} carries "
+        f"{flow.loading_percent[worst]:.2f} % of its rating",
+    )
 
 
 def _judge_voltages(check: Check, problem: ScaledProblem, flow: Flow) -> Check:
@@ -170,7 +211,8 @@ def _judge_loss(check: Check, problem: ScaledProblem, objective_kw: float, best_
     check = replace(check, loss_error=error)
     if error <= LOSS_TOLERANCE:
         return check
-    what = "objective" if problem.price.any() or problem.v_weight.any() else "loss"
+    priced = problem.price.any() or problem.v_weight.any() or problem.scope.curtail
+    what = "objective" if priced else "loss"
     return _fault(
         check,
         f"the {what} is {objective_kw:.6g} kW, more than {100.0 * LOSS_TOLERANCE:g} % from the "

@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from coordinator.verify.problem import ScaledProblem
+from coordinator.verify.problem import ScaledProblem, sparse_from
+from protocol.local import CURRENT_WEIGHT
 from scenarios.tree import Vector
 
 SOLVER = "CLARABEL"
@@ -46,14 +47,19 @@ def least_objective(problem: ScaledProblem, margin_sq: float = 0.0) -> ConvexAns
             model.v >= problem.v_min_sq - margin_sq,
             model.v <= problem.v_max_sq + margin_sq,
         ]
+    if len(problem.ratings.lines):
+        model.constraints.append(model.overloads() <= margin_sq)
     return model.minimise(model.cost(), problem.cost_kw, problem.fixed_kw)
 
 
 def least_violation(problem: ScaledProblem) -> ConvexAnswer:
-    """The least sum over buses of how far the squared voltage is outside its limits."""
+    """The least sum of `ScaledProblem.violations_sq`."""
     model = _Model(problem)
     outside = cp.pos(problem.v_min_sq - model.v) + cp.pos(model.v - problem.v_max_sq)
-    return model.minimise(cp.sum(outside), 1.0, 0.0)
+    violation = cp.sum(outside)
+    if len(problem.ratings.lines):
+        violation += cp.sum(cp.pos(model.overloads()))
+    return model.minimise(violation, 1.0, 0.0)
 
 
 class _Model:
@@ -68,7 +74,7 @@ class _Model:
         if problem.exact:
             self.current = current = cp.Variable(count)
             balance += sparse.vstack([sparse.diags(row) for row in problem.by_current]) @ current
-            sent = (
+            self.sent = sent = (
                 cp.multiply(problem.sent_ratio, unknowns[problem.sent_index]) + problem.sent_fixed
             )
             # ℓ·v_sent ≥ P² + Q², where the exact equations have equality.
@@ -78,6 +84,25 @@ class _Model:
         if len(problem.control_lines):
             controls = unknowns[3 * count :]
             self.constraints += [controls >= problem.control_min, controls <= problem.control_max]
+        if len(problem.circles.room):
+            self.constraints.append(self._inside_circles(unknowns[3 * count :]))
+
+    def _inside_circles(self, controls: cp.Expression) -> cp.Constraint:
+        circles = self.problem.circles
+        shares = circles.offset + cp.multiply(circles.scale, controls[circles.controls])
+        shape, terms = (len(circles.room), len(circles.owners)), np.arange(len(circles.owners))
+        legs = [
+            sparse_from([(circles.owners, terms, 1.0 * kind[circles.controls])], shape).tocsr()
+            @ shares
+            for kind in (self.problem.reactive, ~self.problem.reactive)
+        ]
+        return cp.SOC(np.sqrt(np.maximum(circles.room, 0.0)), cp.vstack(legs), axis=0)
+
+    def overloads(self) -> cp.Expression:
+        ratings = self.problem.ratings
+        factors = ratings.by_current, ratings.by_p, ratings.by_q, ratings.by_sent
+        terms = zip(factors, (self.current, self.p, self.q, self.sent), strict=True)
+        return sum(cp.multiply(by, each[ratings.lines]) for by, each in terms) - CURRENT_WEIGHT
 
     def cost(self) -> cp.Expression:
         problem = self.problem

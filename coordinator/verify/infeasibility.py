@@ -2,15 +2,17 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from coordinator.results.checks import Infeasibility, StrandedBus
-from coordinator.verify.problem import ScaledProblem
-from coordinator.verify.solve import FEASIBLE_SQ, descend, search
+from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
+from coordinator.verify.solve import FEASIBLE_SQ, Candidate, descend, search, solve_central
 from protocol.local import NO_PARENT
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
+from scenarios.powerflow import Flow
 from scenarios.tree import Vector
 
 BUSES_NAMED = 3
@@ -21,21 +23,86 @@ TOWARDS = np.array([[1.0], [-1.0]])
 BLOCKING_PRICE = 1e-4
 
 
-def explain_infeasibility(feeder: Feeder, model: str = "lindistflow") -> Infeasibility:
+def explain_infeasibility(
+    feeder: Feeder, model: str = "lindistflow", scope: Scope = REACTIVE_ONLY
+) -> Infeasibility:
     """The limits that cannot be met. `buses` is empty if all can, or if the voltage collapses."""
-    problem = ScaledProblem(feeder, model)
+    problem = ScaledProblem(feeder, model, scope=scope)
     no_control = np.zeros(len(problem.control_lines))
     compromise = search(problem, no_control) if len(no_control) else None
-    q_kvar = compromise.q_kvar if compromise else problem.setpoints_kvar(problem.control_max)
+    most_kvar = problem.setpoints(problem.control_max * problem.reactive)
     try:
-        v_sq = problem.flow(q_kvar).v_pu[problem.bus_ids] ** 2
+        flow = problem.flow(compromise.setpoints if compromise else most_kvar)
     except VoltageCollapseError as error:
-        return Infeasibility((), False, f"No setpoints meet the voltage limits. {error}.")
+        found = Infeasibility((), False, f"No setpoints meet {problem.limits_name}. {error}.")
+    else:
+        if problem.violations_sq(flow).max(initial=0.0) <= FEASIBLE_SQ:
+            return Infeasibility((), False, f"{problem.limits_name.capitalize()} can be met.")
+        found = (
+            _left_broken(problem, flow)
+            if problem.extended
+            else _stranded(problem, flow, compromise)
+        )
+    return found if scope.curtail else _with_advice(found, feeder, scope)
 
+
+def _with_advice(found: Infeasibility, feeder: Feeder, scope: Scope) -> Infeasibility:
+    """Say whether curtailment would meet the limits."""
+    available_kw = sum(bus.p_pv_kw for bus in feeder.local_data)
+    helps, advice = False, "--curtail would not help."
+    if available_kw:
+        optimum = solve_central(feeder, "distflow", scope=scope._replace(curtail=True))
+        if not optimum.accurate:
+            return found
+        if optimum.curtailed_kw is not None:
+            kw = sum(optimum.curtailed_kw)
+            helps, advice = (
+                True,
+                (
+                    "--curtail would help: the limits then hold on the exact power flow, for "
+                    f"{round(kw, 3):.4g} kW ({kw / available_kw:.1%}) of the PV's real power."
+                ),
+            )
+    return replace(found, curtailment_helps=helps, message=f"{found.message}\n  {advice}")
+
+
+def _left_broken(problem: ScaledProblem, flow: Flow) -> Infeasibility:
+    """What the best compromise leaves outside its limits."""
+    names, v_pu = [bus.name for bus in problem.buses], flow.v_pu[problem.bus_ids]
+    limits_pu = np.sqrt([problem.v_min_sq, problem.v_max_sq])
+    shortfall_sq = TOWARDS * (limits_pu**2 - v_pu**2)
+    broken = sorted(
+        np.argwhere(shortfall_sq > FEASIBLE_SQ), key=lambda at: -shortfall_sq[tuple(at)]
+    )
+    buses = tuple(
+        StrandedBus(names[line], SIDES[side], round(float(limits_pu[side, line]), 12), v, v)
+        for side, line in broken
+        for v in [float(v_pu[line])]
+    )
+    even = ", even with curtailment" * problem.scope.curtail
+    lines = [f"No setpoints meet {problem.limits_name}{even}. At the best compromise:"]
+    lines += [
+        f"Bus {bus.bus!r} is at {_beside(bus.compromise_v_pu, bus.limit_pu)} pu; its {bus.side} "
+        f"limit is {bus.limit_pu:g} pu."
+        for bus in buses[:BUSES_NAMED]
+    ]
+    overloaded = set(
+        problem.ratings.lines[problem.violations_sq(flow)[problem.count :] > FEASIBLE_SQ]
+    )
+    if flow.loading_percent is not None:
+        loading = flow.loading_percent[problem.bus_ids]
+        lines += [
+            f"The line to bus {names[line]!r} carries {loading[line]:.5g} % of its rating."
+            for line in sorted(overloaded, key=lambda line: -loading[line])[:BUSES_NAMED]
+        ]
+    return Infeasibility(buses, False, "\n  ".join(lines))
+
+
+def _stranded(problem: ScaledProblem, flow: Flow, compromise: Candidate | None) -> Infeasibility:
+    """The buses that reactive power cannot hold, alone or together."""
+    feeder, v_sq = problem.feeder, flow.v_pu[problem.bus_ids] ** 2
     limits_sq = np.array([problem.v_min_sq, problem.v_max_sq])
     broken = TOWARDS * (limits_sq - v_sq) > FEASIBLE_SQ
-    if not broken.any():
-        return Infeasibility((), False, "The voltage limits can be met.")
     best_sq = _exact_reach(problem, v_sq, broken) if problem.exact else _linear_reach(problem)
     concerned = TOWARDS * (limits_sq - best_sq) > FEASIBLE_SQ
     conflicting = not concerned.any()
@@ -90,7 +157,7 @@ def _exact_reach(problem: ScaledProblem, v_sq: Vector, broken: Vector) -> Vector
 
     def admit(q_kvar: Vector) -> None:
         try:
-            reached_sq = problem.flow(q_kvar).v_pu[problem.bus_ids] ** 2
+            reached_sq = problem.flow(Setpoints.of(q_kvar)).v_pu[problem.bus_ids] ** 2
         except VoltageCollapseError:
             return
         best_sq[:] = np.maximum(best_sq[0], reached_sq), np.minimum(best_sq[1], reached_sq)
@@ -113,7 +180,7 @@ def _exact_reach(problem: ScaledProblem, v_sq: Vector, broken: Vector) -> Vector
         wide_sq[side, line] = limits_sq[side, line]
         alone.v_min_sq, alone.v_max_sq = wide_sq
         if found := descend(alone, np.zeros(len(problem.control_lines)), near=False):
-            admit(found.q_kvar)
+            admit(found.setpoints.q_kvar)
         gained_sq = shortfall_sq[side, line] - (TOWARDS * (limits_sq - best_sq))[side, line]
         if gained_sq <= FEASIBLE_SQ:
             break

@@ -5,7 +5,7 @@ a small lateral changes the objective by less than that over its whole range, an
 the equations themselves may be slack. So the primal-dual path is followed further here, on the
 model's own equations, until the step in every setpoint is negligible.
 
-Each voltage limit may be broken at a price so high that it is broken only where it must be. The
+Each limit may be broken at a price so high that it is broken only where it must be. The
 same iteration therefore finds the least violation, and the least objective among those.
 """
 
@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from coordinator.verify.problem import Indices, ScaledProblem, sparse_from
+from coordinator.verify.curved import Indices
+from coordinator.verify.problem import ScaledProblem, sparse_from
 from scenarios.tree import Vector
 
 MAX_STEPS = 120
@@ -30,6 +31,11 @@ FLOOR_BAND = 100.0
 TIE_BREAK = 1e-6
 # The pull to an anchor must beat rounding. It hides only about this share of the anchor's error.
 ANCHOR_PULL = 1e-3
+# With curtailment or ratings the optimum can be flat whatever the resistances. There the pull to an
+# anchor is this share of the cost per kVA, and without one a smaller share damps each step.
+FLAT_PULL, FLAT_DAMPING = 1e-5, 1e-7
+# Where more current would pay, this share of its resistance stands in for its curvature.
+LEAST_CURVATURE, LEAST_FLAT_CURVATURE = 1e-3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,7 @@ class Polished:
     converged: bool
     # By line, the price of the lower and upper limit: 0 if idle, 1 if broken.
     limit_prices: Vector
+    rating_prices: Vector
 
 
 def polish(
@@ -66,7 +73,11 @@ class _Step:
 
 
 class _Path:
-    """`slacks` and `duals` hold the voltage limits, the controls' bounds, then the violations."""
+    """`slacks` and `duals` hold the margins, and then the violation of each that is a limit.
+
+    The margins are the ratings, the voltage limits, the controls' bounds and the circles. A bound
+    is folded into the diagonal of the Newton system. A curved margin keeps a row of its own.
+    """
 
     def __init__(
         self, problem: ScaledProblem, start: Vector, anchor: Vector | None, near: bool
@@ -79,10 +90,13 @@ class _Path:
         self.at_controls = np.arange(3 * count, problem.size)
         self._lay_out_bounds()
 
-        self.reach_kvar = problem.reach_kvar[problem.control_lines]
         least_cost = problem.least_r / problem.cost_kw
         share = TIE_BREAK if anchor is None else ANCHOR_PULL
-        self.pull = share * least_cost * self.reach_kvar**2 * (not problem.unique)
+        self.pull = share * least_cost * problem.control_kva**2 * (not problem.unique)
+        self.damping = np.zeros_like(start)
+        if problem.extended:
+            sizes = problem.control_kva / problem.control_kva.sum()
+            self.pull, self.damping = FLAT_PULL * sizes * (anchor is not None), FLAT_DAMPING * sizes
         self.anchor = np.zeros_like(start) if anchor is None else anchor
         smallest_kvar = min(problem.mean_rating_kva or 1.0, problem.base_kva.max())
         self.final_gap = least_cost * (STEP_TOLERANCE * smallest_kvar) ** 2
@@ -94,12 +108,16 @@ class _Path:
         problem = self.problem
         limited = self.lines if problem.limits else self.lines[:0]
         at_v = 2 * problem.count + limited
-        self.limit_count = 2 * len(limited)
+        rating_count, circle_count = len(problem.ratings.lines), len(problem.circles.room)
+        self.limit_count = rating_count + 2 * len(limited)
         self.bounded = np.concatenate([at_v, at_v, self.at_controls, self.at_controls])
         sizes = [len(limited)] * 2 + [len(self.at_controls)] * 2
         self.signs = np.repeat([1.0, -1.0, 1.0, -1.0], sizes)
         v_min_sq, v_max_sq = problem.v_min_sq[limited], problem.v_max_sq[limited]
         self.levels = np.concatenate([v_min_sq, v_max_sq, problem.control_min, problem.control_max])
+        self.bounds = slice(rating_count, rating_count + len(self.bounded))
+        self.margin_count = self.bounds.stop + circle_count
+        self.curved = np.r_[:rating_count, self.bounds.stop : self.margin_count]
 
     def _start(self, controls: Vector, near: bool) -> None:
         problem, limit_count = self.problem, self.limit_count
@@ -116,6 +134,7 @@ class _Path:
         self.unknowns[at_v] = np.maximum(self.unknowns[at_v], 0.5 * problem.v_idle_sq)
 
         slacks = self._margins()
+        slacks[self.bounds.stop :] = np.maximum(slacks[self.bounds.stop :], inset)
         v_margins, v_inset = slacks[:limit_count].copy(), inset * problem.v_swing_sq
         slacks[:limit_count] = np.maximum(v_margins, v_inset)
         if near or not limit_count:
@@ -149,7 +168,9 @@ class _Path:
 
             gap = np.maximum(products - FLOOR_BAND * floors, 0.0).sum()
             settled = gap == 0.0 and self.residual <= EQUATION_TOLERANCE
-            moved_kvar = abs(step.unknowns[self.at_controls] * self.reach_kvar).max(initial=0.0)
+            moved_kvar = abs(step.unknowns[self.at_controls] * self.problem.control_kva).max(
+                initial=0.0
+            )
             moved = moved_kvar / (self.problem.mean_rating_kva or 1.0)
             noisy_steps += bool(settled and moved <= NOISY_STEP_TOLERANCE)
             if (settled and moved <= STEP_TOLERANCE) or noisy_steps > 5:
@@ -161,9 +182,12 @@ class _Path:
             last_gap = gap
             self._advance(step)
 
-        limit_prices = self.duals[: self.limit_count].reshape(2, -1) / self.problem.violation_price
+        prices = self.duals[: self.limit_count] / self.problem.violation_price
+        rating_prices, v_prices = np.split(prices, [self.bounds.start])
         v_sq = self.unknowns[self.equations[2]]
-        return Polished(self.unknowns[self.at_controls], v_sq, converged, limit_prices)
+        return Polished(
+            self.unknowns[self.at_controls], v_sq, converged, v_prices.reshape(2, -1), rating_prices
+        )
 
     def _corrected(self, predictor: _Step, floors: Vector, gap: float, stalled: bool) -> _Step:
         """Mehrotra's corrector. It can cycle, so a plain centring step stands in when it stalls."""
@@ -179,19 +203,41 @@ class _Path:
                 return step
         return self._newton_step(np.maximum(0.5 * mean_gap, floors))
 
+    def _line_values(self) -> tuple[Vector, Vector, Vector, Vector]:
+        """Each line's ℓ, P, Q and v_sent."""
+        problem, (p, q, _) = self.problem, self.unknowns[self.equations]
+        sent = problem.sent_ratio * self.unknowns[problem.sent_index] + problem.sent_fixed
+        return (p**2 + q**2) / sent, p, q, sent
+
     def _margins(self) -> Vector:
         margins: Vector = self.signs * (self.unknowns[self.bounded] - self.levels)
-        return margins
+        if not len(self.curved):
+            return margins
+        ratings = self.problem.ratings.margins(*self._line_values())
+        circles = self.problem.circles.margins(self.unknowns[self.at_controls])
+        return np.concatenate([ratings, margins, circles])
+
+    def _curved_slopes(self, current_slope: Vector) -> tuple[Indices, Indices, Vector]:
+        """The gradients of the curved margins, as entries of a matrix with a row for each."""
+        problem, ratings, circles = self.problem, self.problem.ratings, self.problem.circles
+        at, count = ratings.lines, len(ratings.lines)
+        straight = ratings.by_p, ratings.by_q, ratings.by_sent * problem.sent_ratio[at]
+        by_state = ratings.by_current * current_slope[:, at] + straight
+        by_control = circles.scale * circles.shares(self.unknowns[self.at_controls])
+        return (
+            np.concatenate([np.tile(np.arange(count), 3), count + circles.owners]),
+            np.concatenate([self.in_current[:, at].ravel(), self.at_controls[circles.controls]]),
+            -np.concatenate([by_state.ravel(), by_control]),
+        )
 
     def _linearise(self) -> None:
         """Factorise the Newton system at the present point, and find its right-hand side."""
         problem, size, unknowns = self.problem, self.problem.size, self.unknowns
-        p, q, v = unknowns[self.equations]
-        controls = unknowns[self.at_controls]
-        sent = problem.sent_ratio * unknowns[problem.sent_index] + problem.sent_fixed
-        current = (p**2 + q**2) / sent
+        v, controls = unknowns[self.equations[2]], unknowns[self.at_controls]
+        current, p, q, sent = self._line_values()
         slope = np.array([2.0 * p, 2.0 * q, -current * problem.sent_ratio]) / sent
         residual = problem.matrix @ unknowns + (problem.by_current * current).ravel() - problem.rhs
+        self.margins = self._margins()
         self.residual = float(abs(residual).max())
 
         current_cost = problem.line_cost + (problem.by_current * self.prices[self.equations]).sum(0)
@@ -199,24 +245,38 @@ class _Path:
         gradient += np.bincount(self.in_current.ravel(), (current_cost * slope).ravel(), size)
         gradient[self.equations[2]] += problem.v_cost + problem.v_weight * (v - 1.0) / 2.0
         gradient[self.at_controls] += problem.control_cost + self.pull * (controls - self.anchor)
-        gradient -= np.bincount(self.bounded, self.signs * self.duals[: len(self.signs)], size)
-        self.rhs = -np.concatenate([gradient, residual])
+        gradient -= np.bincount(self.bounded, self.signs * self.duals[self.bounds], size)
 
         give = self.slacks / self.duals
-        give[: self.limit_count] += give[len(self.signs) :]
-        self.stiffness = 1.0 / give[: len(self.signs)]
+        give[: self.limit_count] += give[self.margin_count :]
+        self.stiffness = 1.0 / give[self.bounds]
         diagonal = np.bincount(self.bounded, self.stiffness, size).astype(np.float64)
         diagonal[self.equations[2]] += problem.v_weight / 2.0
-        diagonal[self.at_controls] += self.pull
+        diagonal[self.at_controls] += self.pull + self.damping
+        halves = [(size + problem.matrix.row, problem.matrix.col, problem.matrix.data)]
+        entries = []
+
+        if len(self.curved):
+            ratings, circles, duals = problem.ratings, problem.circles, self.duals[self.curved]
+            rows, columns, slopes = self._curved_slopes(slope)
+            gradient -= np.bincount(columns, slopes * duals[rows], size)
+            own = size + len(residual) + np.arange(len(duals))
+            halves.append((own[rows], columns, slopes))
+            entries.append((own, own, -give[self.curved]))
+            tolls, pressures = np.split(duals, [len(ratings.lines)])
+            current_cost += np.bincount(ratings.lines, tolls * ratings.by_current, problem.count)
+            bends = pressures[circles.owners] * circles.scale**2
+            diagonal[self.at_controls[circles.controls]] += bends
+        self.rhs = -np.concatenate([gradient, residual, np.zeros(len(self.curved))])
 
         # Where more current would pay, its negative curvature is left out, so that steps lead to
         # a minimum and never to a saddle.
-        curvature = 2.0 * np.maximum(current_cost, 1e-3 * problem.line_cost) / sent
+        least = LEAST_FLAT_CURVATURE if problem.extended else LEAST_CURVATURE
+        curvature = 2.0 * np.maximum(current_cost, least * problem.line_cost) / sent
         by_p, by_q = -problem.sent_ratio * p / sent, -problem.sent_ratio * q / sent
         at_p, at_q, at_sent = self.in_current
         diagonal[at_p] += curvature
         diagonal[at_q] += curvature
-        halves = [(size + problem.matrix.row, problem.matrix.col, problem.matrix.data)]
         if problem.exact:
             diagonal += np.bincount(at_sent, curvature * (by_p**2 + by_q**2), size)
             halves += [(at_p, at_sent, curvature * by_p), (at_q, at_sent, curvature * by_q)]
@@ -226,25 +286,31 @@ class _Path:
                 for k in range(3)
             ]
         everywhere: Indices = np.arange(size)
-        entries = [(everywhere, everywhere, diagonal), *halves]
+        entries += [(everywhere, everywhere, diagonal), *halves]
         entries += [(columns, rows, values) for rows, columns, values in halves]
         self.system = sparse_from(entries, (len(self.rhs), len(self.rhs))).tocsc()
         self.factors = splu(self.system, relax=1, panel_size=1)
 
     def _newton_step(self, targets: Vector) -> _Step:
         """The step towards slack · dual = target for every pair."""
-        size, limit_count, bound_count = self.problem.size, self.limit_count, len(self.signs)
+        size, limit_count, margin_count = self.problem.size, self.limit_count, self.margin_count
+        first_curved = size + len(self.prices)
         wanted = targets / self.duals
-        shortfall = wanted[:bound_count] - self._margins()
-        shortfall[:limit_count] -= wanted[bound_count:]
+        shortfall = wanted[:margin_count] - self.margins
+        shortfall[:limit_count] -= wanted[margin_count:]
         rhs = self.rhs.copy()
-        rhs[:size] += np.bincount(self.bounded, self.signs * self.stiffness * shortfall, size)
+        pushes = self.signs * self.stiffness * shortfall[self.bounds]
+        rhs[:size] += np.bincount(self.bounded, pushes, size)
+        rhs[first_curved:] = shortfall[self.curved]
         solution = self.factors.solve(rhs)
         solution += self.factors.solve(rhs - self.system @ solution)
-        duals = self.stiffness * (shortfall - self.signs * solution[self.bounded])
+        duals = np.empty(margin_count)
+        gained = self.signs * solution[self.bounded]
+        duals[self.bounds] = self.stiffness * (shortfall[self.bounds] - gained)
+        duals[self.curved] = -solution[first_curved:]
         duals = np.concatenate([duals, -duals[:limit_count]])
         slacks = wanted - self.slacks * (1.0 + duals / self.duals)
-        return _Step(solution[:size], solution[size:], slacks, duals)
+        return _Step(solution[:size], solution[size:first_curved], slacks, duals)
 
     def _room(self, step: _Step) -> float:
         """The longest step, up to 1, that keeps every slack and dual positive."""

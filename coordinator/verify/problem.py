@@ -4,17 +4,20 @@ With y = (P, Q, v) for every line and the bus it feeds, and c the controls:
 
     minimise    line_cost·ℓ + v_cost·v + v_weight·(v − 1)²/4 + control_cost·c
     subject to  matrix·(y, c) + by_current·ℓ = rhs        ℓ = (P² + Q²) / v_sent
+                the bounds on v and c, and the margins in `curved`
 
 LinDistFlow has by_current = 0 and v_sent = 1. Each line's powers are in units of all that it could
 carry, and each control in units of its largest output, so that every unknown is of order one.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from coordinator.verify.curved import Circles, Indices, Ratings
 from protocol.local import NO_PARENT
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
@@ -29,16 +32,50 @@ NARROWEST_RANGE = 1e-7
 # The whole objective is worth this share of the feeder's voltage swing in violation.
 VIOLATION_WORTH = 1e-7
 
-Indices = NDArray[np.intp]
+# About this share of the real power that may be curtailed counts towards the unit of cost.
+CURTAILED_SHARE = 0.1
+
+
+class Scope(NamedTuple):
+    """What the problem holds besides reactive power and voltages. Only DistFlow can hold any."""
+
+    curtail: bool = False
+    curtail_price: float = 1.0
+    hold_ratings: bool = False
+
+
+REACTIVE_ONLY = Scope()
+
+
+class Setpoints(NamedTuple):
+    """In bus order."""
+
+    q_kvar: Vector
+    curtailed_kw: Vector
+
+    @classmethod
+    def of(cls, q_kvar: ArrayLike, curtailed_kw: ArrayLike | None = None) -> "Setpoints":
+        given = np.asarray(q_kvar, dtype=np.float64)
+        if curtailed_kw is None:
+            return cls(given, np.zeros_like(given))
+        return cls(given, np.asarray(curtailed_kw, dtype=np.float64))
+
+    def distances_kva(self, other: "Setpoints") -> Vector:
+        return np.hypot(self.q_kvar - other.q_kvar, self.curtailed_kw - other.curtailed_kw)
 
 
 class ScaledProblem:
     """Lines are in the order of `bus_ids`, each before the line that feeds it."""
 
-    def __init__(self, feeder: Feeder, model: str, limits: bool = True) -> None:
+    def __init__(
+        self, feeder: Feeder, model: str, limits: bool = True, scope: Scope = REACTIVE_ONLY
+    ) -> None:
         if model not in MODELS:
             raise InputError(f"unknown model {model!r}: choose {' or '.join(MODELS)}")
         self.feeder, self.exact, self.limits = feeder, model == "distflow", limits
+        self.scope, self.extended = scope, scope.curtail or scope.hold_ratings
+        if self.extended and not self.exact:
+            raise InputError("curtailment and ratings need the model distflow")
         tree = feeder.arrays
         parents = np.array(tree.parents, dtype=np.intp)
         self._positions = np.flatnonzero(parents != NO_PARENT)[::-1]
@@ -48,7 +85,13 @@ class ScaledProblem:
         line_of[self._positions] = np.arange(self.count)
         self.parents: Indices = line_of[parents[self._positions]]
 
-        self.q_low_kvar, self.q_high_kvar = self._column("q_range_kvar").reshape(-1, 2).T
+        self.buses = [feeder.local_data[bus_id] for bus_id in self.bus_ids.tolist()]
+        self.available_kw = self._column("p_pv_kw")
+        widest = [bus.curtailed_by(bus.p_pv_kw * scope.curtail) for bus in self.buses]
+        ranges_kvar = np.array([bus.q_range_kvar for bus in widest], dtype=np.float64)
+        self.q_low_kvar, self.q_high_kvar = ranges_kvar.reshape(-1, 2).T
+        own_prices = [bus.curtail_price for bus in self.buses]
+        self.curtail_price = np.array([scope.curtail_price if p is None else p for p in own_prices])
         self.reach_kvar = np.maximum(abs(self.q_low_kvar), abs(self.q_high_kvar))
         self.rating_kva = self._column("rating_kva")
         self.inverter_count = int(np.count_nonzero(self.rating_kva))
@@ -62,30 +105,56 @@ class ScaledProblem:
         self._lay_out_controls()
         self._lay_out_equations()
         self._lay_out_costs()
+        self.ratings = Ratings.of(
+            self.buses if scope.hold_ratings and limits else [], self.base_kva
+        )
+        self.circles = self._circles()
 
-    def flow(self, q_kvar: Vector) -> Flow:
+    @property
+    def limits_name(self) -> str:
+        return "the voltage limits" + " and the ratings" * bool(len(self.ratings.lines))
+
+    def flow(self, setpoints: Setpoints) -> Flow:
         """The model's operating point; raises VoltageCollapseError if it has none."""
-        return (exact_flow if self.exact else linear_flow)(self.feeder, q_kvar)
+        if not self.exact:
+            return linear_flow(self.feeder, setpoints.q_kvar)
+        if not self.scope.curtail:
+            return exact_flow(self.feeder, setpoints.q_kvar)
+        p_kw = self.in_bus_order(self.available_kw) - setpoints.curtailed_kw
+        return exact_flow(self.feeder, setpoints.q_kvar, p_kw)
 
-    def objective_kw(self, q_kvar: Vector, flow: Flow) -> float:
+    def objective_kw(self, setpoints: Setpoints, flow: Flow) -> float:
         penalty_kw = self._weights_kw @ ((flow.v_pu**2 - 1.0) / 2.0) ** 2
-        return float(flow.loss_kw + penalty_kw + self.price @ abs(q_kvar[self.bus_ids]))
+        q_kvar, curtailed_kw = (each[self.bus_ids] for each in setpoints)
+        priced_kw = self.price @ abs(q_kvar) + self.curtail_price @ curtailed_kw
+        return float(flow.loss_kw + penalty_kw + priced_kw)
 
     def violations_sq(self, flow: Flow) -> Vector:
-        """By line: how far the squared voltage is outside the limits, if those apply."""
+        """How far each line's squared voltage is outside its limits, then each held rating's."""
+        if not self.limits:
+            return np.zeros(self.count)
         v_sq = flow.v_pu[self.bus_ids] ** 2
         outside: Vector = np.maximum(self.v_min_sq - v_sq, 0) + np.maximum(v_sq - self.v_max_sq, 0)
-        return outside if self.limits else np.zeros(self.count)
+        if not len(self.ratings.lines):
+            return outside
+        p, q = flow.p_kw[self.bus_ids] / self.base_kva, flow.q_kvar[self.bus_ids] / self.base_kva
+        sent = self.sent_ratio * v_sq[self.sent_index - 2 * self.count] + self.sent_fixed
+        margins = self.ratings.margins((p**2 + q**2) / sent, p, q, sent)
+        return np.concatenate([outside, np.maximum(-margins, 0.0)])
 
-    def setpoints_kvar(self, controls: Vector) -> Vector:
-        """The setpoints, in bus order, that the controls stand for."""
-        shares = np.clip(controls, self.control_min, self.control_max)
-        shares = np.bincount(self.control_lines, shares, self.count).astype(np.float64)
-        return self.in_bus_order(shares * self.reach_kvar + self.q_fixed_kvar)
+    def setpoints(self, controls: Vector) -> Setpoints:
+        """What the controls stand for."""
+        amounts = np.clip(controls, self.control_min, self.control_max) * self.control_kva
+        q_kvar, curtailed_kw = (
+            np.bincount(self.control_lines, amounts * kind, self.count).astype(np.float64)
+            for kind in (self.reactive, ~self.reactive)
+        )
+        return Setpoints(*map(self.in_bus_order, (q_kvar + self.q_fixed_kvar, curtailed_kw)))
 
-    def controls(self, q_kvar: Vector) -> Vector:
-        lines = self.control_lines
-        shares = np.nan_to_num(q_kvar[self.bus_ids[lines]]) / self.reach_kvar[lines]
+    def controls(self, setpoints: Setpoints) -> Vector:
+        at = self.bus_ids[self.control_lines]
+        amounts = np.where(self.reactive, setpoints.q_kvar[at], setpoints.curtailed_kw[at])
+        shares = np.nan_to_num(amounts) / self.control_kva
         controls: Vector = np.clip(shares, self.control_min, self.control_max)
         return controls
 
@@ -111,29 +180,54 @@ class ScaledProblem:
         return np.array(sums)
 
     def _column(self, field: str) -> Vector:
-        data = self.feeder.local_data
-        return np.array([getattr(data[bus_id], field) for bus_id in self.bus_ids.tolist()], float)
+        return np.array([getattr(bus, field) for bus in self.buses], float)
 
     def _lay_out_controls(self) -> None:
-        """A price on |q| splits a range at 0, into a control that injects and one that absorbs."""
+        """The reactive controls come first, and then the power that each inverter may curtail.
+
+        A price on |q| splits a range at 0, into a control that injects and one that absorbs.
+        """
         low, high, reach = self.q_low_kvar, self.q_high_kvar, self.reach_kvar
         narrowest = NARROWEST_RANGE * reach
         able = high - low > narrowest
         self.q_fixed_kvar = np.where(able, 0.0, low)
         cornered = (self.price > 0.0) & (low < -narrowest) & (high > narrowest)
         whole, split = np.flatnonzero(able & ~cornered), np.flatnonzero(cornered)
-        self.control_lines = lines = np.concatenate([whole, split, split])
-        corners = np.zeros(len(split))
-        self.control_min = np.concatenate([low[whole], corners, low[split]]) / reach[lines]
-        self.control_max = np.concatenate([high[whole], high[split], corners]) / reach[lines]
+        reactive, corners = np.concatenate([whole, split, split]), np.zeros(len(split))
+        real = np.flatnonzero(self.available_kw * self.scope.curtail > 0.0)
+        self.control_lines = np.concatenate([reactive, real])
+        self.reactive = np.arange(len(self.control_lines)) < len(reactive)
+        self.control_kva = np.concatenate([reach[reactive], self.available_kw[real]])
+        lowest = low[whole], corners, low[split], np.zeros(len(real))
+        highest = high[whole], high[split], corners, self.available_kw[real]
+        self.control_min = np.concatenate(lowest) / self.control_kva
+        self.control_max = np.concatenate(highest) / self.control_kva
         self.size = 3 * self.count + len(self.control_lines)
+
+    def _circles(self) -> Circles:
+        """Only an inverter that may curtail needs one. The others' ranges keep them inside."""
+        lines = self.control_lines[~self.reactive]
+        terms = np.flatnonzero(np.isin(self.control_lines, lines))
+        at, real = self.control_lines[terms], ~self.reactive[terms]
+        return Circles(
+            room=1.0 - (self.q_fixed_kvar[lines] / self.rating_kva[lines]) ** 2,
+            owners=np.searchsorted(lines, at),
+            controls=terms,
+            offset=-self.available_kw[at] * real / self.rating_kva[at],
+            scale=self.control_kva[terms] / self.rating_kva[at],
+        )
 
     def _lay_out_equations(self) -> None:
         tree, at, count = self.feeder.arrays, self._positions, self.count
         p_net, p_shunt = tree.p_net_kw[at], tree.p_shunt_kw[at]
         q_load, q_shunt = tree.q_load_kvar[at] - self.q_fixed_kvar, tree.q_shunt_kvar[at]
         base = self.subtree_sums(
-            abs(p_net) + abs(p_shunt) + abs(q_load) + abs(q_shunt) + self.reach_kvar
+            abs(p_net)
+            + abs(p_shunt)
+            + abs(q_load)
+            + abs(q_shunt)
+            + self.reach_kvar
+            + self.available_kw * self.scope.curtail
         )
         self.base_kva = base = np.where(base > 0.0, base, base[base > 0.0].min(initial=1.0))
         r, x = self.r * base, self.x * base
@@ -151,9 +245,9 @@ class ScaledProblem:
             (p[above], p[inner], -share),
             (q[above], q[inner], -share),
             (
-                q[at_control],
+                np.where(self.reactive, q[at_control], p[at_control]),
                 np.arange(3 * count, self.size),
-                (self.reach_kvar / base)[at_control],
+                np.where(self.reactive, 1.0, -1.0) * self.control_kva / base[at_control],
             ),
             (v[inner], v[above], -ratio[inner]),
             (v, p, 2.0 * r),
@@ -183,12 +277,15 @@ class ScaledProblem:
         price_kw = self.price * self.reach_kvar
         no_load_kw = tree.p_no_load_kw[self._positions] * self.exact
         most_kw = line_kw + weight_kw * (swing_sq / 2.0) ** 2 + price_kw + no_load_kw * swing_sq
+        most_kw += CURTAILED_SHARE * self.curtail_price * self.available_kw * self.scope.curtail
         self.cost_kw = float(most_kw.sum()) or 1.0
         self.line_cost = line_kw / self.cost_kw
         self.v_cost = no_load_kw / self.cost_kw
         self.v_weight = weight_kw / self.cost_kw
         direction = np.sign(self.control_min + self.control_max)
-        self.control_cost = direction * price_kw[self.control_lines] / self.cost_kw
+        at = self.control_lines
+        price = np.where(self.reactive, direction * self.price[at], self.curtail_price[at])
+        self.control_cost = price * self.control_kva / self.cost_kw
 
         self.fixed_kw = 0.0 if self.exact else float(tree.p_no_load_kw.sum())
         self.fixed_kw += float(self.price @ abs(self.q_fixed_kvar))
@@ -200,7 +297,8 @@ class ScaledProblem:
         used = self.subtree_sums(self.q_high_kvar - self.q_low_kvar) > 0.0
         own_r = self.cost_kw / float(self.base_kva.max(initial=0.0) or 1.0) ** 2
         resistive = self.r > NEGLIGIBLE_RESISTANCE * own_r
-        self.unique = bool(resistive[used].all())
+        # Behind a rating, at a price of 1, loss and curtailment trade at no cost too.
+        self.unique = bool(resistive[used].all()) and not self.extended
         self.least_r = float(self.r[used & resistive].min(initial=own_r))
 
 

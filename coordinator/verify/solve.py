@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.results.checks import Optimum
 from coordinator.verify import convex
 from coordinator.verify.polish import polish
-from coordinator.verify.problem import ScaledProblem
+from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
@@ -31,12 +31,13 @@ COLLAPSE = "The voltage collapses whatever the setpoints."
 class Candidate:
     """Polished setpoints, with what the model's power flow says of them."""
 
-    q_kvar: Vector
+    setpoints: Setpoints
     flow: Flow
     objective_kw: float
     violation_sq: float
     feasible: bool
     limit_prices: Vector
+    rating_prices: Vector
 
 
 def solve_central(
@@ -46,6 +47,8 @@ def solve_central(
     limits: bool = True,
     soft: bool = False,
     start_q_kvar: Sequence[float] | None = None,
+    scope: Scope = REACTIVE_ONLY,
+    start_curtailed_kw: Sequence[float] | None = None,
 ) -> Optimum:
     """The setpoints of least objective.
 
@@ -53,16 +56,16 @@ def solve_central(
     setpoints of least violation. `start_q_kvar` is for a series of like problems: only Newton's
     method runs, from those setpoints, and the convex solve is the fallback.
     """
-    problem = ScaledProblem(feeder, model, limits)
+    problem = ScaledProblem(feeder, model, limits, scope)
     optimum = None
     if not len(problem.control_lines):
         optimum = _without_choice(problem)
     elif start_q_kvar is not None:
-        optimum = _from_start(problem, np.asarray(start_q_kvar, dtype=np.float64))
+        optimum = _from_start(problem, Setpoints.of(start_q_kvar, start_curtailed_kw))
     optimum = optimum or _from_scratch(problem)
     if optimum.feasible or soft:
         return optimum
-    return replace(optimum, q_kvar=None, objective_kw=None)
+    return replace(optimum, q_kvar=None, objective_kw=None, curtailed_kw=None)
 
 
 def descend(
@@ -79,7 +82,7 @@ def descend(
     v_sq = found.flow.v_pu[problem.bus_ids] ** 2
     if not np.allclose(v_sq, np.maximum(polished.v_sq, 0.0), rtol=1e-6, atol=1e-6):
         return None
-    return replace(found, limit_prices=polished.limit_prices)
+    return replace(found, limit_prices=polished.limit_prices, rating_prices=polished.rating_prices)
 
 
 def search(problem: ScaledProblem, controls: Vector) -> Candidate | None:
@@ -89,16 +92,17 @@ def search(problem: ScaledProblem, controls: Vector) -> Candidate | None:
 
 
 def _assess(problem: ScaledProblem, controls: Vector) -> Candidate | None:
-    q_kvar = problem.setpoints_kvar(controls)
+    setpoints = problem.setpoints(controls)
     try:
-        flow = problem.flow(q_kvar)
+        flow = problem.flow(setpoints)
     except VoltageCollapseError:
         return None
     violations_sq = problem.violations_sq(flow)
     feasible = bool(violations_sq.max(initial=0.0) <= FEASIBLE_SQ)
-    objective_kw = problem.objective_kw(q_kvar, flow)
-    no_prices = np.zeros((2, problem.count))
-    return Candidate(q_kvar, flow, objective_kw, float(violations_sq.sum()), feasible, no_prices)
+    objective_kw = problem.objective_kw(setpoints, flow)
+    no_prices = np.zeros((2, problem.count)), np.zeros(len(problem.ratings.lines))
+    violation_sq = float(violations_sq.sum())
+    return Candidate(setpoints, flow, objective_kw, violation_sq, feasible, *no_prices)
 
 
 def _best(candidates: Sequence[Candidate | None]) -> Candidate | None:
@@ -118,8 +122,8 @@ def _without_choice(problem: ScaledProblem) -> Optimum:
     return replace(_record(only, method), solver="none")
 
 
-def _from_start(problem: ScaledProblem, q_kvar: Vector) -> Optimum | None:
-    controls = problem.controls(q_kvar)
+def _from_start(problem: ScaledProblem, setpoints: Setpoints) -> Optimum | None:
+    controls = problem.controls(setpoints)
     start = _assess(problem, controls)
     found = descend(problem, controls, near=bool(start and start.feasible))
     if found is None:
@@ -165,7 +169,8 @@ def _from_scratch(problem: ScaledProblem) -> Optimum:
         )
         return replace(optimum, method=LOCAL_SEARCH, note=note, proved=False)
     # A limit that barely holds can be worth far more than the solver's tolerance on it.
-    worth_kw = found.limit_prices.sum() * problem.violation_price * problem.cost_kw
+    prices = found.limit_prices.sum() + found.rating_prices.sum()
+    worth_kw = prices * problem.violation_price * problem.cost_kw
     doubt_kw = worth_kw * (FEASIBLE_SQ + margin_sq) + 10.0 * _allowed_kw(problem, found)
     if abs(gap_kw) > doubt_kw:
         note = (
@@ -221,7 +226,8 @@ def _record(found: Candidate, method: str) -> Optimum:
     return Optimum(
         feasible=found.feasible,
         accurate=True,
-        q_kvar=tuple(found.q_kvar.tolist()),
+        q_kvar=tuple(found.setpoints.q_kvar.tolist()),
+        curtailed_kw=tuple(found.setpoints.curtailed_kw.tolist()),
         objective_kw=found.objective_kw,
         solver=convex.SOLVER,
         status="optimal" if found.feasible else "infeasible",
