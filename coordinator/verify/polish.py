@@ -22,6 +22,8 @@ MAX_STEPS = 120
 # Of the mean rating: the step at which to stop, and the one accepted when rounding prevents that.
 STEP_TOLERANCE = 1e-7
 NOISY_STEP_TOLERANCE = 1e-5
+# Where the optimum is flat, a damped step of this size is driven by no slope worth following.
+FLAT_STEP_TOLERANCE = 1e-3
 EQUATION_TOLERANCE = 1e-10
 # A bound this near is met. Going nearer would only make the linear system singular.
 LEAST_SLACK = 1e-12
@@ -93,10 +95,11 @@ class _Path:
         least_cost = problem.least_r / problem.cost_kw
         share = TIE_BREAK if anchor is None else ANCHOR_PULL
         self.pull = share * least_cost * problem.control_kva**2 * (not problem.unique)
-        self.damping = np.zeros_like(start)
+        self.damping, self.noisy_step = np.zeros_like(start), NOISY_STEP_TOLERANCE
         if problem.extended:
             sizes = problem.control_kva / problem.control_kva.sum()
             self.pull, self.damping = FLAT_PULL * sizes * (anchor is not None), FLAT_DAMPING * sizes
+            self.noisy_step = FLAT_STEP_TOLERANCE if anchor is None else NOISY_STEP_TOLERANCE
         self.anchor = np.zeros_like(start) if anchor is None else anchor
         smallest_kvar = min(problem.mean_rating_kva or 1.0, problem.base_kva.max())
         self.final_gap = least_cost * (STEP_TOLERANCE * smallest_kvar) ** 2
@@ -172,7 +175,7 @@ class _Path:
                 initial=0.0
             )
             moved = moved_kvar / (self.problem.mean_rating_kva or 1.0)
-            noisy_steps += bool(settled and moved <= NOISY_STEP_TOLERANCE)
+            noisy_steps += bool(settled and moved <= self.noisy_step)
             if (settled and moved <= STEP_TOLERANCE) or noisy_steps > 5:
                 converged = True
                 break

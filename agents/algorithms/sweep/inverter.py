@@ -24,7 +24,7 @@ class Inverter:
         self.q_free = tuning.has_room(self.q_low, self.q_high)
         least_kvar = max(self.q_low, -self.q_high, 0.0)
         if curtails and least_kvar:
-            most_kw = min(most_kw, math.sqrt(max(rating * rating - least_kvar * least_kvar, 0.0)))
+            most_kw = min(most_kw, self._rest_of_rating(least_kvar))
         self.p_free = curtails and most_kw > tuning.NARROWEST_RANGE * rating
         self.p_high = most_kw
         self.has_circle = self.p_free and self.q_free
@@ -143,7 +143,11 @@ class Inverter:
         rating = self.rating_kva
         p, q = min(max(self.p, 0.0), self.p_high), min(max(self.q, self.q_low), self.q_high)
         slack = tuning.NO_CURTAILMENT * rating
-        if self.p_high - p < slack and math.hypot(self.p_high, q) < rating + slack:
+        if self.p_high - p < slack and abs(q) < self._rest_of_rating(self.p_high) + slack:
             p = self.p_high
-        headroom = math.sqrt(max(rating * rating - p * p, 0.0))
+        headroom = self._rest_of_rating(p)
         return self.available_kw - p, max(-headroom, min(headroom, q)) + 0.0
+
+    def _rest_of_rating(self, used: float) -> float:
+        """The most kvar beside so many kW, or the most kW beside so many kvar."""
+        return math.sqrt(max(self.rating_kva**2 - used**2, 0.0))
