@@ -2,19 +2,28 @@
 
 import json
 import os
+import re
 import shutil
+import signal
 import subprocess
+import time
 from contextlib import closing
 from http.client import HTTPConnection
+from itertools import count
 
 import pytest
 
+from scenarios.formats.table import write_table
+from scenarios.synthetic import random_tree
 from tests.coordinator.deploy.harness import BUSES, cannot_run, cli, setpoints_of
 from tests.support import ROOT, plan_file, wait_until
 
 # A first build takes minutes.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
 
+PROGRAMS = {"v2": ("docker", "compose"), "v1": ("docker-compose",)}
+NUMBERS = count()
+END_S = 30
 LOOK_AROUND = """
 import importlib.util, json, os, socket
 print(json.dumps({
@@ -31,34 +40,85 @@ def works(*words):
     return shutil.which(words[0]) and subprocess.run(words, capture_output=True).returncode == 0
 
 
-def output_of(*words):
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+def output_of(*words, **popen):
+    popen = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **popen}
+    done = subprocess.run(list(map(str, words)), text=True, **popen)
+    assert done.returncode == 0, done.stdout[-3000:] + (done.stderr or "")[-3000:]
     return done.stdout.strip()
 
 
-@pytest.fixture
-def compose(site, monkeypatch):
-    """The start of a Compose command for the folder `run`, whose images are built."""
+def compose_program(version):
     if not works("docker", "info"):
         pytest.skip("no Docker engine answers")
-    tools = (("docker", "compose"), ("docker-compose",))
-    tool = next((tool for tool in tools if works(*tool, "version")), None)
-    if tool is None:
-        cannot_run("a Docker engine runs, but Compose is not installed")
-    monkeypatch.setenv("VARMESH_NO_PULL", "1")
-    base = os.environ.get("BASE_IMAGE") or output_of("sh", ROOT / "deploy/base-image.sh")
-    monkeypatch.setenv("BASE_IMAGE", base)
-    monkeypatch.setenv("VARMESH_TAG", "test")
-    monkeypatch.setenv("VARMESH_PORT", str(site.port))
-    folder = site.folder / "run"
-    assert cli("compose", site.feeder, "--out", folder, "--peer-timeout", 120).exit_code == 0
-    command = (*tool, "-p", f"varmesh-test-{os.getpid()}", "-f", folder / "docker-compose.yml")
-    output_of(*command, "build")
-    yield command
-    # Some engines now and then refuse to remove a network that is empty, which is no fault of ours.
-    works(*command, "down", "--volumes", "--timeout", "1")
-    assert not output_of(*command, "ps", "--all", "-q")
+    program = PROGRAMS[version]
+    if not works(*program, "version"):
+        cannot_run(f"a Docker engine runs, but `{' '.join(program)}` is not installed")
+    if output_of(*program, "version", "--short").startswith("1.") != (version == "v1"):
+        pytest.skip("`docker-compose` is version 2 here")
+    return program
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    """The variables that name two images. They are made as a first `up` makes them."""
+    program = compose_program("v2")
+    tag, folder = f"test-{os.getpid()}", tmp_path_factory.mktemp("first")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("VARMESH_NO_PULL", "1")
+        base = os.environ.get("BASE_IMAGE") or output_of("sh", ROOT / "deploy/base-image.sh")
+        variables = {"BASE_IMAGE": base, "VARMESH_TAG": tag}
+        assert cli("compose", "case1", "--buses-per-agent", 200, "--out", folder).exit_code == 0
+        project = Project(program, folder, variables)
+        assert project.run("config").count("pull_policy: never") == 2
+        assert not re.search("Pull(ing|ed)", project.run("create", stderr=subprocess.STDOUT))
+        project.remove()
+    yield variables
+    works("docker", "rmi", f"varmesh-agent:{tag}", f"varmesh-coordinator:{tag}")
+
+
+class Project:
+    def __init__(self, program, folder, variables):
+        self.program, self.folder = program, folder
+        self.name = f"varmesh-test-{os.getpid()}-{next(NUMBERS)}"
+        self.env = {**os.environ, **variables, "COMPOSE_PROJECT_NAME": self.name}
+        self.env["COMPOSE"] = " ".join(program)
+
+    def run(self, *words, **popen):
+        return output_of(*self.program, *words, cwd=self.folder, env=self.env, **popen)
+
+    def start(self, site, *command, **variables):
+        popen = {"cwd": self.folder, "env": self.env | variables, "start_new_session": True}
+        return site.launch(*(command or (*self.program, "up")), **popen)
+
+    def containers(self, *flags, service=None):
+        labels = [f"project={self.name}", *([f"service={service}"] if service else [])]
+        filters = (f"--filter=label=com.docker.compose.{label}" for label in labels)
+        return output_of("docker", "ps", "-q", *filters, *flags).split()
+
+    def result(self):
+        return json.loads((self.folder / "out/result.json").read_text())
+
+    def remove(self):
+        # Some engines now and then refuse to remove an empty network, which is no fault of ours.
+        words = (*self.program, "down", "--volumes", "--timeout", "1")
+        subprocess.run(words, cwd=self.folder, env=self.env, capture_output=True)
+        assert not self.containers("--all")
+
+
+@pytest.fixture
+def make_project(site, images):
+    made = []
+
+    def make(version, *flags, source=site.feeder):
+        folder = site.folder / "run"
+        assert cli("compose", source, "--out", folder, *flags).exit_code == 0
+        variables = images | {"VARMESH_PORT": str(site.port)}
+        made.append(Project(compose_program(version), folder, variables))
+        return made[-1]
+
+    yield make
+    for project in made:
+        project.remove()
 
 
 def front_page(port):
@@ -67,31 +127,64 @@ def front_page(port):
         return connection.getresponse().read().decode()
 
 
-def test_a_run_verifies_though_one_container_is_killed_and_one_crashes(site, compose, monkeypatch):
-    folder = site.folder / "run"
-    slow = {"bus": "d", "round_ms": 15_000 / site.expected().rounds}
-    plan = plan_file(folder, slow=[slow], crash=[{"bus": "b", "at_s": 0.5, "down_s": 0}])
-    monkeypatch.setenv("VARMESH_FAULTS", plan.name)
-    monkeypatch.setenv("VARMESH_ALGORITHM", "sweep")
-    up = site.launch(*compose, "up")
+def test_a_run_verifies_though_one_container_is_killed_and_one_crashes(site, make_project):
+    project = make_project("v2", "--peer-timeout", 120)
+    slow = {"bus": "d", "round_ms": 8000 / site.expected().rounds}
+    plan = plan_file(project.folder, slow=[slow], crash=[{"bus": "b", "at_s": 0.5, "down_s": 0}])
+    up = project.start(site, VARMESH_FAULTS=plan.name, VARMESH_ALGORITHM="sweep")
     # The engine restarts a container that crashes, but not one that it was told to kill.
-    wait_until(lambda: "Bus 'b' has an agent again" in up.out, timeout_s=240)
-    victim, witness, *_ = output_of(*compose, "ps", "-q", "agent").split()
+    wait_until(lambda: "Bus 'b' has an agent again" in up.out + up.err, timeout_s=240)
+    victim, witness, *_ = project.containers(service="agent")
     output_of("docker", "kill", victim)
 
     # The run now waits for the victim, however long these take.
     seen = json.loads(output_of("docker", "exec", witness, "python3", "-c", LOOK_AROUND))
     assert seen.pop("keys") == ["invitation.json"]
     assert not any(seen.values()), seen
-    assert output_of(*compose, "port", "coordinator", 8050) == f"127.0.0.1:{site.port}"
-    assert f"Watch the run at http://127.0.0.1:{site.port}/" in up.out
+    assert project.run("port", "coordinator", 8050) == f"127.0.0.1:{site.port}"
+    assert re.findall(r"http://\S+", up.out + up.err) == [f"http://127.0.0.1:{site.port}/"]
     assert "varmesh" in front_page(site.port)
 
     output_of("docker", "start", victim)
     assert up.wait(240) == 0
     assert "converged, verified" in up.out
-    result = json.loads((folder / "out/result.json").read_text())
+    result = project.result()
     assert result["verified"] and result["faults"]["restarts"] == 2
     assert setpoints_of(result) == pytest.approx(site.expected().setpoints_kvar, abs=0.5)
-    containers = output_of(*compose, "ps", "--all", "-q").split()
+    containers = project.containers("--all")
     assert output_of("docker", "wait", *containers).split() == ["0"] * (len(BUSES) + 1)
+
+
+@pytest.mark.parametrize("version", PROGRAMS)
+def test_the_script_exits_with_the_verdict_and_leaves_no_stale_result(site, make_project, version):
+    project = make_project(version, "--algorithm", "sweep")
+    good = project.start(site, "sh", "run.sh", VARMESH_BUSES_PER_AGENT="2")
+    assert good.wait(240) == 0 and "All 3 agents have joined" in good.out + good.err
+    assert setpoints_of(project.result()) == site.expected().setpoints_kvar
+    assert not project.containers("--all")
+
+    bad = project.start(site, "sh", "run.sh", VARMESH_AGENTS="1")
+    assert bad.wait(240) == 2 and "set VARMESH_AGENTS=5" in bad.out + bad.err
+    assert not (project.folder / "out/result.json").exists()
+    assert json.loads((project.folder / "out/result.previous.json").read_text())["verified"]
+
+
+@pytest.mark.parametrize(
+    ("event", "running"), [("Ctrl-C", 0), ("Ctrl-C", 1), ("Ctrl-C", 5), ("kill", 4)]
+)
+def test_a_start_that_is_cut_short_ends_and_leaves_nothing_running(
+    site, make_project, event, running
+):
+    write_table(random_tree(12, seed=1), site.feeder)
+    project = make_project("v2", "--delay", 1000)
+    up = project.start(site)
+    wait_until(lambda: project.containers("--all") and len(project.containers()) >= running)
+    if event == "kill":
+        output_of("docker", "kill", *project.containers(service="coordinator"))
+    else:
+        os.killpg(up.popen.pid, signal.SIGINT)
+    cut_at_s = time.monotonic()
+    up.wait(END_S)
+    print("UP ENDED", time.monotonic() - cut_at_s, len(project.containers()), up.out, up.err)
+    wait_until(lambda: not project.containers(), timeout_s=cut_at_s + END_S - time.monotonic())
+    print("ALL ENDED", time.monotonic() - cut_at_s)
