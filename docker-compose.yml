@@ -27,6 +27,7 @@ services:
       - VARMESH_FAULTS
       - VARMESH_PEER_TIMEOUT
     cpu_shares: 262144 # as much as all agents together, which would otherwise starve it
+    init: true # or it would miss a signal that comes as it starts
     stop_grace_period: 15s # to collect the setpoints and write the result
     ipc: shareable
     volumes: [".:/work:z", "keys:/keys"] # z lets the container into the folder under SELinux
@@ -56,6 +57,8 @@ services:
     volumes: ["keys:/keys:ro"]
     networks:
       feeder: {aliases: [fleet]}
+    dns: 127.0.0.1 # only the names of containers resolve
+    dns_opt: ["timeout:1"] # older engines do not answer at all for one that has ended
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges=true"]

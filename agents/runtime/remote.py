@@ -25,7 +25,7 @@ NOTE_WAITING_AFTER_S = 10.0
 # The coordinator starts just before its replicas, and writes its invitation first of all.
 INVITATION_WAIT_S = 10.0
 # Once an invitation is withdrawn, only a last order can still be on its way.
-WITHDRAWN_WAIT_S = 2.0
+WITHDRAWN_WAIT_S = 1.5
 # Long enough for the neighbours, too, to find out that this agent's keys are wrong.
 REJECTED_WAIT_S = 5.0
 # So that what a paused coordinator leaves unread does not fill the connection.
@@ -62,6 +62,9 @@ class Directions(Protocol):
     def valid(self) -> bool:
         """False while it is known that no coordinator stands behind the contact."""
 
+    def expected(self) -> bool:
+        """False if no coordinator is even on its way."""
+
 
 class _FixedDirections(NamedTuple):
     coordinator: Contact
@@ -70,6 +73,9 @@ class _FixedDirections(NamedTuple):
         return self.coordinator
 
     def valid(self) -> bool:
+        return True
+
+    def expected(self) -> bool:
         return True
 
 
@@ -143,8 +149,7 @@ class _RemoteChannel(ControlChannel):
         self._latest: dict[tuple[type, int], Arrived | Final] = {}
         self._contact: Contact | None = None
         self._clock = ListeningClock()
-        self._heard_at_s = self._beat_at_s = 0.0
-        self._expected_until_s = INVITATION_WAIT_S
+        self._heard_at_s = self._invited_at_s = self._beat_at_s = 0.0
         self._was_invited = False
         self._idle_since_s = self._rejected_since_s = math.inf
 
@@ -189,15 +194,11 @@ class _RemoteChannel(ControlChannel):
         if silent_s and (contact := call.directions.contact()):
             self._contact = contact
             self._dialler.aim(parse_address(contact.address), contact.key)
-        if call.directions.valid():
-            self._was_invited, self._expected_until_s = True, now_s + WITHDRAWN_WAIT_S
-        elif self._dialler.connected and not self._was_invited:  # by a copy of the invitation
-            self._expected_until_s = now_s + INVITATION_WAIT_S
         # A replica may yet be given a newer invitation.
         rejected = not call.replica_name and self._dialler.is_rejected()
         self._rejected_since_s = min(self._rejected_since_s, now_s) if rejected else math.inf
         where = f" at {self._contact.address}" if self._contact else ""
-        if now_s >= self._expected_until_s and silent_s >= WITHDRAWN_WAIT_S:
+        if self._is_uninvited(now_s):
             yield self._leave("the coordinator has ended or never began; its log says why")
         elif now_s - self._rejected_since_s >= REJECTED_WAIT_S:
             trouble = (
@@ -209,6 +210,18 @@ class _RemoteChannel(ControlChannel):
             yield self._leave(f"no answer from the coordinator{where} in {call.wait_s:g} s")
         elif silent_s >= NOTE_WAITING_AFTER_S and not call.replica_name:
             call.warn(f"Waiting for the coordinator{where}.")
+
+    def _is_uninvited(self, now_s: float) -> bool:
+        directions = self._call.directions
+        if directions.valid():
+            self._was_invited, self._invited_at_s = True, now_s
+            return False
+        if self._was_invited:
+            return now_s - max(self._invited_at_s, self._heard_at_s) >= WITHDRAWN_WAIT_S
+        if self._dialler.connected:  # by a copy of the invitation, which bears no lock
+            self._invited_at_s = now_s
+            return False
+        return now_s - self._invited_at_s >= INVITATION_WAIT_S or not directions.expected()
 
     def _while_running(self, host: Host, now_s: float) -> Iterator[Message]:
         call, timeout_s, silent_s = self._call, host.spec.peer_timeout_s, now_s - self._heard_at_s

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from coordinator.deploy.files import CoordinatorKey, read_record, write_record
-from protocol.transport.addresses import Address
+from protocol.transport.addresses import Address, addresses_of
 from protocol.transport.keys import new_secret_key, public_key_of
 from protocol.transport.node_file import Contact, Invitation
 from scenarios.errors import InputError
@@ -69,6 +69,10 @@ class InvitationReader:
                 return not isinstance(error, FileNotFoundError)
             return False
         return invitation is not None
+
+    def expected(self) -> bool:
+        """A container's name resolves from before it starts until it ends."""
+        return bool(addresses_of(self._coordinator.host))
 
     def _read(self) -> Invitation | None:
         try:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 from typing import NamedTuple
 
 MAX_PORT = 65_535
@@ -60,6 +61,14 @@ def parse_address(text: str, default_port: int | None = None) -> Address:
     if port is None or port > MAX_PORT:
         raise ValueError(f"{text!r:.80} needs a port of at most {MAX_PORT}, as HOST:PORT")
     return Address(str(number) if number else host.lower(), port)
+
+
+def addresses_of(host: str) -> set[str]:
+    """What a name resolves to, if anything. This may block."""
+    try:
+        return {str(each[4][0]) for each in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)}
+    except (OSError, UnicodeError):
+        return set()
 
 
 def _numeric(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:

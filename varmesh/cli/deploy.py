@@ -4,9 +4,9 @@ import math
 import shlex
 import sys
 import time
-from collections.abc import Callable
 from contextlib import closing
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
@@ -141,16 +141,12 @@ def coordinator(
     flags = _Replicas(*(options.pop(name) for name in _Replicas._fields))
     given = {name: value for name, value in options.items() if value is not None}
     if flags.invite or flags.key:
-        # A container's first process ignores SIGTERM until it has a handler.
-        with deferred_interrupts() as interrupted:
-            try:
-                _coordinate_replicas(source, given, bind, wait_s, flags, interrupted, as_json)
-            except InputError as error:
-                say(f"Error: {error}")
-                deadline_s = time.monotonic() + (STAY_AFTER_ERROR_S if flags.outlast else 0)
-                while time.monotonic() < deadline_s and not interrupted():
-                    time.sleep(0.1)
-                sys.exit(exit_codes.BAD_INPUT)
+        try:
+            _coordinate_replicas(source, given, bind, wait_s, flags, as_json)
+        except InputError as error:
+            say(f"Error: {error}")
+            time.sleep(STAY_AFTER_ERROR_S if flags.outlast else 0)
+            sys.exit(exit_codes.BAD_INPUT)
     if any(value is not None for value in flags):
         raise click.UsageError("the flags for replicas need --invite or --key")
     _coordinate_split(Path(source), given, bind, wait_s, as_json)
@@ -184,7 +180,6 @@ def _coordinate_replicas(
     bind: str | None,
     wait_s: float,
     flags: _Replicas,
-    interrupted: Callable[[], bool],
     as_json: bool,
 ) -> NoReturn:
     # Before the slow imports, since replicas that find no invitation soon leave.
@@ -208,8 +203,11 @@ def _coordinate_replicas(
             say(f"Warning: {advice}.")
         address = address_of("--bind", bind or ALL_IPV4, COORDINATOR_PORT)
         listening = ListenOptions(address, key.secret_key, wait_s, say)
-        wait_for_replicas = partial(outlast, flags.outlast, interrupted) if flags.outlast else None
-        _run(problem, ReplicaEngine(specs, listening, key.token, wait_for_replicas), as_json)
+        # The solvers take seconds to load, in which a signal should still end this at once.
+        import_module("coordinator.run")
+        with deferred_interrupts() as interrupted:
+            wait = partial(outlast, flags.outlast, interrupted) if flags.outlast else None
+            _run(problem, ReplicaEngine(specs, listening, key.token, wait), as_json)
 
 
 def _run(problem: "Problem", engine: "Engine", as_json: bool) -> NoReturn:
@@ -234,7 +232,7 @@ def _run(problem: "Problem", engine: "Engine", as_json: bool) -> NoReturn:
 def compose(
     source: str, folder: Path, swarm: bool, buses_per_agent: int, force: bool, **options: Any
 ) -> None:
-    """Write a folder from which Docker runs a feeder, one container per bus."""
+    """Write a folder from which Docker runs a feeder, with its agents in containers."""
     from coordinator.deploy.compose import STACK_FILE, write_folder
 
     agents, notes = write_folder(source, options, folder, buses_per_agent, swarm, force)

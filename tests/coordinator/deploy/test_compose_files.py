@@ -87,7 +87,7 @@ def test_the_verdict_waits_for_containers_only_while_they_come_or_go(
 ):
     paused = []
     monkeypatch.setattr(
-        outlast, "_addresses_of", lambda _: set(range(counts[min(len(paused), len(counts) - 1)]))
+        outlast, "addresses_of", lambda _: set(range(counts[min(len(paused), len(counts) - 1)]))
     )
     outlast.outlast("fleet", lambda: len(paused) == stop_at, paused.append)
     assert len(paused) == pauses
