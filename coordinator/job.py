@@ -36,11 +36,10 @@ class Job(ABC, Generic[News, Done, R]):
         announce: Callable[[R], None] = lambda _: None,
     ) -> R:
         """`watching` lasts as long as the agents. `announce` comes before the files."""
-        settings, folder = self.problem.settings, None
+        if Path(self.problem.settings.out or "").is_dir():
+            self.clear_folder()  # the live page may yet be refused, which must make no folder
         with self.dashboard() as dashboard:
-            if settings.out:
-                folder = OutFolder(Path(settings.out), self.input_paths(), settings.warm_start)
-                folder.clear(self.tables)
+            folder = self.clear_folder()
             with watching as watcher:
                 done = self.work(
                     interrupted, [*dashboard.watchers, *([watcher] if watcher else [])]
@@ -53,6 +52,15 @@ class Job(ABC, Generic[News, Done, R]):
                 if folder:
                     self.write(done, folder)
         return result
+
+    def clear_folder(self) -> OutFolder | None:
+        """Set an earlier result aside, before anything can fail. A second call does no harm."""
+        settings = self.problem.settings
+        if not settings.out:
+            return None
+        folder = OutFolder(Path(settings.out), self.input_paths(), settings.warm_start)
+        folder.clear(self.tables)
+        return folder
 
     def input_paths(self) -> list[str]:
         """The files that must not be overwritten."""

@@ -1,5 +1,6 @@
 #!/bin/sh
 # Runs the committed docker-compose.yml at full size, and fails unless it ends by itself, verified.
+# VARMESH_BUSES_PER_AGENT applies.
 # It leaves out/ and the two images, and removes its containers, networks and volume.
 set -eu
 cd "$(dirname "$0")/.."
@@ -84,12 +85,15 @@ clean=$(($(containers --filter status=exited --filter exited=0 | wc -l)))
 "${PYTHON:-python3}" -c '
 import json, sys
 result = json.load(open("out/result.json", encoding="utf-8"))
-sys.exit(not result["verified"] or len(result["buses"]) >= int(sys.argv[1]))
-' "$count" || fail "out/result.json is not a verified run with one container per bus."
+agents, buses_per_agent = int(sys.argv[1]) - 1, int(sys.argv[2])
+sys.exit(not result["verified"] or agents != -(-len(result["buses"]) // buses_per_agent))
+' "$count" "${VARMESH_BUSES_PER_AGENT:-1}" ||
+    fail "out/result.json is not a verified run with the right number of containers."
 
 trap - EXIT
 remove_containers
-echo "compose-check: verified with $count containers on $BASE_IMAGE."
+echo "compose-check: verified with $count containers on $BASE_IMAGE," \
+    "under Compose $($compose version --short)."
 echo "Build $((built_s - began_s)) s, run $((ended_s - started_s)) s," \
     "clean-up $(($(date +%s) - ended_s)) s."
 if [ "$before_mib" != 0 ]; then

@@ -163,6 +163,9 @@ class Settings:
         metavar="ROUNDS|never", words=("never",), at_least=1, at_most=10**9,
         unset="5000, and 200 in track; never in a study or with your own penalties",
         only_for=(*ADMM, "dual-ascent", ITERATIVE))
+    dashboard_url: str | None = _output(
+        None, str, "Announce the live page at this URL, as from behind a proxy or in a container.",
+        metavar="URL", unset="where it listens", selects={"dashboard": True})
     # fmt: on
 
     @property

@@ -1,10 +1,11 @@
 """The two ways in which a remote worker comes by its bus: by its own key, or by claiming one."""
 
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from coordinator.deploy.files import Member
 from coordinator.deploy.machine import neighbour_table_advice
+from coordinator.deploy.outlast import outlast
 from coordinator.runtime.engines.remote import (
     SUCCESSION_S,
     Caller,
@@ -13,13 +14,12 @@ from coordinator.runtime.engines.remote import (
     RemoteSlot,
     buses_of,
 )
+from coordinator.runtime.interrupts import deferred_interrupts
 from protocol.codec import Message
 from protocol.membership import Heartbeat, HostSpec, Refused
 from protocol.transport.addresses import Address, parse_address
 
 MAX_HOSTS_NAMED = 6
-# Waits until the replicas have gone, given a way to pause that still answers those who call.
-Outlast = Callable[[Callable[[float], None]], None]
 
 
 class SplitEngine(RemoteEngine):
@@ -73,10 +73,11 @@ class ReplicaEngine(RemoteEngine):
         specs: Sequence[HostSpec],
         options: ListenOptions,
         token: str,
-        outlast: Outlast | None = None,
+        fleet: str | None = None,
     ) -> None:
+        """`fleet` is a network name that the coordinator shares with all its replicas."""
         super().__init__(specs, options)
-        self._token, self._outlast = token, outlast
+        self._token, self._fleet = token, fleet
 
     def pid(self, bus_id: int) -> int | None:
         """Every container calls its process 1, which tells nothing."""
@@ -114,8 +115,9 @@ class ReplicaEngine(RemoteEngine):
 
     def _dismiss(self) -> None:
         super()._dismiss()
-        if self._outlast:
-            self._outlast(self._linger)
+        if self._fleet:
+            with deferred_interrupts() as interrupted:  # which also knows of an earlier signal
+                outlast(self._fleet, interrupted, self._linger)
 
     def _describe(self, missing: Sequence[RemoteSlot]) -> str:
         return buses_of(missing)

@@ -11,9 +11,15 @@ from typing import Any
 
 import msgspec
 
-from coordinator.config.options import updated
+from coordinator.config.options import accepted, updated
 from coordinator.config.problem import Problem, pose_problem
-from coordinator.config.settings import FEEDER_OPTIONS, OPTIONS, OUTPUT_OPTIONS, Settings
+from coordinator.config.settings import (
+    FEEDER_OPTIONS,
+    OPTIONS,
+    OUTPUT_OPTIONS,
+    Settings,
+    settings_from,
+)
 from coordinator.deploy.files import (
     BUS_FILES,
     COORDINATOR_FILE,
@@ -124,9 +130,6 @@ def restore_problem(
     live["faults"] = stored.fault_plan or None
     posed = pose_problem(Feeder(buses, stored.feeder_name, stored.notes), live)
     specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
-    problem = replace(
-        posed,
-        source=stored.source,
-        settings=updated(settings, output_options, "options"),
-    )
-    return problem, specs
+    output = settings_from(accepted(Settings, output_options, "options"))
+    settings = replace(settings, **{name: getattr(output, name) for name in OUTPUT_OPTIONS})
+    return replace(posed, source=stored.source, settings=settings), specs

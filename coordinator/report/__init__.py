@@ -64,7 +64,7 @@ def run_dashboard(problem: "Problem") -> Iterator[Dashboard["Progress", "Run"]]:
         return
     from coordinator.report.views.run import LiveRun
 
-    with _serving(LiveRun(problem), problem.settings.dashboard_address) as dashboard:
+    with _serving(LiveRun(problem), problem.settings) as dashboard:
         yield dashboard
 
 
@@ -77,17 +77,19 @@ def track_dashboard(
         return
     from coordinator.report.views.track import LiveTrack
 
-    with _serving(LiveTrack(feeder, settings), settings.dashboard_address) as dashboard:
+    with _serving(LiveTrack(feeder, settings), settings) as dashboard:
         yield dashboard
 
 
 @contextmanager
-def _serving(views: "LiveViews[News, Ending]", address: str) -> Iterator[Dashboard[News, Ending]]:
+def _serving(
+    views: "LiveViews[News, Ending]", settings: "Settings"
+) -> Iterator[Dashboard[News, Ending]]:
     from coordinator.report.board import Board
     from coordinator.report.server import serve
 
     board = Board(views)
-    with serve(board, address) as url:
+    with serve(board, settings.dashboard_address, settings.dashboard_url) as url:
         try:
             yield Dashboard((board.post,), board.finish, url)
         finally:

@@ -46,7 +46,7 @@ class _Reply(NamedTuple):
 
 
 @contextmanager
-def serve(board: Board[Any, Any], address: str) -> Iterator[str]:
+def serve(board: Board[Any, Any], address: str, public_url: str | None = None) -> Iterator[str]:
     """Serve the board from a background thread, and give its URL."""
     listener = _listen(address)
     host, port = listener.getsockname()[:2]
@@ -73,7 +73,7 @@ def serve(board: Board[Any, Any], address: str) -> Iterator[str]:
     try:
         url = _url(host, port)
         reach = "" if on_loopback else f" (listening on {host}, without a password)"
-        print(f"Dashboard: {url}{reach}", file=sys.stderr, flush=True)
+        print(f"Dashboard: {public_url or url + reach}", file=sys.stderr, flush=True)
         yield url
     finally:
         server.task_dispatcher.shutdown(timeout=STOP_WAIT_S)

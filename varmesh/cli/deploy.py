@@ -4,6 +4,7 @@ import math
 import shlex
 import sys
 import time
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from importlib import import_module
@@ -14,9 +15,7 @@ import click
 
 from coordinator.config.settings import OUTPUT_OPTIONS
 from coordinator.deploy.invitations import inviting
-from coordinator.deploy.outlast import outlast
 from coordinator.results import exit_codes
-from coordinator.runtime.interrupts import deferred_interrupts
 from protocol.transport.addresses import ALL_IPV4, parse_address
 from scenarios.errors import InputError, counted
 from varmesh.cli.agent import PATH, address_of, say, wait_flag
@@ -120,14 +119,12 @@ class _Replicas(NamedTuple):
     help="Give each replica up to this many buses.  [default: 1]",
 )  # fmt: skip
 @click.option("--outlast", metavar="NAME", help="End after all others that bear this network name.")
-@click.option("--dashboard-url", metavar="URL", help="Announce where the live page is published.")
 @settings_flags(without=_LOCAL_OPTIONS)
 @json_flag
 def coordinator(
     source: str,
     bind: str | None,
     wait_s: float,
-    dashboard_url: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -136,8 +133,6 @@ def coordinator(
     FILE is the coordinator.json from `varmesh split`. With --invite or --key, the buses of SOURCE
     are instead handed out to replicas, and a variable such as VARMESH_DROP stands for its flag.
     """
-    if dashboard_url:
-        say(f"Watch the run at {dashboard_url}")
     flags = _Replicas(*(options.pop(name) for name in _Replicas._fields))
     given = {name: value for name, value in options.items() if value is not None}
     if flags.invite or flags.key:
@@ -171,7 +166,7 @@ def _coordinate_split(
     problem, specs = restore_problem(stored, path, options)
     address = address_of("--bind", bind or stored.bind, parse_address(stored.bind).port)
     listening = ListenOptions(address, stored.secret_key, wait_s, say)
-    _run(problem, SplitEngine(specs, listening, stored.members), as_json)
+    _run(problem, partial(SplitEngine, specs, listening, stored.members), as_json)
 
 
 def _coordinate_replicas(
@@ -194,29 +189,33 @@ def _coordinate_replicas(
 
         problem = pose_problem(source, options_from_environment() | options)
         buses_per_agent, replicas = flags.buses_per_agent or 1, flags.replicas
-        specs = deployment_specs(problem, buses_per_agent)
         if flags.sized_for and not replicas:
             replicas = math.ceil(flags.sized_for / buses_per_agent)
-        if replicas is not None and replicas < len(specs):
-            raise InputError(f"{source}: {too_few_replicas(replicas, specs)}")
-        if replicas and (advice := memory_advice(replicas)):
-            say(f"Warning: {advice}.")
-        address = address_of("--bind", bind or ALL_IPV4, COORDINATOR_PORT)
-        listening = ListenOptions(address, key.secret_key, wait_s, say)
-        # The solvers take seconds to load, in which a signal should still end this at once.
-        import_module("coordinator.run")
-        with deferred_interrupts() as interrupted:
-            wait = partial(outlast, flags.outlast, interrupted) if flags.outlast else None
-            _run(problem, ReplicaEngine(specs, listening, key.token, wait), as_json)
+
+        def open_engine() -> ReplicaEngine:
+            specs = deployment_specs(problem, buses_per_agent)
+            if replicas is not None and replicas < len(specs):
+                raise InputError(f"{source}: {too_few_replicas(replicas, specs)}")
+            if replicas and (advice := memory_advice(replicas)):
+                say(f"Warning: {advice}.")
+            address = address_of("--bind", bind or ALL_IPV4, COORDINATOR_PORT)
+            listening = ListenOptions(address, key.secret_key, wait_s, say)
+            return ReplicaEngine(specs, listening, key.token, flags.outlast)
+
+        _run(problem, open_engine, as_json)
 
 
-def _run(problem: "Problem", engine: "Engine", as_json: bool) -> NoReturn:
+def _run(problem: "Problem", open_engine: Callable[[], "Engine"], as_json: bool) -> NoReturn:
     """The engine is open from the first, so that agents are sent home even if nothing is solved."""
     from coordinator.job import RunJob
     from varmesh.cli.run import carry_out_and_exit
 
-    with closing(engine):
-        carry_out_and_exit(RunJob(problem, lambda _: engine), as_json)
+    job = RunJob(problem, lambda _: engine)
+    job.clear_folder()
+    with closing(open_engine()) as engine:
+        # The solvers take seconds to load, in which a signal should still end this at once.
+        import_module("coordinator.run")
+        carry_out_and_exit(job, as_json)
 
 
 @click.command(cls=GroupedCommand)

@@ -185,6 +185,4 @@ def test_a_start_that_is_cut_short_ends_and_leaves_nothing_running(
         os.killpg(up.popen.pid, signal.SIGINT)
     cut_at_s = time.monotonic()
     up.wait(END_S)
-    print("UP ENDED", time.monotonic() - cut_at_s, len(project.containers()), up.out, up.err)
     wait_until(lambda: not project.containers(), timeout_s=cut_at_s + END_S - time.monotonic())
-    print("ALL ENDED", time.monotonic() - cut_at_s)

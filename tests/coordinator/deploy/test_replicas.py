@@ -87,7 +87,11 @@ def test_too_few_replicas_are_counted_and_sent_home(site):
 
 def test_too_few_replicas_are_refused_at_once_where_their_number_is_known(site):
     invitation = site.folder / "invitation.json"
-    refused = cli("coordinator", site.feeder, "--invite", invitation, "--replicas", 4)
+    out = site.folder / "out"
+    out.mkdir()
+    (out / "result.json").write_text("an earlier success")
+    refused = cli("coordinator", site.feeder, "--invite", invitation, "--replicas", 4, "--out", out)
+    assert [path.name for path in out.iterdir()] == ["result.previous.json"]
     assert refused.exit_code == 2 and "too few replicas, 4 for 5 buses" in refused.output
     assert not invitation.exists()
 
