@@ -43,6 +43,9 @@ def test_json_and_the_files_hold_one_result_that_replays(source, write, tmp_path
     losses_kw = result["controllers"]["volt-var"]["series"]["loss_kw"]
     assert [float(row["volt_var_loss_kw"]) for row in rows] == losses_kw
     assert [row["time"] for row in rows] == ["12:00:00", "12:01:00"]
+    rows = list(csv.DictReader((out / "setpoints.csv").read_text().splitlines()))
+    assert list(rows[0]) == ["time_s", "time", *(f"q_kvar:{bus}" for bus in "bcde")]
+    assert [float(row["q_kvar:e"]) for row in rows] == result["setpoints_kvar"]["e"]
 
     replay = shlex.split(done.stderr.split("Replay: varmesh track ")[1].splitlines()[0])
     again = json.loads(invoke(*replay, "--json").stdout)
@@ -61,8 +64,8 @@ def test_bad_input_exits_2_and_no_input_is_overwritten(source, write, tmp_path):
 
 def test_options_of_a_single_solve_are_not_offered():
     text = invoke("--help").stdout
-    assert "--delay" in text
-    assert not any(flag in text for flag in ("--warm-start", "--soft-limits", "--weight-change"))
+    assert all(flag in text for flag in ("--delay", "--soft-limits"))
+    assert not any(flag in text for flag in ("--warm-start", "--max-inverters", "--weight-change"))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

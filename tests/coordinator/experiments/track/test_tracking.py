@@ -1,12 +1,14 @@
 import math
 from dataclasses import replace
+from itertools import accumulate
 
 import pytest
-from coordinator.experiments.track.traffic import Traffic
 
+from agents.algorithms.admm import schedule
 from agents.algorithms.sweep import Sweep
+from coordinator.runtime.traffic import Traffic
 from coordinator.verify import reference
-from protocol.control import Final, LinkCounts
+from protocol.control import Counts, LinkCounts
 from scenarios.errors import InputError
 from scenarios.powerflow import exact_flow
 from scenarios.profiles import read_profile
@@ -14,6 +16,7 @@ from varmesh.api import track
 
 SWEEP = {"algorithm": "sweep", "model": "distflow", "engine": "sim"}
 CLOUD = "time,load,pv\n0,0.5,1\n60,0.5,0.3\n90,0.6,0.9\n210,0.5,1.05\n"
+EVENING = "time,load,pv\n0,1.6,0\n"
 DURATIONS_S = (60, 30, 120, 120)
 
 
@@ -164,14 +167,68 @@ def test_without_an_agent_the_others_follow_the_local_policy_for_the_rest(feeder
 
 
 def test_counts_run_on_when_an_agent_restarts():
-    def report(messages, dropped):
-        links = (LinkCounts(1, frames=messages, dropped=dropped),)
-        return Final(0, 0, 0, "converged", 0, 0, 0, messages, 0, 0, None, None, (), links=links)
+    traffic, totals = Traffic(), []
+    for life in (((10, 1), (25, 3)), ((4, 1), (9, 2)), ((2, 0),)):
+        traffic.note_restart(0)
+        for messages, dropped in life:
+            links = (LinkCounts(1, frames=messages, dropped=dropped),)
+            traffic.note(0, Counts((messages, 0, 0), links=links))
+            totals.append(traffic.costs().total.messages)
+    assert totals == list(accumulate([10, 15, 4, 5, 2]))
+    assert (traffic.faults(2).frames, traffic.faults(2).dropped) == (36, 5)
 
-    traffic = Traffic()
-    counts = [traffic.count([report(*each)]) for each in ((10, 1), (25, 3), (4, 1), (9, 2), (2, 0))]
-    assert counts == [10, 15, 4, 5, 2]
-    assert traffic.totals()[0].links == (LinkCounts(1, frames=36, dropped=5),)
+
+def test_the_setpoints_of_every_step_are_kept_and_make_a_frame(feeder, write):
+    result, setpoints = tracked(feeder, write(CLOUD))
+    kept = {bus: tuple(step[feeder.ids[bus]] for step in setpoints) for bus in "bcde"}
+    assert result.setpoints_kvar == kept
+    assert tuple(result.to_frame("setpoints")["q_kvar:e"]) == kept["e"]
+    steps = result.to_frame()
+    assert list(steps.index) == [0, 60, 90, 210]
+    assert tuple(steps["sweep_loss_kw"]) == result.controllers["sweep"].series.loss_kw
+    with pytest.raises(InputError, match="steps and setpoints"):
+        result.to_frame("buses")
+
+
+def test_soft_limits_are_accepted_since_they_always_apply(feeder, write):
+    path = write("time,load,pv\n0,0.1,1.32\n")
+    result, setpoints = tracked(feeder, path, soft_limits=True)
+    assert setpoints == tracked(feeder, path)[1]
+    assert (result.exit_code, result.limits_held) == (3, False)
+
+
+@pytest.mark.parametrize(("model", "held"), [("distflow", True), ("lindistflow", False)])
+def test_a_verified_day_says_whether_the_limits_held(feeder, write, model, held):
+    result = track(feeder, write(EVENING), **SWEEP | {"model": model})
+    assert (result.verified, result.exit_code, result.limits_held) == (True, 0, held)
+    assert ("do NOT hold" in result.message) != held
+
+
+@pytest.mark.parametrize(("max_rounds", "handover"), [(None, 200), (120, 60)])
+def test_admm_hands_a_slow_step_to_the_sweep_and_says_so(
+    feeder, write, monkeypatch, max_rounds, handover
+):
+    monkeypatch.setattr(schedule, "penalties_of", lambda *_: (1e-12, 1e-12))
+    path = write("time,load,pv\n0,0.5,1.05\n")
+    result = track(feeder, path, engine="sim", max_rounds=max_rounds)
+    assert (result.verified, result.polished_steps, result.series.polished) == (True, 1, (True,))
+    assert handover < result.series.rounds[0] < handover + 40
+    assert "admm did not finish in 1 of 1 step" in result.message
+    cost = result.cost
+    assert min(cost.method.messages, cost.stopping.messages, cost.polish.messages) > 0
+    assert cost.total.messages == result.messages
+
+
+def test_a_step_that_admm_finishes_costs_no_polish(feeder, write):
+    result = track(feeder, write(CLOUD), engine="sim", polish_after="never")
+    assert (result.verified, result.polished_steps, result.cost.polish.messages) == (True, 0, 0)
+    assert result.cost.method.messages + result.cost.stopping.messages == result.messages
+
+
+def test_a_fault_that_never_fired_gets_a_warning(feeder, write):
+    plan = {"crash": [{"bus": "d", "at_s": 100, "down_s": 1}, {"bus": "c", "at_s": 9000}]}
+    (warning,) = track(feeder, write(CLOUD), faults=plan, **SWEEP).warnings
+    assert warning.startswith("[[crash]] number 2 never fired: it is due at 9000 s")
 
 
 @pytest.mark.parametrize("algorithm", ["admm", "admm-nov"])
