@@ -1,15 +1,8 @@
 """The report and the live page, which show the same views.
 
-A command that runs or tracks uses them like this:
-
-    with track_dashboard(feeder, settings) as dashboard:  # or run_dashboard(problem)
-        result = track(..., watchers=[progress_line, *dashboard.watchers])
-        dashboard.finish(result)
-        write_track_report(result, feeder, folder)  # or write_run_report(run, folder)
-
-Without `settings.dashboard` nothing is served, `watchers` is empty and `finish` does nothing. With
-it, entering prints the URL on standard error or raises `InputError`, and leaving gives open pages
-a moment to fetch the verdict. `feeder` is the one with the run's limits on its buses.
+Without `settings.dashboard` nothing is served, a dashboard's `watchers` are empty and its `finish`
+does nothing. With it, entering one prints the URL on standard error or raises `InputError`, and
+leaving gives open pages a moment to fetch the verdict.
 
 The views are in `views`, and give a `Page`. `document` wraps one in HTML with the script that draws
 it, and `server` hands out newer ones. Importing this package loads none of them.
@@ -30,7 +23,6 @@ if TYPE_CHECKING:
     from coordinator.results.run import Run
     from coordinator.results.track import TrackProgress, TrackResult
     from coordinator.runtime.progress import Progress
-    from scenarios.feeder import Feeder
 
 REPORT_NAME = "report.html"
 
@@ -51,10 +43,10 @@ def write_run_report(run: "Run", folder: Path) -> None:
     _write_report(run_page(run), folder)
 
 
-def write_track_report(result: "TrackResult", feeder: "Feeder", folder: Path) -> None:
+def write_track_report(result: "TrackResult", problem: "Problem", folder: Path) -> None:
     from coordinator.report.views.track import track_page
 
-    _write_report(track_page(result, feeder), folder)
+    _write_report(track_page(result, problem), folder)
 
 
 @contextmanager
@@ -69,15 +61,13 @@ def run_dashboard(problem: "Problem") -> Iterator[Dashboard["Progress", "Run"]]:
 
 
 @contextmanager
-def track_dashboard(
-    feeder: "Feeder", settings: "Settings"
-) -> Iterator[Dashboard["TrackProgress", "TrackResult"]]:
-    if not settings.dashboard:
+def track_dashboard(problem: "Problem") -> Iterator[Dashboard["TrackProgress", "TrackResult"]]:
+    if not problem.settings.dashboard:
         yield Dashboard()
         return
     from coordinator.report.views.track import LiveTrack
 
-    with _serving(LiveTrack(feeder, settings), settings) as dashboard:
+    with _serving(LiveTrack(problem), problem.settings) as dashboard:
         yield dashboard
 
 

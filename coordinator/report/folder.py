@@ -10,12 +10,12 @@ from typing import Any
 
 import msgspec
 
+from coordinator.config.problem import Problem
 from coordinator.report import REPORT_NAME, write_run_report, write_track_report
 from coordinator.results.result import MAX_RESULT_BYTES, BusResult, HistoryRow
 from coordinator.results.run import Run
 from coordinator.results.track import TrackResult
 from scenarios.errors import InputError
-from scenarios.feeder import Feeder
 from scenarios.files import csv_text, read_bytes, same_file, write_atomically
 from scenarios.sources import write_back
 
@@ -89,13 +89,13 @@ class OutFolder:
         finally:
             self._write_result(run.result.to_json())
 
-    def write_track(self, result: TrackResult, feeder: Feeder) -> None:
+    def write_track(self, result: TrackResult, problem: Problem) -> None:
         try:
             for table in ("steps", "setpoints"):
                 header, columns = zip(*result.columns(table), strict=True)
                 rows = zip(*columns, strict=True)
                 write_atomically(self.path / f"{table}.csv", csv_text(header, rows))
-            write_track_report(result, feeder, self.path)
+            write_track_report(result, problem, self.path)
         finally:
             self._write_result(result.to_json())
 

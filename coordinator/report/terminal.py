@@ -110,7 +110,7 @@ def print_summary(problem: Problem, result: Result, screen: Console) -> None:
 
 def print_remarks(result: Result | TrackResult, replay: str | None, screen: Console) -> None:
     """The end of a summary."""
-    if faults := _describe_faults(result.faults):
+    if faults := describe_faults(result.faults):
         screen.print(faults)
     for note in result.notes:
         screen.print(f"Note: {note}")
@@ -120,7 +120,7 @@ def print_remarks(result: Result | TrackResult, replay: str | None, screen: Cons
         screen.print(f"Replay: {replay}", style="dim")
 
 
-def _describe_faults(faults: FaultCounts) -> str:
+def describe_faults(faults: FaultCounts) -> str:
     counts = {
         "dropped": faults.dropped,
         "duplicated": faults.duplicated,

@@ -194,6 +194,9 @@ class TrackProgress:
     snapshots: Mapping[str, Snapshot] = field(repr=False)
     headroom_kvar: tuple[float, ...] = field(repr=False)
     agent_status: tuple[str, ...] = field(repr=False)  # as `status`; `agent_lost` if it is silent
+    # So far.
+    faults: FaultCounts = field(default_factory=FaultCounts)
+    links: tuple[LinkResult, ...] = field(default=(), repr=False)
 
 
 TrackWatcher = Callable[[TrackProgress], None]

@@ -35,6 +35,7 @@ class Figures(NamedTuple):
     polished: bool
     to_tolerance_round: int | None
     to_tolerance_s: float | None
+    limits_held: bool | None
     not_applied: str
 
 
@@ -78,6 +79,7 @@ def measure_run(planned: PlannedRun, interrupted: Callable[[], bool] = bool) -> 
         polished=result.polished,
         to_tolerance_round=within.round if within else None,
         to_tolerance_s=within.seconds if within else None,
+        limits_held=result.limits_held,
         not_applied=planned.not_applied,
     )
     points = [ErrorPoint(r.round, r.seconds, r.d_kvar) for r in run.history if r.d_kvar is not None]

@@ -9,7 +9,8 @@ from statistics import median
 from typing import Any
 
 from coordinator.experiments.study.grid import StudyPlan
-from coordinator.experiments.study.measure import Measurement
+from coordinator.experiments.study.measure import Figures, Measurement
+from coordinator.results.display import as_frame
 
 MAX_WARNINGS = 5
 # The printed table's two lines of heading, by column of `study.csv`.
@@ -46,9 +47,8 @@ class StudyResult:
 
     def to_frame(self) -> Any:
         """`rows` as a pandas DataFrame."""
-        from pandas import DataFrame
-
-        return DataFrame(self.rows)
+        names = [*self.varied, "seed", *Figures._fields]
+        return as_frame({name: [row[name] for row in self.rows] for name in names}).reset_index()
 
     def __repr__(self) -> str:
         verified = sum(row["verified"] for row in self.rows)

@@ -38,7 +38,7 @@ class TrackJob(Job[TrackProgress, TrackResult, TrackResult]):
         return done
 
     def dashboard(self) -> AbstractContextManager[Dashboard[TrackProgress, TrackResult]]:
-        return track_dashboard(self.problem.feeder, self.problem.settings)
+        return track_dashboard(self.problem)
 
     def progress_display(self) -> ProgressBar:
         bar = ProgressBar(self._task)
@@ -49,4 +49,4 @@ class TrackJob(Job[TrackProgress, TrackResult, TrackResult]):
         print_summary(self._task, result, screen)
 
     def write(self, done: TrackResult, folder: OutFolder) -> None:
-        folder.write_track(done, self.problem.feeder)
+        folder.write_track(done, self.problem)

@@ -159,6 +159,8 @@ class _Loop:
                 _named(finals[i].status if i in finals else Status.AGENT_LOST)
                 for i in range(len(feeder))
             ),
+            faults=self._session.traffic.faults(self._session.engine.restarts),
+            links=self._session.traffic.faulty_links(feeder),
         )
 
 

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 from coordinator.report.page import Chart, Panel, Plotly
 from coordinator.report.views import style
-from coordinator.results.result import HistoryRow
+from coordinator.results.result import HandoverResult, HistoryRow
 
 
-def convergence_chart(rows: Sequence[HistoryRow], allowed_kvar: float | None) -> Panel:
+def convergence_chart(
+    rows: Sequence[HistoryRow], allowed_kvar: float | None, handover: HandoverResult | None = None
+) -> Panel:
     title = "Convergence"
     if not rows:
         return Panel(title, "No rounds have been run.")
@@ -42,4 +44,9 @@ def convergence_chart(rows: Sequence[HistoryRow], allowed_kvar: float | None) ->
             traces.append({"name": "D allowed", **ends, "line": dashed, "hoverinfo": "skip"})
     xaxis = style.axis("round", dtick=1 if rounds[-1] < 10 else None, rangemode="tozero")
     frame = style.layout(xaxis, style.log_axis("", traces))
+    if handover:
+        caption += f" After round {handover.round:,}, in the shade, the sweep took over."
+        span = {"x0": handover.round, "x1": rounds[-1], "yref": "paper", "y0": 0, "y1": 1}
+        shade = {"fillcolor": style.GRID, "line": {"width": 0}, "layer": "below"}
+        frame["shapes"] = [{"type": "rect", **span, **shade}]
     return Chart(title, caption, traces=traces, layout=frame)

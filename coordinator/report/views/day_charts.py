@@ -56,7 +56,7 @@ class Day:
         return self.curve(style.controller_name(key), values, line, hover)
 
     def frame(self, yaxis: Plotly, **settings: object) -> Plotly:
-        return layout(self._time_axis(), yaxis, **settings)
+        return layout(self.time_axis(), yaxis, **settings)
 
     @cached_property
     def _midnight(self) -> datetime | None:
@@ -77,7 +77,7 @@ class Day:
         # As text and without a zone, or the browser would move it to its own.
         return str(self._midnight.replace(tzinfo=None) + timedelta(seconds=time_s))
 
-    def _time_axis(self) -> Plotly:
+    def time_axis(self) -> Plotly:
         if self._midnight is None:
             return axis(f"time, {self._unit[1]}")
         if self._midnight is not _ANY_MIDNIGHT:

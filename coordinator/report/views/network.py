@@ -1,10 +1,11 @@
 """The faults: which were asked for, and what they did to the links."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import PurePath
-from typing import Any
 
+from coordinator.config.problem import Problem
 from coordinator.report.page import Chart, Panel, Plotly, Table
+from coordinator.report.terminal import describe_faults
 from coordinator.report.views import style
 from coordinator.report.views.style import axis, counted, label, layout
 from coordinator.results.result import FaultCounts, LinkResult
@@ -26,32 +27,24 @@ _PLAN_ENTRIES = {
 }
 
 
-def describe_faults(settings: Mapping[str, Any], counts: FaultCounts) -> str:
-    """For the header. `settings` are as in a result."""
+def header_line(problem: Problem, counts: FaultCounts) -> str:
+    settings = vars(problem.settings)
     asked = [f"{100 * settings[key]:g} % {word}" for key, word in _SHARES.items() if settings[key]]
     if jitter_ms := settings["jitter_ms"]:
         asked.append(f"delay {settings['delay_ms']:g} ± {jitter_ms:g} ms")
     elif settings["delay_ms"]:
         asked.append(f"delay {settings['delay_ms']:g} ms")
     entries = [
-        counted(len(given) if isinstance(given, list) else 1, *nouns)
+        counted(len(given) if isinstance(given, list | tuple) else 1, *nouns)
         for section, nouns in _PLAN_ENTRIES.items()
-        if (given := settings.get("fault_plan", {}).get(section))
+        if (given := problem.faults.document.get(section))
     ]
     if entries:
         path = settings["faults"]
         name = PurePath(path).name if isinstance(path, str) else "a plan"
         asked.append(f"{name} with {', '.join(entries)}")
     injected = f"Faults injected: {', '.join(asked) or 'none'}."
-    return f"{injected} {_describe_counts(counts)}".strip()
-
-
-def _describe_counts(faults: FaultCounts) -> str:
-    counts = [(getattr(faults, key), name) for key, (name, _) in _FAULTS.items()]
-    counts.append((faults.rejected, "rejected"))
-    listed = ", ".join(f"{count:,} {name}" for count, name in counts if count)
-    sentences = [f"Of {counted(faults.frames, 'frame')}: {listed}."] if listed else []
-    return " ".join(sentences + [f"Restarts: {faults.restarts:,}."] * bool(faults.restarts))
+    return f"{injected} {describe_faults(counts)}".strip()
 
 
 def faults_over_time(

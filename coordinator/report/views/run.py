@@ -38,20 +38,14 @@ def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
         *live_panels,
         *_stranded(result),
         *shared.feeder_panels(sketch, state),
-        convergence_chart(run.history, _allowed_error_kvar(sketch, result)),
+        convergence_chart(run.history, _allowed_error_kvar(sketch, result), result.handover),
         _comparison(sketch, snapshots, losses_kw, algorithm),
         *network.link_panels(result.links),
         shared.settings_table(result.settings),
     ]
     tiles = shared.grid_tiles(sketch, after.v_pu, result.loss_kw, losses_kw["none"])
-    return Page(
-        feeder.name,
-        shared.subtitle(feeder, problem.settings),
-        _verdict(run, sketch, after),
-        tiles + _run_tiles(run),
-        panels,
-        network.describe_faults(result.settings, result.faults),
-    )
+    verdict = _verdict(run, sketch, after)
+    return shared.page(problem, verdict, tiles + _run_tiles(run), panels, result.faults)
 
 
 class LiveRun:
@@ -61,7 +55,6 @@ class LiveRun:
         flow = flow_at(problem.feeder, idle_kvar)
         self._before = Snapshot(idle_kvar, tuple(flow.v_pu.tolist()) if flow else None)
         self._uncontrolled_kw = flow.loss_kw if flow else None
-        self._settings = problem.replay_settings()
         self._latest: Progress | None = None
         self._rows: list[HistoryRow] = []
         self._faults: list[tuple[float, FaultCounts]] = [(0.0, FaultCounts())]
@@ -102,9 +95,7 @@ class LiveRun:
             *shared.feeder_panels(sketch, state),
             convergence_chart(self._rows, None),
         ]
-        faults = network.describe_faults(self._settings, self._faults[-1][1])
-        subtitle = shared.subtitle(feeder, problem.settings)
-        return Page(feeder.name, subtitle, verdict, tiles, panels, faults)
+        return shared.page(problem, verdict, tiles, panels, self._faults[-1][1])
 
     def final_page(self, ending: Run) -> Page:
         feeder, result = self._problem.feeder, ending.result
@@ -146,6 +137,8 @@ def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
         tone, headline = "good", "Policy applied"
     elif result.verified:
         tone, headline = "good", "Converged and verified"
+        if result.polished:
+            headline = "Finished by the sweep and verified"
     else:
         tone, headline = "bad", "Converged, but not verified"
     # A result that passes in its own model is still no good news if the real grid disagrees.
@@ -155,7 +148,7 @@ def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
     elif tone == "good" and outside:
         tone = "warn"
         headline += f", but {counted(outside, 'bus is', 'buses are')} outside the limits"
-    checks = [shared.limits_check(after.v_pu is not None and not outside)]
+    checks = [shared.limits_check(bool(result.limits_held))]
     if optimises and result.status != Status.INFEASIBLE:
         checks.insert(0, shared.optimum_check(settings, result.verified))
     return Banner(tone, headline, result.message, result.warnings, result.notes, tuple(checks))
@@ -166,7 +159,10 @@ def _run_tiles(run: Run) -> list[Tile]:
     if not result.rounds:
         return []
     seconds, check = result.seconds, result.check
-    tiles = [Tile("Rounds", f"{result.rounds:,}", counted(result.messages, "message"))]
+    messages = counted(result.messages, "message")
+    if result.cost and result.cost.stopping.messages:
+        messages += f", {result.cost.stopping.messages:,} of them to test"
+    tiles = [Tile("Rounds", f"{result.rounds:,}", messages)]
     if seconds.virtual:
         tiles.append(
             Tile("Virtual time", f"{seconds.virtual:.3g} s", f"{seconds.solve:.1f} s real")

@@ -4,12 +4,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
-from coordinator.report.page import Cells, Panel, Table, Tile, Tone
+from coordinator.report.page import Banner, Cells, Page, Panel, Table, Tile, Tone
 from coordinator.report.views.feeder_charts import setpoint_chart, setpoint_table, voltage_chart
+from coordinator.report.views.network import header_line
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, change_from, counted
 from coordinator.report.views.tree_chart import tree_chart
+from coordinator.results.result import FaultCounts
 from protocol.control import Status
 from scenarios.feeder import Feeder
 
@@ -30,11 +33,22 @@ _STATE_TONES: dict[str, Tone] = {
 }
 
 
-def subtitle(feeder: Feeder, settings: Settings, *more: str) -> str:
+def page(
+    problem: Problem,
+    verdict: Banner,
+    tiles: list[Tile],
+    panels: list[Panel],
+    faults: FaultCounts,
+    *more: str,
+) -> Page:
+    """`more` ends the subtitle."""
+    feeder, settings = problem.feeder, problem.settings
     size, trees = counted(len(feeder), "bus", "buses"), len(feeder.substation_ids)
     size = size if trees == 1 else f"{size} in {trees:,} trees"
     parts = (size, settings.algorithm, settings.model, f"{settings.engine} engine", *more)
-    return " · ".join(parts)
+    return Page(
+        feeder.name, " · ".join(parts), verdict, tiles, panels, header_line(problem, faults)
+    )
 
 
 def agent_cells(

@@ -1,8 +1,9 @@
 """The pages of `varmesh track`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 
+from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
 from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
 from coordinator.report.views import network, shared, style
@@ -19,11 +20,10 @@ from coordinator.results.track import (
     TrackProgress,
     TrackResult,
 )
-from scenarios.feeder import Feeder
 
 
-def track_page(result: TrackResult, feeder: Feeder, agents: Sequence[Panel] = ()) -> Page:
-    sketch, series, panels = Sketch(feeder), result.series, list(agents)
+def track_page(result: TrackResult, problem: Problem, live_panels: Sequence[Panel] = ()) -> Page:
+    sketch, series, panels = Sketch(problem.feeder), result.series, list(live_panels)
     if result.steps:
         day = Day(
             result.algorithm,
@@ -44,51 +44,55 @@ def track_page(result: TrackResult, feeder: Feeder, agents: Sequence[Panel] = ()
         )
     panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
     panels += [*network.link_panels(result.links), shared.settings_table(result.settings)]
-    settings = Settings(**{each.name: result.settings[each.name] for each in fields(Settings)})
-    return Page(
-        feeder.name,
-        shared.subtitle(feeder, settings, result.profile),
-        _verdict(result, settings),
-        _tiles(result, sketch, state),
-        panels,
-        network.describe_faults(result.settings, result.faults),
-    )
+    verdict, tiles = _verdict(result, problem.settings), _tiles(result, sketch, state)
+    return shared.page(problem, verdict, tiles, panels, result.faults, result.profile)
 
 
 class LiveTrack:
-    def __init__(self, feeder: Feeder, settings: Settings) -> None:
-        self._feeder, self._settings, self._sketch = feeder, settings, Sketch(feeder)
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._sketch = problem, Sketch(problem.feeder)
         self._latest: TrackProgress | None = None
         self._steps: list[TrackProgress] = []
 
     def add(self, news: TrackProgress) -> None:
-        self._steps.append(replace(news, snapshots={}, headroom_kvar=(), agent_status=()))
+        self._steps.append(replace(news, snapshots={}, headroom_kvar=(), agent_status=(), links=()))
         self._latest = news
 
     def page(self) -> Page:
-        feeder, sketch, news = self._feeder, self._sketch, self._latest
-        subtitle = shared.subtitle(feeder, self._settings)
-        faults = network.describe_faults(asdict(self._settings), FaultCounts())
+        problem, sketch, news = self._problem, self._sketch, self._latest
         if news is None:
             verdict = Banner("busy", "Starting", "Waiting for the first step.")
-            agents = shared.agent_cells(feeder, ["starting"] * len(feeder))
-            drawing = tree_chart(sketch, FeederState(self._settings.algorithm, {}, ()))
-            return Page(feeder.name, subtitle, verdict, [], [agents, drawing], faults)
+            agents = shared.agent_cells(problem.feeder, ["starting"] * len(problem.feeder))
+            drawing = tree_chart(sketch, FeederState(problem.settings.algorithm, {}, ()))
+            return shared.page(problem, verdict, [], [agents, drawing], FaultCounts())
         steps = self._steps[:]
-        message = f"Step {len(steps):,} of {news.planned_steps:,}, at {news.time}."
-        state = FeederState(news.algorithm, news.snapshots, news.headroom_kvar, f" at {news.time}")
+        day, when = _day_so_far(steps), f" at {news.time}"
+        state = FeederState(
+            news.algorithm, news.snapshots, news.headroom_kvar, when, links=news.links
+        )
         panels = [
-            shared.agent_cells(feeder, news.agent_status),
-            *day_charts(sketch, _day_so_far(steps)),
+            *self._live_panels(news, steps, day),
+            *day_charts(sketch, day),
             *shared.feeder_panels(sketch, state),
         ]
-        verdict = Banner("busy", "Tracking", message)
-        return Page(feeder.name, subtitle, verdict, _live_tiles(news, sketch), panels, faults)
+        verdict = Banner(
+            "busy", "Tracking", f"Step {len(steps):,} of {news.planned_steps:,},{when}."
+        )
+        return shared.page(problem, verdict, _live_tiles(news, sketch), panels, news.faults)
 
     def final_page(self, ending: TrackResult) -> Page:
-        feeder, news = self._feeder, self._latest
-        agents = [shared.agent_cells(feeder, news.agent_status)] if news else []
-        return track_page(ending, feeder, agents)
+        news, steps = self._latest, self._steps
+        panels = self._live_panels(news, steps, _day_so_far(steps)) if news else []
+        return track_page(ending, self._problem, panels)
+
+    def _live_panels(
+        self, news: TrackProgress, steps: Sequence[TrackProgress], day: Day
+    ) -> list[Panel]:
+        """What a result does not keep."""
+        return [
+            shared.agent_cells(self._problem.feeder, news.agent_status),
+            *network.faults_over_time([step.faults for step in steps], day.curve, day.time_axis()),
+        ]
 
 
 def _day_so_far(steps: Sequence[TrackProgress]) -> Day:

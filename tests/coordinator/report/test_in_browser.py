@@ -137,8 +137,8 @@ def test_both_tracking_pages(tab, tmp_path):
     assert {"Voltage over time", "Loss over time", "Feeder"} <= set(reported)
     tab.assert_nothing_was_injected()
 
-    settings = pose_problem(feeder, {"algorithm": "sweep", "dashboard": True}).settings
-    with track_dashboard(feeder, settings) as dashboard:
+    problem = pose_problem(feeder, {"algorithm": "sweep", "dashboard": True})
+    with track_dashboard(problem) as dashboard:
         dashboard.watchers[0](steps[0])
         tab.open(dashboard.url)
         assert "Step 1 of 3" in tab.text("#verdict")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 import varmesh
+from coordinator.config.problem import pose_problem
 from coordinator.report import write_run_report
 from coordinator.report.document import report_html
 from coordinator.report.views.track import track_page
@@ -124,7 +125,8 @@ def test_the_days_axis_shows_the_profiles_own_clock(tab, tmp_path):
     feeder, profile, charts = chain("ab"), tmp_path / "day.csv", []
     for times in expected:
         profile.write_text("time,load,pv\n" + "".join(f"{time},1,1\n" for time in times.split()))
-        page = track_page(varmesh.track(feeder, profile, algorithm="local", engine="sim"), feeder)
+        result = varmesh.track(feeder, profile, algorithm="local", engine="sim")
+        page = track_page(result, pose_problem(feeder, {"algorithm": "local"}))
         charts.append(replace(panel(page, "Voltage over time"), title=times))
     (tmp_path / "report.html").write_text(report_html(replace(page, panels=charts)), "utf-8")
     tab.open_report(tmp_path)

@@ -61,10 +61,10 @@ def test_each_ending_has_its_verdict(source, options, tone, headline):
 
 def test_a_diverged_run_with_numbers_that_are_not_finite_still_has_a_page():
     run = finished_run(SMALL, algorithm="sweep")
-    broken = replace(run, result=replace(run.result, status=varmesh.Status.DIVERGED))
     first, second, *rest = run.history
-    rows = (first._replace(primal_residual=math.inf), second._replace(primal_residual=math.nan))
-    vars(broken)["history"] = (*rows, *rest)
+    rows = (replace(first, primal_residual=math.inf), replace(second, primal_residual=math.nan))
+    diverged = replace(run.result, status=varmesh.Status.DIVERGED, history=(*rows, *rest))
+    broken = replace(run, result=diverged)
     page = run_page(broken)
     assert json.loads(page.to_json())["verdict"]["headline"] == "Diverged"
     assert trace(panel(page, "Convergence"), "primal residual")["y"][:2] == [None, None]
@@ -106,6 +106,14 @@ def test_the_charts_hold_the_runs_own_numbers():
     links = panel(page, "All links with faults")
     dropped = sum(int(row[links.header.index("dropped")]) for row in links.rows)
     assert dropped == run.result.faults.dropped > 0
+
+
+def test_a_run_that_the_sweep_finished_says_so():
+    run = finished_run(BARAN_WU, polish_after=5, v_min_pu=0.9)
+    page = run_page(run)
+    assert page.verdict.headline == "Finished by the sweep and verified"
+    (shade,) = panel(page, "Convergence").layout["shapes"]
+    assert (shade["x0"], shade["x1"]) == (5, run.result.rounds)
 
 
 def test_a_lost_agent_is_marked(tmp_path):
@@ -175,10 +183,10 @@ def test_tracking_has_its_verdict_and_the_same_curves_live(
     profile = tmp_path / "day.csv"
     profile.write_text("time,load,pv\n" + "".join(f"{10 * i},{x},1\n" for i, x in enumerate(loads)))
     options = {"algorithm": "sweep", "engine": "sim", **options}
-    live = LiveTrack(SMALL, varmesh.Settings(**options))
+    live = LiveTrack(problem := pose_problem(SMALL, options))
     assert live.page().verdict.headline == "Starting"
     result = varmesh.track(SMALL, profile, on_progress=live.add, **options)
-    page = track_page(result, SMALL)
+    page = track_page(result, problem)
     verdict = json.loads(page.to_json())["verdict"]
     assert (verdict["tone"], verdict["headline"]) == (tone, headline)
     totals = panel(page, "Controllers")
@@ -239,6 +247,18 @@ def test_the_live_counts_of_faults_rise_to_the_results():
     assert len(trace(panel(page, "Feeder"), "links")["x"]) == 3
 
 
+def test_a_days_live_page_counts_the_faults_step_by_step():
+    options = {"algorithm": "sweep", "engine": "sim", "drop": 0.3}
+    live = LiveTrack(pose_problem(SMALL, options))
+    result = varmesh.track(SMALL, on_progress=live.add, hours="17-17:03", **options)
+    for page in (live.page(), live.final_page(result)):
+        dropped = trace(panel(page, "Faults over time"), "dropped")
+        assert dropped["text"] == ["17:00:00", "17:01:00", "17:02:00"]
+        assert 0 < dropped["y"][0] < dropped["y"][2] == result.faults.dropped
+        assert f"{result.faults.dropped} dropped" in page.faults
+        assert len(trace(panel(page, "Feeder"), "links")["x"]) == 3
+
+
 def test_only_the_line_that_drops_frames_is_marked(tmp_path):
     plan = plan_file(tmp_path, link=[{"from": "c", "to": "b", "drop": 0.4}])
     run = finished_run(SMALL, algorithm="sweep", delay_ms=1, faults=str(plan))
@@ -265,7 +285,7 @@ def test_a_days_voltage_tiles_are_red_outside_the_limits(tmp_path, strict_bus, l
     )
     feeder, profile = Feeder(tuple(buses)), tmp_path / "day.csv"
     profile.write_text(f"time,load,pv\n0,{loads[0]},1\n60,{loads[1]},1\n")
-    live = LiveTrack(feeder, varmesh.Settings(algorithm="local"))
+    live = LiveTrack(problem := pose_problem(feeder, {"algorithm": "local"}))
     result = varmesh.track(feeder, profile, on_progress=live.add, algorithm="local", engine="sim")
-    for page in (live.page(), track_page(result, feeder)):
+    for page in (live.page(), track_page(result, problem)):
         assert tuple(tile.tone for tile in page.tiles if "voltage" in tile.label) == tones
