@@ -1,13 +1,16 @@
 """The feeder model: radial trees of buses, each fed by one line from its parent."""
 
 import hashlib
+import html
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING
 
 from protocol.local import NO_PARENT, BusData, RatedEnd
+from scenarios.errors import counted
 from scenarios.reading import Reading
 
 if TYPE_CHECKING:
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
 
 DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
+TABLE_UNITS = "powers are in kW and kvar, impedances in ohms and v_nom_kv in kV"
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +56,12 @@ class Bus:
     curtail_price: float | None = None  # None: the run's price
     rated_ends: tuple[RatedEnd, ...] = ()  # where the current at an end is not the series current
     p_pv_fixed_kw: float = 0.0  # generation that follows a profile's pv, but takes no orders
+    p_z_load_kw: float = 0.0  # load of constant impedance: a shunt that follows a profile's load
+    q_z_load_kvar: float = 0.0
+
+    @property
+    def has_load(self) -> bool:
+        return bool(self.p_load_kw or self.q_load_kvar or self.p_z_load_kw or self.q_z_load_kvar)
 
     @property
     def has_pv(self) -> bool:
@@ -62,7 +72,7 @@ class Bus:
 FIRST_FIELDS = tuple(each.name for each in fields(Bus)[:19])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Feeder:
     """One or more radial trees. Every per-bus sequence in varmesh is in the order of `buses`."""
 
@@ -72,9 +82,49 @@ class Feeder:
     notes: tuple[str, ...] = field(default=(), compare=False)
     # The options that it was loaded with, which writing setpoints back has to repeat.
     placement: Reading | None = field(default=None, compare=False)
+    # Reads its grid anew, for the options that need what a grid holds and a feeder does not.
+    reread: "Callable[[Reading], Feeder] | None" = field(default=None, compare=False)
+    # What to check if the voltage collapses.
+    units: str = field(default=TABLE_UNITS, compare=False)
 
     def __len__(self) -> int:
         return len(self.buses)
+
+    def __repr__(self) -> str:
+        lines = [f"{label}: {text}" for label, text in self._summary()]
+        return "\n  ".join([f"Feeder {self.name!r}", *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th>{label}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for label, text in self._summary(all_notes=True)
+        )
+        return f"<table><caption>Feeder {html.escape(self.name)}</caption>{rows}</table>"
+
+    def _summary(self, all_notes: bool = False) -> list[tuple[str, str]]:
+        """It must not fail on a feeder that is not valid, since that is when one looks at it."""
+
+        def total(*names: str) -> str:
+            values = (getattr(bus, name) for bus in self.buses for name in names)
+            return f"{sum(value for value in values if isinstance(value, Real)):,.1f}"
+
+        levels = {bus.v_nom_kv for bus in self.buses if isinstance(bus.v_nom_kv, Real)}
+        kv = ", ".join(f"{level:g}" for level in sorted(filter(None, levels), reverse=True)[:5])
+        substations = counted(sum(bus.parent is None for bus in self.buses), "substation")
+        inverters = counted(sum(bool(bus.s_inverter_kva) for bus in self.buses), "inverter")
+        load_kw, load_kvar = (
+            total("p_load_kw", "p_z_load_kw"),
+            total("q_load_kvar", "q_z_load_kvar"),
+        )
+        pv_kw = total("p_pv_kw", "p_pv_fixed_kw")
+        rows = [
+            ("grid", f"{counted(len(self), 'bus')} at {kv or '?'} kV, {substations}"),
+            ("load", f"{load_kw} kW, {load_kvar} kvar"),
+            ("PV", f"{pv_kw} kW; {inverters} of {total('s_inverter_kva')} kVA in all"),
+        ]
+        if all_notes or not self.notes:
+            return rows + [("note", note) for note in self.notes]
+        return [*rows, ("notes", f"{len(self.notes)}, in .notes")]
 
     @property
     def reading(self) -> Reading:
@@ -158,9 +208,9 @@ def _local_data(bus: Bus, v_nom_kv: float) -> BusData:
         ratio_sq=1.0 / bus.tap**2,
         p_net_kw=float(bus.p_load_kw - bus.p_pv_kw - bus.p_pv_fixed_kw),
         q_load_kvar=float(bus.q_load_kvar),
-        p_shunt_kw=float(bus.p_shunt_kw),
+        p_shunt_kw=float(bus.p_shunt_kw + bus.p_z_load_kw),
         p_no_load_kw=float(bus.p_no_load_kw),
-        q_shunt_kvar=float(bus.q_shunt_kvar),
+        q_shunt_kvar=float(bus.q_shunt_kvar + bus.q_z_load_kvar),
         rating_kva=rating_kva,
         headroom_kvar=math.sqrt(max(rating_kva**2 - bus.p_pv_kw**2, 0.0)),
         v_min_pu=float(bus.v_min_pu or DEFAULT_V_MIN_PU),

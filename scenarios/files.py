@@ -6,10 +6,12 @@ import difflib
 import io
 import os
 import re
+import shutil
 import stat
 import tomllib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +60,21 @@ def write_atomically(path: str | Path, data: str | bytes, private: bool = False)
         raise InputError(f"{path}: cannot be written: {error.filename} is not a folder") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be written: {_reason(error)}") from None
+
+
+def keep_backup(path: Path) -> Path | None:
+    """Copy a file that is about to be replaced to NAME.bak, or NAME.2.bak and on if that exists."""
+    if not os.path.isfile(path):  # noqa: PTH113
+        return None
+    names = (f"{path.name}{f'.{number}' if number > 1 else ''}.bak" for number in count(1))
+    backup = next(each for each in map(path.with_name, names) if not os.path.lexists(each))
+    try:
+        shutil.copy2(path, backup)
+    except OSError as error:
+        with suppress(OSError):
+            backup.unlink()
+        raise InputError(f"{path}: cannot be kept as {backup.name}: {_reason(error)}") from None
+    return backup
 
 
 def read_bytes(path: str | Path, max_bytes: int) -> bytes:

@@ -32,7 +32,7 @@ def place_inverters(feeder: Feeder, reading: Reading) -> Feeder:
     free_ids = [
         bus_id
         for bus_id, bus in enumerate(feeder.buses)
-        if bus.parent is not None and bus.p_load_kw > 0.0 and not bus.s_inverter_kva
+        if bus.parent is not None and _load_kw(bus) > 0.0 and not bus.s_inverter_kva
     ]
     if not free_ids:
         note = "No PV was placed: there is no bus with load and without an inverter."
@@ -55,6 +55,10 @@ def place_inverters(feeder: Feeder, reading: Reading) -> Feeder:
     return feeder.with_buses(buses, [note])
 
 
+def _load_kw(bus: Bus) -> float:
+    return bus.p_load_kw + bus.p_z_load_kw
+
+
 def _is_unrated(bus: Bus) -> bool:
     has_pv = isinstance(bus.p_pv_kw, Real) and bus.p_pv_kw > 0.0
     return has_pv and bus.s_inverter_kva in (0.0, bus.p_pv_kw)
@@ -62,8 +66,14 @@ def _is_unrated(bus: Bus) -> bool:
 
 def _with_inverter(bus: Bus, reading: Reading) -> Bus:
     factor = reading.rating_factor or DEFAULT_RATING_FACTOR
-    rating_kva = reading.inverter_kva or factor * (reading.pv_kw or bus.p_load_kw)
+    rating_kva = reading.inverter_kva or factor * (reading.pv_kw or _load_kw(bus))
     p_pv_kw = reading.pv_kw
     if p_pv_kw is None:
-        p_pv_kw = rating_kva / factor if reading.inverter_kva else bus.p_load_kw
-    return replace(bus, p_pv_kw=float(p_pv_kw), s_inverter_kva=float(rating_kva))
+        p_pv_kw = rating_kva / factor if reading.inverter_kva else _load_kw(bus)
+    return replace(
+        bus,
+        p_pv_kw=float(p_pv_kw),
+        s_inverter_kva=float(rating_kva),
+        q_min_kvar=None,
+        q_max_kvar=None,
+    )

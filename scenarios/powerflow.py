@@ -210,6 +210,5 @@ def _collapse_message(feeder: Feeder, q_kvar: Setpoints) -> str:
         weakest = feeder.buses[int(abs(linear_flow(feeder, q_kvar).v_pu - 1.0).argmax())]
     return (
         f"{feeder.name}: voltage collapse: the lines cannot carry this much power, and bus "
-        f"{weakest.name!r} is hit hardest. Check that powers are in kW and kvar, impedances in "
-        "ohms and v_nom_kv in kV"
+        f"{weakest.name!r} is hit hardest. Check that {feeder.units}"
     )

@@ -1,7 +1,9 @@
 """The options that say how a source is read, and what to assume where it is silent."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, fields
 from numbers import Real
+from typing import Any
 
 from scenarios.errors import InputError, counted
 
@@ -12,6 +14,17 @@ _RANGES = {
     "pv_kw": (0.0, MAX_POWER),
     "inverter_kva": (1e-6, MAX_POWER),
     "rating_factor": (1.0, 100.0),
+    "kv": (0.01, 1500.0),
+    "base_mva": (1e-6, 1e6),
+}
+# The options that only some kinds of source take, with those kinds.
+_LINE_TABLES = "a table of lines, with from and to columns"
+FORMAT_OPTIONS = {
+    "open_loops": "a pandapower or MATPOWER grid, or a table of lines",
+    "kv": "a table that does not state its voltage",
+    **dict.fromkeys(
+        ("loads", "substation", "power_unit", "impedance_unit", "base_mva"), _LINE_TABLES
+    ),
 }
 
 
@@ -32,20 +45,45 @@ class Reading:
     inverter_kva: float | None = None
     rating_factor: float | None = None
     source_limits: bool = False
+    open_loops: bool = False
+    kv: float | None = None
+    loads: Any = field(default=None, compare=False)  # a path, or a table in memory
+    substation: tuple[str, ...] = ()
+    power_unit: str | None = None
+    impedance_unit: str | None = None
+    base_mva: float | None = None
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in _RANGES.items():
             value = getattr(self, name)
             is_number = isinstance(value, Real) and not isinstance(value, bool)
             if value is not None and not (is_number and lowest <= value <= highest):
-                flag = "--" + name.replace("_", "-")
-                raise InputError(f"{flag} must be from {lowest:g} to {highest:g}, not {value!r}")
+                span = f"from {lowest:g} to {highest:g}"
+                raise InputError(f"{flag(name)} must be {span}, not {value!r}")
         if self.pv_kw is not None and self.pv_share is None:
             raise InputError("--pv-kw is the size of the PV that --pv-share places; give both")
         if self.pv_kw and self.inverter_kva and self.pv_kw > self.inverter_kva:
             raise InputError(
                 f"--pv-kw ({self.pv_kw:g}) is above --inverter-kva ({self.inverter_kva:g})"
             )
+
+    def given(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        values = ((each.name, getattr(self, each.name), each.default) for each in fields(self))
+        return {
+            name: value
+            for name, value, default in values
+            if (value is not None if default is None else value != default)
+        }
+
+    def refuse_format_options(self, source: object, kind: str, but: Collection[str] = ()) -> None:
+        """Refuse the options that this kind of source has no use for."""
+        if problems := [
+            f"{flag(name)} is for {FORMAT_OPTIONS[name]}, and this is {kind}"
+            for name in self.given()
+            if name in FORMAT_OPTIONS and name not in but
+        ]:
+            raise InputError.listing(str(source), problems)
 
     @property
     def sets_ratings(self) -> bool:
@@ -65,3 +103,7 @@ class Reading:
         )
         unrated = f"{counted(count, 'inverter')} with no rating above the PV power"
         return f"Assumed for {unrated}: each is rated {rating}."
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

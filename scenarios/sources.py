@@ -10,14 +10,18 @@ from typing import Any
 from scenarios.cases import paper_case
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Feeder
-from scenarios.files import write_atomically
 from scenarios.formats import sheets
+from scenarios.formats.grids.network import Network
 from scenarios.formats.grids.radial import to_feeder
+from scenarios.formats.lines import is_line_table, read_lines
 from scenarios.formats.matpower import case as matpower
-from scenarios.formats.pandapower import net as pandapower_net
+from scenarios.formats.pandapower.files import holds_net, load_net, save_net
+from scenarios.formats.pandapower.net import read_net
 from scenarios.formats.pandapower.setpoints import apply_setpoints
-from scenarios.formats.table import read_table, write_table
-from scenarios.placement import assume_ratings, place_inverters
+from scenarios.formats.pandapower.tables import is_net
+from scenarios.formats.table import is_bus_table, read_table, write_table
+from scenarios.loaded import with_options
+from scenarios.placement import place_inverters
 from scenarios.reading import Reading
 from scenarios.validation import validate
 
@@ -32,24 +36,12 @@ _ADVICE = {
 
 
 def load_feeder(source: Any, reading: Reading | None = None) -> Feeder:
-    """A valid feeder from a paper case's name, a path, a pandapower net or a Feeder."""
+    """A valid feeder from a case's name, a path, a table in memory, a net or a Feeder."""
     reading = reading or Reading()
     if isinstance(source, Feeder):
-        if not (reading.sets_ratings or reading.pv_share):
-            return validate(source)
-        feeder = validate(assume_ratings(source, reading))
-    elif pandapower_net.is_net(source):
-        feeder = to_feeder(pandapower_net.read_net(source), reading)
-    elif isinstance(source, str) and (case := re.fullmatch(r"case(\d)", source)):
-        feeder = paper_case(int(case[1]), reading.seed)
-    elif isinstance(source, str | os.PathLike):
-        feeder = _read_file(Path(source), reading)
+        feeder = with_options(source, reading)
     else:
-        raise InputError(
-            f"a source is a case's name, a path, a pandapower net or a Feeder, not a "
-            f"{type(source).__name__}"
-        )
-    feeder = replace(feeder, placement=reading)
+        feeder = replace(_read(source, reading), placement=reading)
     return validate(place_inverters(feeder, reading)) if reading.pv_share else feeder
 
 
@@ -58,43 +50,65 @@ def write_back(
     q_kvar_by_bus_name: Mapping[str, float],
     out_dir: str | Path,
     feeder: Feeder | None = None,
+    p_kw_by_bus_name: Mapping[str, float] | None = None,
 ) -> Path | None:
     """Write the source in its own format with the setpoints applied; None if it is not a file.
 
-    If the run assumed inverters or ratings, pass its `feeder`.
+    If the run had reading options, pass its `feeder`; if it curtailed, the real powers too.
+    A table of lines comes back as a feeder table.
     """
     source = Path(source_path)
     suffix = source.suffix.lower()
     path = Path(out_dir) / f"{source.stem}_setpoints{'.xlsx' if suffix == '.xlsm' else suffix}"
-    if suffix in sheets.SUFFIXES:
-        write_table(_table_with_setpoints(source, q_kvar_by_bus_name, feeder), path)
+    p_kw_by_bus = p_kw_by_bus_name or {}
+    if holds_net(source):
+        net = load_net(source)
+        apply_setpoints(net, q_kvar_by_bus_name, feeder, p_kw_by_bus)
+        save_net(net, path)
+    elif suffix in sheets.SUFFIXES:
+        write_table(_table_with_setpoints(source, q_kvar_by_bus_name, p_kw_by_bus, feeder), path)
     elif suffix in _MATPOWER_SUFFIXES:
-        matpower.write_case(source, q_kvar_by_bus_name, feeder, path)
-    elif suffix == ".json":
-        net = pandapower_net.load_json(source)
-        apply_setpoints(net, q_kvar_by_bus_name, feeder)
-        pandapower = pandapower_net.import_pandapower(str(source))
-        # Results saved with the net belong to the old setpoints.
-        pandapower.reset_results(net)
-        net.converged = False
-        write_atomically(path, pandapower.to_json(net))
+        matpower.write_case(source, q_kvar_by_bus_name, p_kw_by_bus, feeder, path)
     else:
         return None
     return path
 
 
-def _read_file(path: Path, reading: Reading) -> Feeder:
+def _read(source: Any, reading: Reading) -> Feeder:
+    if is_net(source):
+        return _from_grid(read_net(source), "a pandapower net", reading)
+    if sheets.is_records(source):
+        return _read_any_table(source, reading)
+    if isinstance(source, str) and (case := re.fullmatch(r"case(\d)", source)):
+        reading.refuse_format_options(source, "a built-in case")
+        return paper_case(int(case[1]), reading.seed)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "a source is a case's name, a path, a DataFrame, a list of dicts, a pandapower net or "
+            f"a Feeder, not a {type(source).__name__}"
+        )
+    path = Path(source)
     suffix = path.suffix.lower()
+    if holds_net(path):
+        return _from_grid(read_net(load_net(path), path), "a pandapower net", reading)
     if suffix in sheets.SUFFIXES:
-        return read_table(path, reading)
+        return _read_any_table(path, reading)
     if suffix in _MATPOWER_SUFFIXES:
         network = matpower.read_case(matpower.load_case(path), path)
-    elif suffix == ".json":
-        network = pandapower_net.read_net(pandapower_net.load_json(path), path)
-    else:
-        advice = _ADVICE.get(suffix, f"a feeder is {_KINDS}")
-        raise InputError(f"{path}: {_what_is_wrong(path)}; {advice}")
+        return _from_grid(network, "a MATPOWER case", reading)
+    advice = _ADVICE.get(suffix, f"a feeder is {_KINDS}")
+    raise InputError(f"{path}: {_what_is_wrong(path)}; {advice}")
+
+
+def _from_grid(network: Network, kind: str, reading: Reading) -> Feeder:
+    reading.refuse_format_options(network.source, kind, but=["open_loops"])
     return to_feeder(network, reading)
+
+
+def _read_any_table(table: Any, reading: Reading) -> Feeder:
+    book = sheets.open_book(table)
+    read = read_lines if not is_bus_table(book) and is_line_table(book) else read_table
+    return read(book, reading)
 
 
 def _what_is_wrong(path: Path) -> str:
@@ -105,19 +119,31 @@ def _what_is_wrong(path: Path) -> str:
 
 
 def _table_with_setpoints(
-    source: Path, q_kvar_by_bus: Mapping[str, float], feeder: Feeder | None
+    source: Path,
+    q_kvar_by_bus: Mapping[str, float],
+    p_kw_by_bus: Mapping[str, float],
+    feeder: Feeder | None,
 ) -> Feeder:
-    table = read_table(source, feeder.reading if feeder else None)
-    if unknown := [repr(name) for name in q_kvar_by_bus if name not in table.ids]:
+    table = _read_any_table(source, feeder.reading if feeder else Reading())
+    if unknown := [repr(n) for n in {**q_kvar_by_bus, **p_kw_by_bus} if n not in table.ids]:
         raise InputError(f"{source}: has no bus named {some_of(unknown)}")
     as_run = {bus.name: bus for bus in feeder.buses} if feeder else {}
-    buses = (
-        replace(
-            bus,
-            p_pv_kw=as_run.get(bus.name, bus).p_pv_kw,
-            s_inverter_kva=as_run.get(bus.name, bus).s_inverter_kva,
-            q_set_kvar=q_kvar_by_bus.get(bus.name, bus.q_set_kvar),
+    buses = []
+    for bus in table.buses:
+        run = as_run.get(bus.name, bus)
+        # A substation's own inverter is never dispatched.
+        p_kw = p_kw_by_bus.get(bus.name, run.p_pv_kw) if bus.parent else run.p_pv_kw
+        if not -1e-6 <= p_kw <= run.p_pv_kw * (1.0 + 1e-6) + 1e-6:
+            available = f"the 0 to {run.p_pv_kw:g} kW available"
+            raise InputError(f"{source}: bus {bus.name!r}: {p_kw:g} kW is not within {available}")
+        buses.append(
+            replace(
+                bus,
+                p_pv_kw=min(max(p_kw, 0.0), run.p_pv_kw),
+                s_inverter_kva=run.s_inverter_kva,
+                q_min_kvar=run.q_min_kvar,
+                q_max_kvar=run.q_max_kvar,
+                q_set_kvar=q_kvar_by_bus.get(bus.name, bus.q_set_kvar),
+            )
         )
-        for bus in table.buses
-    )
     return validate(table.with_buses(buses))

@@ -40,6 +40,8 @@ RANGES = {
     "s_max_kva": (1e-3, MAX_POWER),
     "curtail_price": (0.0, 1e6),
     "p_pv_fixed_kw": (0.0, MAX_POWER),
+    "p_z_load_kw": (-MAX_POWER, MAX_POWER),
+    "q_z_load_kvar": (-MAX_POWER, MAX_POWER),
 }
 MAX_TAP_PRODUCT = 10.0
 

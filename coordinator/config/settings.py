@@ -5,7 +5,7 @@ An option that the agents need is also a field of `Rules`, and one that the read
 """
 
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from coordinator.config.options import flag_of, option, options_of
 from protocol.local import NEVER, Rules
 from scenarios.errors import InputError
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
+from scenarios.formats.sheets.records import table_or_path
 from scenarios.reading import Reading
 
 HOUR_MS = 3_600_000
@@ -166,6 +167,26 @@ class Settings:
     dashboard_url: str | None = _output(
         None, str, "Announce the live page at this URL, as from behind a proxy or in a container.",
         metavar="URL", unset="where it listens", selects={"dashboard": True})
+
+    kv: float | None = _feeder(
+        None, float, "Nominal voltage of a table that does not state it.",
+        metavar="X", at_least=0.01, at_most=1500)
+    loads: str | Sequence[Mapping[str, Any]] | None = _feeder(
+        None, str, "The loads of a table of lines: bus, P and Q.",
+        metavar="FILE", unset="in its rows or another sheet", path=True, check=table_or_path)
+    open_loops: bool = _feeder(False, bool, "Open each loop where the least current flows.")
+    substation: tuple[str, ...] = _feeder(
+        (), str, "The substation of a table of lines. May be repeated.",
+        metavar="BUS", unset="found from the table", repeats=True)
+    power_unit: str | None = _feeder(
+        None, str, "Of the powers in a table of lines whose header gives none.",
+        choices=("W", "kW", "MW", "pu"))
+    impedance_unit: str | None = _feeder(
+        None, str, "Of the impedances in a table of lines whose header gives none.",
+        choices=("ohm", "pu"), unset="ohm")
+    base_mva: float | None = _feeder(
+        None, float, "Base of the per-unit values in a table of lines.",
+        metavar="X", at_least=1e-6, at_most=1e6)
     # fmt: on
 
     @property

@@ -12,7 +12,8 @@ from protocol.local import RatedEnd
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import FIRST_FIELDS, Bus, Feeder
 from scenarios.files import csv_text, protect_cell, write_atomically
-from scenarios.formats.sheets import Row, Sheet, read_sheet
+from scenarios.formats.sheets import Book, Row, Sheet
+from scenarios.formats.sheets.book import by_key
 from scenarios.formats.sheets.sheet import column_key, likely_meant
 from scenarios.placement import assume_ratings
 from scenarios.reading import Reading
@@ -25,10 +26,15 @@ STANDARD_COLUMNS = COLUMNS[: COLUMNS.index("v_nom_kv") + 1]
 REQUIRED_COLUMNS = (*NAME_COLUMNS, "r_ohm", "x_ohm", "p_load_kw", "q_load_kvar", "v_nom_kv")
 
 
-def read_table(path: str | Path, reading: Reading | None = None) -> Feeder:
-    """A valid feeder from a CSV, TSV or xlsx file; `reading` supplies missing ratings."""
-    sheet = read_sheet(path, COLUMNS, (*NAME_COLUMNS, "rated_ends"), max_rows=MAX_BUSES)
-    notes = [*sheet.notes, *_check_columns(sheet)]
+def is_bus_table(book: Book) -> bool:
+    return any(heading.names >= {*NAME_COLUMNS} for heading in book.headings(by_key(COLUMNS)))
+
+
+def read_table(book: Book, reading: Reading) -> Feeder:
+    """A valid feeder, with the voltage and ratings that `reading` supplies."""
+    sheet = book.find(COLUMNS, text_columns=(*NAME_COLUMNS, "rated_ends"), max_rows=MAX_BUSES)
+    notes = [*sheet.notes, *_check_columns(sheet, reading)]
+    reading.refuse_format_options(sheet.source, "a table of buses and their parents", but=["kv"])
     if sheet.other_columns:
         notes.append(f"Ignored columns: {some_of(map(repr, sheet.other_columns.values()), 20)}.")
 
@@ -37,15 +43,23 @@ def read_table(path: str | Path, reading: Reading | None = None) -> Feeder:
     rows = sheet.rows[1:] if _repeats_the_units(sheet, sheet.rows[0]) else sheet.rows
     for row in rows:
         bus, faults = _read_bus(sheet, row)
+        if reading.kv and bus.parent is None:
+            if bus.v_nom_kv not in (None, reading.kv):
+                faults.append(f"v_nom_kv is {bus.v_nom_kv:g}, but --kv is {reading.kv:g}")
+            bus = replace(bus, v_nom_kv=reading.kv)
         problems += [(len(buses), fault) for fault in faults]
         buses.append(bus)
-    feeder = Feeder(_mend_parents(buses), Path(path).stem, tuple(notes))
-    feeder = assume_ratings(feeder, reading or Reading())
+    feeder = Feeder(_mend_parents(buses), book.name, tuple(notes))
+    feeder = assume_ratings(feeder, reading)
     return validate(feeder, sheet.source, [row.number for row in rows], problems)
 
 
 def write_table(feeder: Feeder, path: str | Path) -> None:
-    """Write CSV, or TSV or xlsx by the suffix. Reading it gives the same feeder."""
+    write_atomically(path, table_content(feeder, path))
+
+
+def table_content(feeder: Feeder, path: str | Path) -> str | bytes:
+    """CSV, or TSV or xlsx by the suffix. Reading it gives the same feeder."""
     suffix = Path(path).suffix.lower()
     if suffix in (".json", ".m", ".mat", ".toml", ".xls", ".xlsm", ".ods"):
         raise InputError(f"{path}: a feeder table is written as .csv, .tsv or .xlsx")
@@ -57,14 +71,13 @@ def write_table(feeder: Feeder, path: str | Path) -> None:
     ]
     rows = [[_cell(bus, column) for column in header] for bus in feeder.buses]
     if suffix == ".xlsx":
-        write_atomically(path, _workbook_bytes(header, rows))
-        return
+        return _workbook_bytes(header, rows)
     text = csv_text(header, rows, delimiter="\t" if suffix in (".tsv", ".tab") else ",")
     # Excel takes a file without the mark to be in the local code page.
-    write_atomically(path, text if text.isascii() else f"\ufeff{text}")
+    return text if text.isascii() else f"\ufeff{text}"
 
 
-def _check_columns(sheet: Sheet) -> list[str]:
+def _check_columns(sheet: Sheet, reading: Reading) -> list[str]:
     """Refuse a misspelt or missing column. One that release 0.1.0 ignored only gets a note."""
     absent = [column for column in COLUMNS if column not in sheet.columns]
     later = [column for column in absent if column not in ("bus", *FIRST_FIELDS)]
@@ -79,9 +92,11 @@ def _check_columns(sheet: Sheet) -> list[str]:
             )
         elif meant := likely_meant(written, later):
             notes.append(f"The column {written!r} has no effect; did you mean {meant}?")
-    if missing := [column for column in REQUIRED_COLUMNS if column in absent]:
+    required = [column for column in REQUIRED_COLUMNS if column != "v_nom_kv" or not reading.kv]
+    if missing := [column for column in required if column in absent]:
         found = some_of((repr(name[:40]) for name in sheet.header if name), 20)
-        problems.append(f"missing column: {', '.join(missing)}; the header has {found}")
+        other = ". A table of lines has from and to instead" if "parent" in missing else ""
+        problems.append(f"missing column: {', '.join(missing)}; the header has {found}{other}")
     if problems:
         raise InputError.listing(sheet.source, problems)
     return notes
@@ -136,16 +151,17 @@ def _mend_parents(buses: list[Bus]) -> tuple[Bus, ...]:
         return tuple(buses)
     alike = defaultdict(list)
     for name in names:
-        alike[_looks(name)].append(name)
+        alike[looks(name)].append(name)
     return tuple(
-        replace(bus, parent=alike[_looks(bus.parent)][0])
-        if bus.parent and bus.parent not in names and len(alike[_looks(bus.parent)]) == 1
+        replace(bus, parent=alike[looks(bus.parent)][0])
+        if bus.parent and bus.parent not in names and len(alike[looks(bus.parent)]) == 1
         else bus
         for bus in buses
     )
 
 
-def _looks(name: str) -> str:
+def looks(name: str) -> str:
+    """What names that only a program can tell apart have in common."""
     # pandas writes the parent 7 as 7.0, because the substation's empty cell makes it a float.
     whole = re.fullmatch(r"(-?\d+)[.,]0+", name)
     return whole[1] if whole else " ".join(unicodedata.normalize("NFC", name).split())

@@ -39,6 +39,8 @@ class Profile:
                 q_load_kvar=bus.q_load_kvar * load,
                 p_pv_kw=min(bus.p_pv_kw * pv, bus.s_inverter_kva),
                 p_pv_fixed_kw=bus.p_pv_fixed_kw * pv,
+                p_z_load_kw=bus.p_z_load_kw * load,
+                q_z_load_kvar=bus.q_z_load_kvar * load,
             )
             for bus, load, pv in zip(self.feeder.buses, loads.tolist(), pvs.tolist(), strict=True)
         )

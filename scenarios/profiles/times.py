@@ -1,23 +1,35 @@
-"""A profile's time column: seconds, times of day or ISO timestamps, but only one of these."""
+"""A profile's time column: seconds, times of day or dates with times, but only one of these."""
 
 import math
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from enum import Enum
 from itertools import pairwise
 from typing import NamedTuple
 
 from scenarios.errors import InputError
 from scenarios.formats.sheets import Row, Sheet
+from scenarios.formats.sheets.sheet import column_key
+from scenarios.profiles.dates import DATE_ORDERS, clock_seconds, needs_order, timestamp
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S, clock_label
+
+__all__ = ["MIN_STEP_S", "clock_seconds", "read_times", "seconds_per_unit"]
 
 MIN_STEP_S = 0.001
 MAX_SPAN_DAYS = 1000
 DAY_NUMBERS = (29_000, 73_000)  # a spreadsheet's, from about 1980 to 2100
 
-_CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:\s*([ap])m)?", re.I)
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T\s]+(\d\d?)(.*))?", re.I)
-_YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b.*")
+# The headings of a time column, with the seconds that a plain number in it counts.
+_TIME_HEADINGS = (
+    (r"(?:time|t|zeit)?(?:in)?(?:hours?|hrs?|stunden?)(?:ofday)?|(?:time|t|zeit)(?:in)?h", 3600.0),
+    (r"(?:time|t|zeit)?(?:in)?(?:min|mins|minutes?|minuten)", 60.0),
+    (
+        r"(?:utc|local|start|interval)?(?:(?:date|datum)(?:and|und)?)?"
+        r"(?:time|timestamp|zeit|uhrzeit|zeitstempel|zeitpunkt)(?:ofday|utc|local|hhmm(?:ss)?)?"
+        r"|(?:time|t|zeit)(?:in)?(?:s|sec|secs|seconds)|seconds",
+        1.0,
+    ),
+)
 
 
 class _Kind(Enum):
@@ -41,12 +53,14 @@ class Times(NamedTuple):
     labels: tuple[str, ...]
 
 
-def read_times(sheet: Sheet, column: str) -> Times:
+def read_times(sheet: Sheet, date_order: str | None) -> Times:
     """A step lasts until the next row, and the last as long as the one before it."""
+    texts = _texts(sheet)
+    order, is_known = _settle_order(sheet, texts, date_order)
     moments, problems = [], []
-    for row in sheet.rows:
+    for row, text in zip(sheet.rows, texts, strict=True):
         try:
-            moments.append(_read_moment(sheet, row, column))
+            moments.append(_read_moment(sheet, row, text, order))
         except ValueError as cause:
             problems.append(f"row {row.number}: {cause}")
     problems = problems or _mixed_kinds(moments) or _day_numbers(moments) or _disorder(moments)
@@ -58,7 +72,9 @@ def read_times(sheet: Sheet, column: str) -> Times:
         origin_s = _seconds(first.replace(hour=0, minute=0, second=0, microsecond=0))
     times_s = tuple(round(moment.time_s - origin_s, 6) for moment in moments)
     gaps_s = [round(later - earlier, 6) for earlier, later in pairwise(times_s)]
-    if moments[0].stamp:
+    if not is_known:
+        labels = texts
+    elif moments[0].stamp:
         labels = [moment.stamp.isoformat() for moment in moments if moment.stamp]
     elif moments[0].kind is _Kind.CLOCK or 0.0 <= times_s[0] <= times_s[-1] <= DAY_S:
         labels = [clock_label(time_s) for time_s in times_s]
@@ -67,58 +83,77 @@ def read_times(sheet: Sheet, column: str) -> Times:
     return Times(times_s, (*gaps_s, gaps_s[-1] if gaps_s else DEFAULT_STEP_S), tuple(labels))
 
 
-def clock_seconds(text: str) -> float | None:
-    """The seconds since midnight of 12:30, 12:30:15 or 1:30 PM; None for anything else."""
-    if not (clock := _CLOCK.fullmatch(text)):
-        return None
-    hours = int(clock[1])
-    if clock[4]:
-        if not 1 <= hours <= 12:
-            return None
-        hours = hours % 12 + (12 if clock[4].lower() == "p" else 0)
-    return 3600.0 * hours + 60.0 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
+def seconds_per_unit(heading: str) -> float | None:
+    """None if this is not the heading of a time column."""
+    key = column_key(heading)
+    return next((unit_s for words, unit_s in _TIME_HEADINGS if re.fullmatch(words, key)), None)
 
 
-def _read_moment(sheet: Sheet, row: Row, column: str) -> _Moment:
-    text = sheet.text(row, column)[:100]
+def _texts(sheet: Sheet) -> list[str]:
+    """A column of dates and one of times of day count as one."""
+    texts = []
+    for row in sheet.rows:
+        try:
+            date, time = (" ".join(sheet.text(row, c)[:100].split()) for c in ("date", "time"))
+        except ValueError as cause:
+            raise InputError(f"{sheet.source}: row {row.number}: {cause}") from None
+        if "time" not in sheet.columns:
+            time = date
+        elif date and clock_seconds(time) is not None:
+            time = f"{date.removesuffix('T00:00:00')} {time}"
+        texts.append(time)
+    return texts
+
+
+def _settle_order(sheet: Sheet, texts: list[str], order: str | None) -> tuple[str, bool]:
+    """The order of day and month, and whether it is known or merely makes no difference."""
+    numeric = [text for text in texts if needs_order(text)]
+    if order and not numeric:
+        raise InputError(
+            f"{sheet.source}: --date-order is for dates such as 01/02/2025; it has none"
+        )
+    if order or not numeric:
+        return order or "dmy", True
+    by_day, by_month = ([timestamp(text, each) for text in numeric] for each in DATE_ORDERS)
+    for day_first, month_first in zip(by_day, by_month, strict=True):
+        if bool(day_first) != bool(month_first):
+            return "dmy" if day_first else "mdy", True
+    pairs = zip(by_day, by_month, strict=True)
+    shifts = {one - other for one, other in pairs if one and other}
+    if len(numeric) < len(texts):
+        shifts.add(timedelta(0))
+    if len(shifts) > 1:
+        raise InputError(
+            f"{sheet.source}: in dates such as {numeric[0]!r}, no row shows whether to read the "
+            "day or the month first, and the steps differ by it; give --date-order dmy or mdy"
+        )
+    return "dmy", shifts <= {timedelta(0)}
+
+
+def _read_moment(sheet: Sheet, row: Row, text: str, order: str) -> _Moment:
     if not text:
         raise ValueError("the time is empty")
     if (time_s := clock_seconds(text)) is not None:
         return _Moment(row.number, _Kind.CLOCK, time_s, text)
-    if stamp := _timestamp(text):
+    if stamp := timestamp(text, order):
         kind = _Kind.ZONED if stamp.tzinfo else _Kind.LOCAL
         return _Moment(row.number, kind, _seconds(stamp), text, stamp)
-    if _YEAR_LAST.fullmatch(text):
-        raise ValueError(
-            f"the time {text!r} must begin with the year, since countries put either the day or "
-            "the month first; write it as 2025-06-21T12:30:00"
-        )
+    if needs_order(text):
+        first = "day" if order == "dmy" else "month"
+        raise ValueError(f"the time {text!r} is not a valid date and time with the {first} first")
     try:
-        time_s = sheet.number(row, column)
+        count = sheet.number(row, "time")
     except ValueError:
         if re.fullmatch(r"[+-]?\d+[.,]\d+", text):
             raise  # it has two readings, and the message gives both
-        time_s = None
-    if time_s is None or not math.isfinite(time_s):
+        count = None
+    if count is None or not math.isfinite(count):
         raise ValueError(
-            f"the time {text!r} is not seconds, a time of day such as 12:30, or a valid ISO "
-            "timestamp such as 2025-06-21T12:30:00+02:00"
+            f"the time {text!r} is not seconds, a time of day such as 12:30, or a valid date and "
+            "time such as 2025-06-21T12:30:00+02:00"
         )
-    return _Moment(row.number, _Kind.SECONDS, time_s, text)
-
-
-def _timestamp(text: str) -> datetime | None:
-    if parts := _YEAR_FIRST.fullmatch(text):
-        year, month, day, hour, rest = parts.groups(default="")
-        zoned = re.sub(r"\s+", "", rest.upper())
-        zoned = re.sub(r"(?:UTC|GMT)$", "Z", zoned)
-        text = f"{year}-{month:0>2}-{day:0>2}T{hour:0>2}{zoned}"
-    elif "T" not in text:
-        return None  # Python would read 20250621 as a date, and here it is seconds
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        return None
+    unit_s = seconds_per_unit(sheet.header[sheet.columns["time"]]) or 1.0
+    return _Moment(row.number, _Kind.SECONDS, count * unit_s, text)
 
 
 def _seconds(stamp: datetime) -> float:

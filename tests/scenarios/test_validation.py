@@ -8,6 +8,7 @@ from scenarios.feeder import Bus, Feeder
 from scenarios.reading import Reading
 from scenarios.sources import load_feeder, write_back
 from scenarios.validation import validate
+from tests.support import BARAN_WU
 
 ROOT = Bus("root", v_nom_kv=10.0)
 LEAF = Bus("leaf", "root", 1.0, 1.0)
@@ -153,3 +154,21 @@ def test_only_a_missing_rating_is_assumed():
 def test_bad_placements_are_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         Reading(**options)
+
+
+@pytest.mark.parametrize("source", ["case1", CHAIN, BARAN_WU])
+@pytest.mark.parametrize("option", [{"open_loops": True}, {"loads": "x.csv"}, {"base_mva": 1.0}])
+def test_an_option_that_a_source_has_no_use_for_is_refused(source, option):
+    with pytest.raises(InputError, match="--" + next(iter(option)).replace("_", "-")):
+        load_feeder(source, Reading(**option))
+
+
+def test_a_feeder_prints_in_a_few_lines_and_its_text_stays_text():
+    feeder = replace(CHAIN, name="<b>", notes=("<i> is assumed",))
+    assert repr(feeder).splitlines()[1:3] == [
+        "  grid: 22 buses at 10 kV, 1 substation",
+        "  load: 210.0 kW, 0.0 kvar",
+    ]
+    assert len(repr(feeder).splitlines()) == 5
+    assert "&lt;b&gt;" in feeder._repr_html_()
+    assert "&lt;i&gt; is assumed" in feeder._repr_html_()

@@ -8,7 +8,7 @@ import click
 from coordinator.config.settings import FEEDER_OPTIONS
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
-from scenarios.files import same_file
+from scenarios.files import keep_backup, same_file, write_atomically
 from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 
 
@@ -43,13 +43,18 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
 @settings_flags(only=FEEDER_OPTIONS)
 def convert(source: str, out: Path, **options: Any) -> None:
     """Write any source as a feeder table."""
-    from scenarios.formats.table import write_table
+    from scenarios.formats.table import table_content
 
     # The table keeps none of the source's other columns and sheets.
     if same_file(out, source):
         raise InputError(f"{source}: the table would overwrite it; choose another name")
     feeder = _load(source, options)
-    write_table(feeder, out)
+    if isinstance(loads := feeder.reading.loads, str) and same_file(out, loads):
+        raise InputError(f"{loads}: the table would overwrite it; choose another name")
+    content = table_content(feeder, out)
+    if backup := keep_backup(out):
+        click.echo(f"Kept the earlier {out} as {backup}", err=True)
+    write_atomically(out, content)
     click.echo(f"Wrote {len(feeder):,} buses to {out}", err=True)
 
 

@@ -1,33 +1,64 @@
-"""The generators of a site as one inverter, and its setpoint shared out among them again."""
+"""What each generator can do, and the generators of a site as one inverter."""
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from scenarios.errors import InputError, counted, some_of
-from scenarios.feeder import Bus, Feeder
+from scenarios.errors import counted
 from scenarios.formats.grids.network import Generator, Network
-from scenarios.formats.grids.topology import Topology, trace_topology
-from scenarios.reading import Reading
+from scenarios.formats.grids.topology import Topology
+from scenarios.reading import MAX_POWER, Reading
 
 
-class Shares(NamedTuple):
-    """Setpoints by generator key, and the buses whose inverter the source does not have yet."""
+class Capability(NamedTuple):
+    """A controllable generator, with the rating that it states, implies or is assumed to have."""
 
-    q_kvar: dict[int, float]
-    added: list[tuple[Bus, float]]
+    generator: Generator
+    rating_kva: float
+    is_assumed: bool = False
+
+    @property
+    def is_held(self) -> bool:
+        """Nothing says what else it could give, so it keeps the reactive power that it has."""
+        generator = self.generator
+        limit_count = (generator.q_min_kvar is not None) + (generator.q_max_kvar is not None)
+        return not self.headroom_kvar() and limit_count + bool(generator.rating_kva) < 2
+
+    @property
+    def is_pinned(self) -> bool:
+        """Held away from 0, and so without the room that less real power would otherwise make."""
+        return self.is_held and self.generator.q_kvar != 0.0
+
+    def headroom_kvar(self, p_kw: float | None = None) -> float:
+        p_kw = self.generator.p_kw if p_kw is None else p_kw
+        return math.sqrt(max(self.rating_kva**2 - p_kw**2, 0.0))
+
+    def q_range_kvar(self, p_kw: float | None = None) -> tuple[float, float]:
+        """Its reactive limits, cut to its headroom."""
+        reach = 0.0 if self.is_pinned else self.headroom_kvar(p_kw)
+        low, high = self.generator.q_min_kvar, self.generator.q_max_kvar
+        return (
+            -reach if low is None else min(max(low, -reach), reach),
+            reach if high is None else min(max(high, -reach), reach),
+        )
 
 
-def headroom_kvar(generator: Generator, reading: Reading) -> float:
-    """How much reactive power the generator can give or take, the same either way."""
-    rating_kva = generator.rating_kva if _is_rated(generator) else None
-    if _is_unbounded(generator):
-        rating_kva = reading.assumed_rating_kva(generator.peak_kw) or 0.0
-    bounds = _q_bounds_kvar(generator)
-    if rating_kva is not None:
-        bounds.append(math.sqrt(max(rating_kva**2 - generator.p_kw**2, 0.0)))
-    return max(min(bounds), 0.0)
+def capabilities(generators: Sequence[Generator], reading: Reading) -> list[Capability]:
+    return [_capability(each, reading) for each in generators if each.controllable]
+
+
+def site_limits_kvar(able: Sequence[Capability]) -> list[float | None]:
+    """The lower and upper limit of a site. Those of several are summed at their present power."""
+    limits = [(each.generator.q_min_kvar, each.generator.q_max_kvar) for each in able]
+    if len(able) == 1 and not able[0].is_held:
+        return [q and min(max(q, -MAX_POWER), MAX_POWER) for q in limits[0]]
+    return [
+        sum(each.q_range_kvar()[side] for each in able)
+        if any(pair[side] is not None for pair in limits) or any(c.is_pinned for c in able)
+        else None
+        for side in (0, 1)
+    ]
 
 
 def generators_by_site(network: Network, topology: Topology) -> dict[str, list[Generator]]:
@@ -38,69 +69,35 @@ def generators_by_site(network: Network, topology: Topology) -> dict[str, list[G
     return by_site
 
 
-def generator_notes(generators: Sequence[Generator], reading: Reading) -> list[str]:
-    notes = []
-    unrated = sum(map(_is_unbounded, generators))
-    if unrated and reading.sets_ratings:
-        notes.append(reading.rating_note(unrated))
-    elif unrated:
-        notes.append(
-            f"Held at the given reactive power: {counted(unrated, 'generator')} with no rating "
+def generator_notes(generators: Sequence[Generator], reading: Reading) -> Iterator[str]:
+    able = capabilities(generators, reading)
+    if count := sum(each.is_assumed for each in able):
+        yield reading.rating_note(count)
+    elif count := sum(each.is_held for each in able):
+        yield (
+            f"Held at the given reactive power: {counted(count, 'generator')} with no rating "
             "above the real power. --rating-factor assumes one."
         )
-    if lopsided := sum(len(set(_q_bounds_kvar(generator))) > 1 for generator in generators):
-        notes.append(
-            f"The reactive limits of {counted(lopsided, 'generator')} differ in the two "
-            "directions; the tighter one is used for both."
+    if count := len(generators) - len(able):
+        yield f"Held at the given power, as not controllable: {counted(count, 'generator')}."
+    if count := sum(_widest_kvar(each.generator) > each.headroom_kvar() + 1e-6 for each in able):
+        yield (
+            f"The reactive limits of {counted(count, 'generator')} lie beyond what the rating "
+            "leaves at the given real power, and are cut to it."
         )
-    return notes
 
 
-def share_setpoints(
-    network: Network, q_kvar_by_bus: Mapping[str, float], feeder: Feeder | None
-) -> Shares:
-    """Share each site's setpoint by headroom. `feeder` knows the inverters that were assumed."""
-    topology = trace_topology(network)
-    by_site = generators_by_site(network, topology)
-    reading = feeder.reading if feeder else Reading()
-    if unknown := [repr(name) for name in q_kvar_by_bus if name not in topology.site_of]:
-        raise InputError(f"{network.source}: has no bus in service named {some_of(unknown)}")
-    q_kvar_by_site: dict[str, float] = defaultdict(float)
-    for name, q_kvar in q_kvar_by_bus.items():
-        q_kvar_by_site[topology.site_of[name]] += q_kvar
-
-    shares = Shares({}, [])
-    problems = []
-    for site, q_kvar in q_kvar_by_site.items():
-        if site in topology.v_set_pu:
-            continue
-        headrooms = {g.key: headroom_kvar(g, reading) for g in by_site[site]}
-        total_kvar = sum(headrooms.values())
-        bus = feeder.buses[feeder.ids[site]] if feeder and site in feeder.ids else None
-        has_own = total_kvar > 0.0 or sum(g.p_kw for g in by_site[site]) > 0.0
-        if bus and bus.s_inverter_kva and not has_own:
-            shares.added.append((bus, q_kvar))
-            total_kvar = math.sqrt(bus.s_inverter_kva**2 - bus.p_pv_kw**2)
-        shares.q_kvar.update({k: q_kvar * h / total_kvar for k, h in headrooms.items() if h})
-        if not abs(q_kvar) <= total_kvar * (1.0 + 1e-6) + 1e-6:
-            hint = "" if feeder else "; if inverters or ratings were assumed, pass the run's feeder"
-            problems.append(
-                f"bus {site}: {q_kvar:g} kvar is beyond its headroom of {total_kvar:g} kvar{hint}"
-            )
-    if problems:
-        raise InputError.listing(network.source, problems)
-    return shares
-
-
-def _is_rated(generator: Generator) -> bool:
+def _capability(generator: Generator, reading: Reading) -> Capability:
+    stated_kva, p_kw = max(generator.rating_kva or 0.0, 0.0), abs(generator.p_kw)
+    if not stated_kva and None not in (generator.q_min_kvar, generator.q_max_kvar):
+        return Capability(generator, math.hypot(p_kw, _widest_kvar(generator)))
     # Many published grids fill the rating with a copy of the real power.
-    return (generator.rating_kva or 0.0) > abs(generator.p_kw) * (1.0 + 1e-9)
+    is_rated = stated_kva > p_kw * (1.0 + 1e-9)
+    is_copy = not is_rated or math.isclose(stated_kva, generator.peak_kw, rel_tol=1e-6)
+    if is_copy and (assumed_kva := reading.assumed_rating_kva(generator.peak_kw)) is not None:
+        return Capability(generator, assumed_kva, is_assumed=True)
+    return Capability(generator, stated_kva if is_rated else p_kw)
 
 
-def _is_unbounded(generator: Generator) -> bool:
-    return not _is_rated(generator) and len(_q_bounds_kvar(generator)) < 2
-
-
-def _q_bounds_kvar(generator: Generator) -> list[float]:
-    upper, lower = generator.q_max_kvar, generator.q_min_kvar
-    return ([] if upper is None else [upper]) + ([] if lower is None else [-lower])
+def _widest_kvar(generator: Generator) -> float:
+    return max(abs(generator.q_min_kvar or 0.0), abs(generator.q_max_kvar or 0.0))

@@ -7,11 +7,13 @@ draws at 1 pu.
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from scenarios.feeder import TABLE_UNITS
+
 BASE_KVA = 1.0
 
 
 class NetworkBus(NamedTuple):
-    """A bus that is in service. Powers are p + jq drawn; a shunt's are at 1 pu."""
+    """A bus that is in service. Powers are p + jq drawn; those of impedances are at 1 pu."""
 
     name: str
     v_nom_kv: float
@@ -19,25 +21,42 @@ class NetworkBus(NamedTuple):
     shunt_kva: complex = 0j
     v_min_pu: float | None = None
     v_max_pu: float | None = None
+    z_load_kva: complex = 0j
+
+
+class Breaker(NamedTuple):
+    """A closed switch by its row in its source. Without a `bus`, it takes all its branch out."""
+
+    key: int
+    bus: str | None = None
 
 
 class Branch(NamedTuple):
-    """An ideal transformer at the start, then a π section. An end that is None is open."""
+    """An ideal transformer at the start, then a π section. An end that is None is open.
+
+    `key` is its table and row in its source. A rating is the current that an end may carry, as kVA
+    at the nominal voltage of that end's bus.
+    """
 
     label: str
+    key: tuple[str, int]
     start: str | None
     end: str | None
-    impedance: complex
+    impedance: complex = 0j
     start_admittance: complex = 0j
     end_admittance: complex = 0j
     tap: float = 1.0
     shift_degrees: float = 0.0
+    start_rating_kva: float | None = None
+    end_rating_kva: float | None = None
+    breaker: Breaker | None = None
 
     def reversed(self) -> "Branch":
         """The same two-port, seen from its other end."""
         tap_sq = self.tap * self.tap
         return Branch(
             self.label,
+            self.key,
             self.end,
             self.start,
             self.impedance * tap_sq,
@@ -45,11 +64,14 @@ class Branch(NamedTuple):
             self.start_admittance / tap_sq,
             1.0 / self.tap,
             -self.shift_degrees,
+            self.end_rating_kva,
+            self.start_rating_kva,
+            self.breaker,
         )
 
 
 class Generator(NamedTuple):
-    """A generator of set power, and so an inverter. `key` is its row in its source."""
+    """A generator of set power; an inverter if `controllable`. `key` is its row in its source."""
 
     key: int
     bus: str
@@ -59,6 +81,7 @@ class Generator(NamedTuple):
     rating_kva: float | None = None
     q_min_kvar: float | None = None
     q_max_kvar: float | None = None
+    controllable: bool = True
 
 
 class ExternalGrid(NamedTuple):
@@ -71,7 +94,7 @@ class ExternalGrid(NamedTuple):
 
 @dataclass
 class Network:
-    """`ties` are pairs of buses joined without impedance. `source` starts every message."""
+    """`ties` join two buses without impedance. `source` starts every message."""
 
     source: str
     name: str
@@ -79,5 +102,8 @@ class Network:
     branches: list[Branch]
     supplies: list[ExternalGrid]
     generators: list[Generator]
-    ties: list[tuple[str, str]] = field(default_factory=list)
+    ties: list[Branch] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    # The branches and ties that were opened to make it radial, as they were before.
+    opened: list[Branch] = field(default_factory=list)
+    units: str = TABLE_UNITS

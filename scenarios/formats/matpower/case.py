@@ -1,21 +1,15 @@
 """MATPOWER cases, from .m and .mat files, as networks; and cases with setpoints written back."""
 
-import io
 import math
 import re
-import struct
-import warnings
-import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from scenarios.errors import InputError, counted, some_of
 from scenarios.feeder import Feeder
 from scenarios.files import decode_unicode, read_bytes, write_atomically
-from scenarios.formats.grids.inverters import share_setpoints
 from scenarios.formats.grids.network import (
     BASE_KVA,
     Branch,
@@ -24,16 +18,21 @@ from scenarios.formats.grids.network import (
     Network,
     NetworkBus,
 )
-from scenarios.formats.matpower.script import FIELDS, interpret_case
-from scenarios.tree import Vector
+from scenarios.formats.grids.shares import share_setpoints
+from scenarios.formats.matpower.mat import FOREIGN_FIELDS, Case, mat_bytes, read_mat
+from scenarios.formats.matpower.script import interpret_case
 
 MAX_BYTES = 32_000_000
-MAX_UNPACKED_BYTES = 200_000_000
+UNITS = (
+    "powers are in MW and Mvar, and impedances in per unit on baseMVA, as MATPOWER wants them; a "
+    "case in kW and ohms needs the statements that convert it"
+)
 
 # MATPOWER's columns and bus types.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BASE_KV, VMAX, VMIN = 0, 1, 2, 3, 4, 5, 9, 11, 12
 GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS, PMAX, PMIN = range(10)
-F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT, BR_STATUS = 0, 1, 2, 3, 4, 8, 9, 10
+PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX = range(10, 16)
+F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, TAP, SHIFT, BR_STATUS = 0, 1, 2, 3, 4, 5, 8, 9, 10
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 DCLINE_STATUS = 2
 
@@ -43,17 +42,13 @@ _USED_COLUMNS = {
     "gen": [GEN_BUS, PG, QG, VG, GEN_STATUS],
     "branch": [F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT, BR_STATUS],
 }
-# pandapower's exporter adds these for what MATPOWER's branch has no column for.
-_FOREIGN_FIELDS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
-
-Case = dict[str, Vector]
 
 
 def load_case(path: Path) -> Case:
     """A case's matrices in MATPOWER's units, checked to be complete and consistent."""
     data = read_bytes(path, MAX_BYTES)
     if path.suffix.lower() == ".mat":
-        case = _read_mat(data, str(path))
+        case = read_mat(data, str(path))
     else:
         try:
             text = decode_unicode(data)
@@ -70,7 +65,9 @@ def read_case(case: Case, path: Path) -> Network:
     """The elements of a case that are in service. Generators at load buses are the inverters."""
     rows = {_name(row[BUS_I]): row for row in case["bus"].tolist()}
     nodes = {name: _node(name, row) for name, row in rows.items() if row[BUS_TYPE] != ISOLATED}
-    network = Network(str(path), path.stem, nodes, list(_branches(case, nodes)), [], [])
+    network = Network(
+        str(path), path.stem, nodes, list(_branches(case, nodes)), [], [], units=UNITS
+    )
     regulated = []
     for key, gen in enumerate(case["gen"].tolist()):
         bus = _name(gen[GEN_BUS])
@@ -81,10 +78,7 @@ def read_case(case: Case, path: Path) -> Network:
         elif rows[bus][BUS_TYPE] == PV:
             regulated.append(bus)
         else:
-            p_kw, q_kvar, q_min, q_max = (1000.0 * gen[column] for column in (PG, QG, QMIN, QMAX))
-            # Limits of 0 and 0 are how a case says that it has none to give.
-            limits = [q if math.isfinite(q) and (q_min or q_max) else None for q in (q_min, q_max)]
-            network.generators.append(Generator(key, bus, p_kw, q_kvar, abs(p_kw), None, *limits))
+            network.generators.append(_generator(key, gen))
     if regulated:
         raise InputError(
             f"{path}: bus {some_of(dict.fromkeys(regulated))}: a voltage-controlled generator "
@@ -103,29 +97,51 @@ def read_case(case: Case, path: Path) -> Network:
 
 
 def write_case(
-    source: Path, q_kvar_by_bus: Mapping[str, float], feeder: Feeder | None, path: Path
+    source: Path,
+    q_kvar_by_bus: Mapping[str, float],
+    p_kw_by_bus: Mapping[str, float],
+    feeder: Feeder | None,
+    path: Path,
 ) -> None:
-    """Write the case in MATPOWER's own units, with each setpoint as the QG of a generator."""
+    """Write the case in MATPOWER's own units, with the setpoints as generators' QG and PG."""
     case = load_case(source)
-    shares = share_setpoints(read_case(case, source), q_kvar_by_bus, feeder)
+    shares = share_setpoints(read_case(case, source), q_kvar_by_bus, p_kw_by_bus, feeder)
+    for branch in shares.opened:
+        case["branch"][branch.key[1], BR_STATUS] = 0.0
     for key, q_kvar in shares.q_kvar.items():
         case["gen"][key, QG] = q_kvar / 1000.0
+    for key, p_kw in shares.p_kw.items():
+        case["gen"][key, [PG, PMIN]] = p_kw / 1000.0, min(case["gen"][key, PMIN], p_kw / 1000.0)
     added = np.zeros((len(shares.added), case["gen"].shape[1]))
-    for row, (bus, q_kvar) in zip(added, shares.added, strict=True):
-        headroom_kvar = math.sqrt(bus.s_inverter_kva**2 - bus.p_pv_kw**2)
-        row[[GEN_BUS, VG, GEN_STATUS]] = int(bus.name), 1.0, 1.0
-        row[[PG, PMAX, PMIN]] = bus.p_pv_kw / 1000.0
-        row[[QG, QMAX, QMIN]] = q_kvar / 1000.0, headroom_kvar / 1000.0, -headroom_kvar / 1000.0
-        row[MBASE] = bus.s_inverter_kva / 1000.0
+    for row, new in zip(added, shares.added, strict=True):
+        rating_kva = new.rating_kva or 0.0
+        headroom_mvar = math.sqrt(rating_kva**2 - new.p_kw**2) / 1000.0
+        row[[GEN_BUS, VG, GEN_STATUS, MBASE]] = int(new.bus), 1.0, 1.0, rating_kva / 1000.0
+        row[[PG, PMAX, PMIN]] = new.p_kw / 1000.0, new.peak_kw / 1000.0, new.p_kw / 1000.0
+        row[[QG, QMAX, QMIN]] = new.q_kvar / 1000.0, headroom_mvar, -headroom_mvar
     case["gen"] = np.vstack([case["gen"], added])
     # MATPOWER would hold the voltage of a type 2 bus once it has a generator.
     case["bus"][case["bus"][:, BUS_TYPE] == PV, BUS_TYPE] = PQ
     is_mat = path.suffix.lower() == ".mat"
-    write_atomically(path, _mat_bytes(case) if is_mat else _script_text(case, path.stem))
+    write_atomically(path, mat_bytes(case) if is_mat else _script_text(case, path.stem))
 
 
 def _name(number: float) -> str:
     return str(int(number))
+
+
+def _generator(key: int, gen: list[float]) -> Generator:
+    # Limits of 0 and 0 are how a case says that it has none to give.
+    low, high = (gen[QMIN], gen[QMAX]) if gen[QMIN] or gen[QMAX] else (-math.inf, math.inf)
+    if len(gen) > QC2MAX and gen[PC1] < gen[PC2] and any(gen[QC1MIN : QC2MAX + 1]):
+        way = (gen[PG] - gen[PC1]) / (gen[PC2] - gen[PC1])
+        low = max(low, gen[QC1MIN] + way * (gen[QC2MIN] - gen[QC1MIN]))
+        high = min(high, gen[QC1MAX] + way * (gen[QC2MAX] - gen[QC1MAX]))
+    q_min_kvar, q_max_kvar = (1000.0 * q if math.isfinite(q) else None for q in (low, high))
+    p_kw, q_kvar = 1000.0 * gen[PG], 1000.0 * gen[QG]
+    is_load = gen[PMIN] < 0.0 == gen[PMAX]  # dispatchable, at a fixed power factor
+    bus = _name(gen[GEN_BUS])
+    return Generator(key, bus, p_kw, q_kvar, abs(p_kw), None, q_min_kvar, q_max_kvar, not is_load)
 
 
 def _node(name: str, row: list[float]) -> NetworkBus:
@@ -149,7 +165,20 @@ def _branches(case: Case, nodes: Mapping[str, NetworkBus]) -> Iterator[Branch]:
             half = complex(conductances[index], row[BR_B]) * scale / 2.0
             impedance = complex(row[BR_R], row[BR_X]) / scale
             label = f"branch {index + 1} ({start}–{end})"
-            yield Branch(label, start, end, impedance, half, half, row[TAP] or 1.0, row[SHIFT])
+            rating_kva = 1000.0 * row[RATE_A] if row[RATE_A] > 0.0 else None
+            yield Branch(
+                label,
+                ("branch", index),
+                start,
+                end,
+                impedance,
+                half,
+                half,
+                row[TAP] or 1.0,
+                row[SHIFT],
+                rating_kva,
+                rating_kva,
+            )
 
 
 def _shape_problems(case: Case) -> Iterator[str]:
@@ -163,7 +192,7 @@ def _shape_problems(case: Case) -> Iterator[str]:
             yield f"mpc.{name} must have at least one row and {width} columns"
     if "dcline" in case and case["dcline"][:, DCLINE_STATUS : DCLINE_STATUS + 1].any():
         yield "mpc.dcline: a DC line cannot be modelled"
-    for name in case.keys() & _FOREIGN_FIELDS:
+    for name in case.keys() & FOREIGN_FIELDS:
         if name != "branch_g" or case[name].size != len(case["branch"]):
             yield f"mpc.{name} cannot be modelled; use the pandapower net that it came from"
 
@@ -182,56 +211,13 @@ def _row_problems(case: Case) -> Iterator[str]:
         ("bus", repeated, "the bus number is used twice"),
         ("bus", ~np.isin(bus[:, BUS_TYPE], (PQ, PV, REF, ISOLATED)), "the type is not 1 to 4"),
         ("gen", ~np.isin(gen[:, GEN_BUS], numbers), "its bus is not in mpc.bus"),
+        ("gen", (gen[:, QMIN] > gen[:, QMAX]) & (gen[:, GEN_STATUS] > 0), "QMIN is above QMAX"),
         ("branch", ~np.isin(branch[:, :2], numbers).all(axis=1), "a bus is not in mpc.bus"),
         ("branch", (taps != 0.0) & ((taps < 0.5) | (taps > 2.0)), "the ratio is not 0.5 to 2"),
     ]
     for name, faulty, cause in checks:
         if faulty.any():
             yield f"mpc.{name} row {some_of(map(str, np.flatnonzero(faulty) + 1))}: {cause}"
-
-
-def _read_mat(data: bytes, source: str) -> Case:
-    from scipy.io import loadmat
-
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{source}: MAT version 7.3 cannot be read; save the case with -v7")
-    try:
-        _refuse_vast_mat(data, source)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            variables = loadmat(io.BytesIO(data), simplify_cells=True)
-        # Version 1 of the format has no struct round its matrices.
-        holders = {k: v for k, v in variables.items() if isinstance(v, dict) and "bus" in v}
-        if len(holders) > 1:
-            raise InputError(f"{source}: holds several cases ({some_of(holders)}); save just one")
-        held: dict[str, Any] = next(iter(holders.values()), variables)
-        names = [name for name in (*FIELDS, *_FOREIGN_FIELDS) if name in held]
-        return {name: np.array(np.real(held[name]), dtype=float, ndmin=2) for name in names}
-    except InputError:
-        raise
-    except Exception as error:  # a damaged file can fail anywhere in scipy or zlib
-        raise InputError(f"{source}: not a readable MAT file ({error})") from None
-
-
-def _refuse_vast_mat(data: bytes, source: str) -> None:
-    """A MAT file is a header of 128 bytes and then elements, of which type 15 is compressed."""
-    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
-    at, room = 128, MAX_UNPACKED_BYTES
-    while at + tag.size <= len(data):
-        kind, size = tag.unpack_from(data, at)
-        at += tag.size + size
-        if kind == 15:
-            room -= len(zlib.decompressobj().decompress(data[at - size : at], room))
-            if not room:
-                raise InputError(f"{source}: unpacks to more than {MAX_UNPACKED_BYTES / 1e6:g} MB")
-
-
-def _mat_bytes(case: Case) -> bytes:
-    from scipy.io import savemat
-
-    content = io.BytesIO()
-    savemat(content, {"mpc": {"version": "2", **case}})
-    return content.getvalue()
 
 
 def _script_text(case: Case, name: str) -> str:

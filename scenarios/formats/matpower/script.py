@@ -1,21 +1,20 @@
 """The data of a MATPOWER .m file, found by interpreting a few forms of statement.
 
 The forms are matrices of scalar arithmetic, scalar variables, the column names of `idx_bus` and
-its like, and whole columns set to a multiple of whole columns, which is how case files convert
-ohms, kW and kVA. Any other statement might change the data, and is refused.
+its like, and cells or columns set to a number or to a multiple of others, which is how case files
+convert ohms, kW and kVA. Any other statement might change the data, and is refused.
 """
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scenarios.errors import InputError
 from scenarios.formats.matpower.arithmetic import NUMBER, Arithmetic, look_up_builtin
+from scenarios.formats.matpower.fields import FIELDS, refusal_of
 from scenarios.tree import Vector
-
-FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -46,7 +45,8 @@ _PIECE = re.compile(
 # Stands for a line break that does not end a statement or a row, so lines can still be counted.
 _SOFT_BREAK = "\f"
 _PLAIN_ROW = re.compile(rf"\s*+(?:[+-]?{NUMBER}(?:\s*+,\s*+|\s++|\Z))++")
-_COLUMNS = r"\(\s*+:\s*+,\s*+(\[[^\]]*+\]|[\w\s:]++)\s*+\)"
+_INDEX = r"(\[[^\]]*+\]|[\w\s:+-]++)"
+_BLOCK = rf"\(\s*+{_INDEX}\s*+,\s*+{_INDEX}\s*+\)"
 _HARMLESS = re.compile(r"(?:disp|fprintf|warning)\s*\((?:'[^']*+'|\"[^\"]*+\")\)|clc")
 
 
@@ -126,12 +126,15 @@ class _Case:
             numbers = _INDEX_FUNCTIONS[value.removesuffix("()")].values()
             self._variables.update(zip(re.findall(r"\w+|~", target), numbers, strict=False))
         elif field and field[1] not in FIELDS:
-            return  # costs, names and the like play no part in a power flow
+            is_matrix = not field[2].startswith(".") and bool(re.match(r"\[\s*+[^'\"\s]", value))
+            is_empty = re.fullmatch(r"[\[{][\s;]*+[\]}]", value)
+            if not is_empty and (cause := refusal_of(field[1], is_matrix)):
+                raise ValueError(cause)
         elif field and not field[2] and value:
             self.line += _line_breaks(text[: text.index(value, text.index("="))])
             self.fields[field[1]] = self._matrix(value)
-        elif field and (columns := re.fullmatch(_COLUMNS, field[2])):
-            self._scale_columns(field[1], columns[1], value)
+        elif field and field[1] in self.fields and (block := re.fullmatch(_BLOCK, field[2])):
+            self._assign(field[1], block, value)
         elif target.isidentifier() and target != self._struct and value:
             self._variables[target] = Arithmetic(value, self._look_up).value()
         elif not (
@@ -160,29 +163,56 @@ class _Case:
             self.line += 1 + _line_breaks(line)
         return np.array(rows, ndmin=2)
 
-    def _scale_columns(self, field: str, columns: str, value: str) -> None:
-        # A factor may stand before the columns, after them, or both.
-        origin = re.search(rf"\b{self._struct}\.{field}\s*+{_COLUMNS}", value)
-        if origin is None or field not in self.fields:
+    def _assign(self, field: str, block: re.Match[str], value: str) -> None:
+        matrix = self.fields[field]
+        cells = self._cells(block, matrix)
+        try:
+            values = self._numbers(value)
+        except ValueError:
+            values = self._scaled_block(field, value)
+        shape = matrix[cells].shape
+        # MATLAB lets a row fill a column.
+        if values.size != 1 and np.squeeze(values).shape != np.squeeze(matrix[cells]).shape:
             raise _refusal()
-        before, after = value[: origin.start()].strip(), value[origin.end() :]
-        if (before and not before.endswith("*")) or after.strip()[:1] not in ("", "*", "/", "."):
+        matrix[cells] = values if values.size == 1 else values.reshape(shape)
+
+    def _numbers(self, text: str) -> Vector:
+        line = self.line
+        try:
+            return self._matrix(text)
+        finally:
+            self.line = line
+
+    def _scaled_block(self, field: str, value: str) -> Vector:
+        # A factor may stand before the block, after it, or both.
+        blocks = re.finditer(rf"\b{self._struct}\.{field}\s*+{_BLOCK}", value)
+        origin = next((found for found in blocks if re.search(r"[:\[]", found[0])), None)
+        if origin is None:
+            raise _refusal()
+        before, after = value[: origin.start()].strip(), value[origin.end() :].strip()
+        is_product = before[-1:] in ("", "*") and re.match(r"\.?[*/]|\Z", after)
+        if not is_product:
             raise _refusal()
         factor = Arithmetic(f"* {before} 1 {after}", self._look_up).factor()
         matrix = self.fields[field]
-        to_places, from_places = (self._places(text, matrix) for text in (columns, origin[1]))
-        if len(to_places) != len(from_places) or after.strip().startswith(".^"):
-            raise _refusal()
-        matrix[:, to_places] = matrix[:, from_places] * factor
+        scaled: Vector = matrix[self._cells(origin, matrix)] * factor
+        return scaled
 
-    def _places(self, columns: str, matrix: Vector) -> list[int]:
-        numbers = Arithmetic(columns.strip("[]").replace(":", ","), self._look_up).row()
-        places = [_place(number, matrix.shape[1]) for number in numbers]
-        if ":" not in columns:
-            return places
-        if len(places) != 2:
+    def _cells(self, block: re.Match[str], matrix: Vector) -> Any:
+        return np.ix_(*map(self._places, block.groups(), matrix.shape))
+
+    def _places(self, index: str, size: int) -> list[int]:
+        """The rows or columns that `:`, `3`, `[PD QD]` or `2:end` stand for."""
+        text = re.sub(r"\bend\b", str(size), index.strip().strip("[]"))
+        if text == ":":
+            return list(range(size))
+        if ":" not in text:
+            numbers = Arithmetic(text if "[" in index else f"({text})", self._look_up).row()
+            return [_place(number, size) for number in numbers]
+        if text.count(":") > 1:
             raise _refusal()
-        return list(range(places[0], places[1] + 1))
+        first, last = (_place(Arithmetic(x, self._look_up).value(), size) for x in text.split(":"))
+        return list(range(first, last + 1))
 
     def _look_up(self, name: str, arguments: list[float]) -> float:
         struct, _, field = name.partition(".")
@@ -209,6 +239,6 @@ def _line_breaks(text: str) -> int:
 
 def _refusal() -> ValueError:
     return ValueError(
-        "this statement may change the data, and is not a unit conversion that can be read "
-        "without running the file; run it in MATPOWER and store the result with savecase"
+        "this statement may change the data, and cannot be read without running the file; "
+        "run it in MATPOWER and store the result with savecase"
     )

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from scenarios.errors import InputError, some_of
+from scenarios.formats.pandapower.files import OBJECT_TABLES
+from scenarios.formats.pandapower.sgens import reactive_limits_mvar
+from scenarios.formats.pandapower.tables import flow_option, in_service
 from scenarios.validation import MAX_BUSES
 
 BRANCH_ENDS = {
@@ -14,6 +17,7 @@ BRANCH_ENDS = {
     "trafo": ("hv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
 }
+_BY_PHASE = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar")
 # The tables that are modelled, each with the columns that must hold numbers.
 MODELLED = {
     "bus": ("vn_kv",),
@@ -23,24 +27,38 @@ MODELLED = {
     "sgen": ("p_mw", "q_mvar", "scaling"),
     "storage": ("p_mw", "q_mvar", "scaling"),
     "motor": ("pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling"),
+    "asymmetric_load": (*_BY_PHASE, "scaling"),
+    "asymmetric_sgen": (*_BY_PHASE, "scaling"),
     "shunt": ("p_mw", "q_mvar", "step"),
     "ward": ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"),
     "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km", "parallel"),
-    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw", "parallel"),
+    "trafo": (
+        "sn_mva",
+        "vn_hv_kv",
+        "vn_lv_kv",
+        "vk_percent",
+        "vkr_percent",
+        "pfe_kw",
+        "i0_percent",
+        "shift_degree",
+        "parallel",
+    ),
     "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu", "sn_mva"),
 }
 _REFUSALS = {
+    "gen": "a voltage-controlled generator cannot be modelled; replace it by an sgen",
     "trafo3w": "a three-winding transformer cannot be modelled; use three two-winding ones",
-    "asymmetric_load": "an unbalanced load cannot be modelled; replace it by a load",
-    "asymmetric_sgen": "an unbalanced generator cannot be modelled; replace it by an sgen",
     "xward": "an extended ward controls voltage and cannot be modelled; replace it by a ward",
 }
-# These have an in_service column, yet take no part in a power flow.
-_NOT_ELEMENTS = ("controller", "protection")
 
 
-def in_service(net: Any, table: str) -> Any:
-    return net[table][net[table]["in_service"].astype(bool)]
+def element_tables(net: Any) -> list[str]:
+    return [
+        table
+        for table, content in net.items()
+        if "in_service" in getattr(content, "columns", ())
+        and not (table in OBJECT_TABLES or table.startswith(("_", "res_")))
+    ]
 
 
 def check_net(net: Any, source: str) -> None:
@@ -54,6 +72,8 @@ def check_net(net: Any, source: str) -> None:
     for key in ("f_hz", "sn_mva"):
         if not (isinstance(value := net.get(key), Real) and 0.0 < float(value) < np.inf):
             problems.append(f"the net's {key} is {value!r:.40}, not a number above zero")
+    if flow_option(net, "tdpf"):
+        problems.append("the option tdpf, for lines that warm up, cannot be modelled; turn it off")
     if in_service(net, "ext_grid").empty and in_service(net, "gen").empty:
         problems.append("no external grid is in service, so nothing feeds the net")
     if problems:
@@ -77,6 +97,11 @@ def _faults(net: Any) -> Iterator[tuple[str, Any, str]]:
     trafos = in_service(net, "trafo")
     too_resistive = trafos["vkr_percent"] > trafos["vk_percent"]
     yield "trafo", trafos.index[too_resistive], "vkr_percent is above vk_percent"
+    limits = reactive_limits_mvar(net).items()
+    crossed = [
+        i for i, (low, high) in limits if None not in (low, high) and (low or 0) > (high or 0)
+    ]
+    yield "sgen", crossed, "min_q_mvar is above max_q_mvar"
     switches = net.switch
     astray = (switches["et"] == "b") & ~switches["element"].isin(net.bus.index)
     astray |= ~switches["bus"].isin(net.bus.index)
@@ -84,26 +109,26 @@ def _faults(net: Any) -> Iterator[tuple[str, Any, str]]:
 
 
 def _unmodelled(net: Any) -> Iterator[tuple[str, Any, str]]:
-    for table, content in net.items():
-        is_element = "in_service" in getattr(content, "columns", ()) and table not in _NOT_ELEMENTS
-        if is_element and table not in MODELLED and not table.startswith(("_", "res_")):
-            cause = "this kind of element cannot be modelled; take it out of service"
-            yield table, in_service(net, table).index, _REFUSALS.get(table, cause)
+    for table in element_tables(net):
+        elements = in_service(net, table)
+        if table == "gen":
+            elements = elements[~elements["slack"].astype(bool)]
+        elif table in MODELLED:
+            continue
+        cause = "this kind of element cannot be modelled; take it out of service"
+        yield table, _with_supply(net, elements), _REFUSALS.get(table, cause)
 
-    gens = in_service(net, "gen")
-    yield (
-        "gen",
-        gens.index[~gens["slack"].astype(bool)],
-        "a voltage-controlled generator cannot be modelled; replace it by an sgen",
-    )
-    if (net.get("user_pf_options") or {}).get("voltage_depend_loads", True):
-        shares = in_service(net, "load").filter(regex=r"^const_[zi]_").fillna(0.0)
-        yield (
-            "load",
-            shares.index[(shares != 0.0).any(axis=1)],
-            "a voltage-dependent load cannot be modelled; set its const_z and const_i shares to 0, "
-            "and use a shunt for constant impedance",
-        )
     links = in_service(net, "impedance")
     lopsided = (links["rft_pu"] != links["rtf_pu"]) | (links["xft_pu"] != links["xtf_pu"])
     yield "impedance", links.index[lopsided], "it differs in the two directions"
+
+
+def _with_supply(net: Any, elements: Any) -> Any:
+    """The index of those that take part in the power flow, or might."""
+    buses = elements.filter(regex=r"^(?:(?:from|to|hv|mv|lv)_)?bus$")
+    if buses.empty:
+        return elements.index
+    from pandapower.topology import unsupplied_buses
+
+    dead = unsupplied_buses(net) | set(net.bus.index.difference(in_service(net, "bus").index))
+    return elements.index[~buses.isin(dead).all(axis=1)]

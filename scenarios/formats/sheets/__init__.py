@@ -1,5 +1,7 @@
-"""Tables as people save them: CSV, TSV or xlsx in any encoding and locale, whatever the columns."""
+"""Tables as people have them: CSV, TSV or xlsx in any encoding and locale, or in memory."""
 
-from scenarios.formats.sheets.sheet import SUFFIXES, Row, Sheet, read_sheet
+from scenarios.formats.sheets.book import SUFFIXES, Book, open_book, read_sheet
+from scenarios.formats.sheets.records import is_records
+from scenarios.formats.sheets.sheet import Row, Sheet
 
-__all__ = ["SUFFIXES", "Row", "Sheet", "read_sheet"]
+__all__ = ["SUFFIXES", "Book", "Row", "Sheet", "is_records", "open_book", "read_sheet"]

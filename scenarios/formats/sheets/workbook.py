@@ -4,12 +4,13 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from datetime import date, time
 from typing import Any
 
 from scenarios.errors import InputError
 
+ZIP_MARK = b"PK\x03\x04"
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_CELLS = 10_000_000
 UNSAVED_FORMULA = "#(a formula with no saved value; open and save the workbook)"
@@ -19,6 +20,22 @@ Cell = str | float
 
 def read_workbook(data: bytes, source: str) -> dict[str, list[list[Cell]]]:
     """Every visible sheet by its title. Numbers stay numbers, and dates become ISO text."""
+    with _refusing_damage(data, source):
+        return _read_sheets(data, source)
+
+
+def sheet_titles(data: bytes, source: str) -> list[str]:
+    """Empty if the data is no zip archive, as when a text file has a workbook's suffix."""
+    from openpyxl import load_workbook
+
+    if not data.startswith(ZIP_MARK):
+        return []
+    with _refusing_damage(data, source), closing(load_workbook(io.BytesIO(data), True)) as book:
+        return list(book.sheetnames)
+
+
+@contextmanager
+def _refusing_damage(data: bytes, source: str) -> Iterator[None]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked_bytes = sum(member.file_size for member in archive.infolist())
@@ -27,7 +44,7 @@ def read_workbook(data: bytes, source: str) -> dict[str, list[list[Cell]]]:
         with warnings.catch_warnings():
             # They concern styles and extensions, which hold no values.
             warnings.simplefilter("ignore")
-            return _read_sheets(data, source)
+            yield
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail anywhere in zipfile, XML or openpyxl

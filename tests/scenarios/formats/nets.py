@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from itertools import permutations
 
 import numpy as np
 import pandapower as pp
@@ -29,8 +30,30 @@ def assert_runpp_gives(net, feeder, v_pu, loss_kw):
     assert loss_kw == pytest.approx(1000.0 * (sum(losses) + switch_loss_mw), rel=1e-6)
 
 
+def assert_same_loadings(net, feeder, flow):
+    """Each line of the feeder is as loaded as the worst of the branches that it stands for."""
+
+    def site(name):
+        bus = feeder.buses[feeder.ids[name]]
+        return bus.parent if bus.parent and not (bus.r_ohm or bus.x_ohm) else name
+
+    expected = np.full(len(feeder), np.nan)
+    for table, ends in ("line", ["from_bus", "to_bus"]), ("trafo", ["hv_bus", "lv_bus"]):
+        opened = net.switch.query(f"et == '{table[0]}' and not closed").element
+        closed = net[table][net[table].in_service].drop(opened, errors="ignore")
+        for index, *pair in closed[ends].astype(str).itertuples():
+            if set(pair) <= feeder.ids.keys() and closed.get("max_i_ka", {}).get(index, 0) < 9999:
+                for near, far in permutations(map(site, pair)):
+                    if feeder.buses[i := feeder.ids[far]].parent == near:
+                        loading = net[f"res_{table}"].loading_percent[index]
+                        expected[i] = np.fmax(expected[i], loading)
+    found = np.nan if flow.loading_percent is None else flow.loading_percent
+    np.testing.assert_allclose(found, expected, atol=1e-5, rtol=1e-7)
+
+
 def assert_agrees_with_runpp(net):
     feeder = varmesh.load(net)
     flow = varmesh.flow(feeder)
     assert_runpp_gives(net, feeder, flow.v_pu, flow.loss_kw)
+    assert_same_loadings(net, feeder, flow)
     return feeder

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from scipy.io import savemat
 
-from scenarios.errors import InputError
+from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.formats.matpower.arithmetic import Arithmetic, look_up_builtin
 from scenarios.formats.matpower.case import load_case
 from scenarios.powerflow import exact_flow
@@ -105,7 +105,10 @@ def test_arithmetic_follows_matlab(text, values):
 @pytest.mark.parametrize(
     "statement",
     [
-        "mpc.bus(2, PD) = 5;",
+        "mpc.bus(9, PD) = 5;",
+        "mpc.bus(:, PD) = [1 2];",
+        "mpc.storage = [2 0.1 0];",
+        "mpc.heat_pumps = [2 0.1 0];",
         "mpc.bus(:, PD) = mpc.bus(:, PD) + 1;",
         "mpc.bus(:, PD) = mpc.bus(:, PD) * 2 + 1;",
         "mpc.bus(:, PD) = mpc.bus(:, PD) .^ 2;",
@@ -140,7 +143,7 @@ def test_any_other_statement_is_refused_by_its_line(tmp_path, statement):
         ("900 40", "900", "line 7: .*a row of 12 values"),
         ("2.0 1.50", "-2.0 1.50", "bus '7': r_ohm is negative"),
         ("];\ndefine", "define", "line 13: a bracket is never closed"),
-        ("mpc.gen =", "mpc.other =", "no mpc.gen"),
+        ("mpc.gen =", "mpc.gencost =", "no mpc.gen"),
         ("function mpc", "function [baseMVA, bus, gen, branch]", "version 2"),
     ],
 )
@@ -173,3 +176,51 @@ def test_setpoints_are_written_back_as_generators(tmp_path, suffix):
     expected = exact_flow(feeder, list(q_kvar.values()))
     assert given_flow(written).v_pu == pytest.approx(expected.v_pu, abs=1e-12)
     assert written.buses[1].s_inverter_kva == pytest.approx(110.0)
+
+
+@pytest.mark.parametrize(
+    ("statement", "loads_kw"),
+    [
+        ("mpc.bus(3, PD) = 0.2;", [0, 100, 200]),
+        ("mpc.bus(end, 3) = mpc.bus(2, 3) + 0.1;", [0, 100, 200]),
+        ("mpc.bus(2:end, PD) = 0.5 * mpc.bus(2:end, PD);", [0, 50, 450]),
+        ("mpc.bus([3 2], PD) = [0.3; 0.4];", [0, 400, 300]),
+        ("mpc.bus(:, [PD QD]) = 0;", [0, 0, 0]),
+        ("mpc.storage = []; mpc.bus_coords = [1 2; 3 4]; mpc.author = 'me';", [0, 100, 900]),
+    ],
+)
+def test_cells_may_be_changed_after_the_matrices(tmp_path, statement, loads_kw):
+    assert [bus.p_load_kw for bus in load(tmp_path, CASE + statement).buses] == loads_kw
+
+
+def test_the_sample_cases_give_their_value_or_their_cause():
+    one_cell = load_feeder(DATA / "inputs" / "one-cell.m")
+    assert given_flow(one_cell).loss_kw == pytest.approx(24.3595, abs=5e-5)
+    with pytest.raises(VoltageCollapseError, match="in MW and Mvar, and impedances in per unit"):
+        given_flow(load_feeder(DATA / "inputs" / "ohms-and-kw.m"))
+    with pytest.raises(InputError, match=r"mpc\.bus3p cannot be modelled"):
+        load_feeder(DATA / "inputs" / "three-phase-tables.m")
+
+
+def test_a_mat_file_with_a_further_table_is_refused(tmp_path):
+    load(tmp_path, CASE)
+    case = load_case(tmp_path / "small.m")
+    savemat(tmp_path / "small.mat", {"mpc": case | {"storage": [[2.0, 0.1]]}})
+    with pytest.raises(InputError, match=r"mpc\.storage cannot be modelled"):
+        load_feeder(tmp_path / "small.mat")
+
+
+def test_one_sided_limits_and_ratings_are_carried_over(tmp_path):
+    text = CASE.replace("0.1 -0.1", "0.1 0").replace("2.0 1.50 0 0", "2.0 1.50 0 1.5")
+    _, two, seven = load(tmp_path, text).local_data
+    assert (seven.q_range_kvar, seven.s_max_kva) == (pytest.approx((0.0, 100.0)), 1500.0)
+    assert two.s_max_kva is None
+
+
+def test_opened_loops_and_real_power_are_written_back(tmp_path):
+    meshed = CASE.replace("0 0 0;\n]", "0 0 1;\n]")
+    feeder = load(tmp_path, meshed, reading=Reading(open_loops=True))
+    assert "branch 2 (7–2)" in feeder.notes[0]
+    path = write_back(tmp_path / "small.m", {"7": 90.0}, tmp_path, feeder, {"7": 120.0})
+    expected = exact_flow(feeder, [0.0, 0.0, 90.0], [0.0, 0.0, 120.0])
+    assert given_flow(load_feeder(path)).v_pu == pytest.approx(expected.v_pu, abs=1e-12)

@@ -3,7 +3,9 @@ import sys
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 from scenarios.errors import InputError
 from scenarios.formats.table import write_table
@@ -118,6 +120,34 @@ def impedance_and_resistive_switch(net):
     pp.create_load(net, b, 1.0, 0.2)
 
 
+def unbalanced_and_voltage_dependent_loads(net):
+    pp.create_asymmetric_load(net, 2, 0.1, 0.2, q_c_mvar=0.1, scaling=0.5)
+    pp.create_asymmetric_sgen(net, 1, 0.1, 0.3)
+    pp.create_load(net, 2, 1.0, 0.4, const_z_p_percent=60.0, const_z_q_percent=100.0)
+    pp.create_load(net, 2, 0.5, 0.1)
+
+
+def enforced_limits_and_a_capability_curve(net):
+    set_columns(net.sgen, max_p_mw=0.4, min_q_mvar=-0.1, max_q_mvar=0.05)
+    curve = {"p_mw": [0.0, 1.0], "q_min_mvar": [-0.2, -0.1], "q_max_mvar": [0.2, 0.1]}
+    net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **curve})
+    columns = ["id_q_capability_characteristic", "reactive_capability_curve", "curve_style"]
+    net.sgen.loc[1, columns] = 0, True, "straightLineYValues"
+    create_q_capability_characteristics_object(net)
+    pp.set_user_pf_options(net, enforce_p_lims=True, enforce_q_lims=True)
+
+
+def open_branches_neglected(net):
+    lines_and_transformers_open_at_one_end(net)
+    pp.set_user_pf_options(net, neglect_open_switch_branches=True)
+
+
+def voltage_control_without_supply(net):
+    bus, line = add_spur(net)
+    pp.create_switch(net, 2, line, "l", closed=False)
+    pp.create_gen(net, bus, 1.0)
+
+
 def second_substation(net):
     pp.create_gen(net, 3, 0.0, vm_pu=0.99, slack=True)
     pp.create_switch(net, 2, 0, "l", closed=False)
@@ -141,6 +171,10 @@ def power_flow_options(net):
         fixed_injections_and_shunts,
         tied_buses_with_a_line_across,
         impedance_and_resistive_switch,
+        unbalanced_and_voltage_dependent_loads,
+        enforced_limits_and_a_capability_curve,
+        open_branches_neglected,
+        voltage_control_without_supply,
         second_substation,
         power_flow_options,
     ],
@@ -173,8 +207,8 @@ def test_dead_buses_are_named_in_the_notes(net):
         (lambda net: pp.create_line(net, 1, 3, 1.0, CABLE), "loop .* line 0, line 1, line 2;"),
         (lambda net: pp.create_ext_grid(net, 3), "between the substations .* line 1"),
         (lambda net: pp.create_gen(net, 2, 1.0), "gen 0: a voltage-controlled"),
-        (lambda net: pp.create_asymmetric_load(net, 2, 0.1), "asymmetric_load 0: an unbalanced"),
-        (lambda net: set_columns(net.load, const_i_q_percent=9.0), "load 0: a voltage-dependent"),
+        (lambda net: pp.set_user_pf_options(net, tdpf=True), "tdpf"),
+        (lambda net: set_columns(net.sgen, min_q_mvar=1, max_q_mvar=-1), "sgen 0, 1: min_q_mvar"),
         (lambda net: pp.create_dcline(net, 1, 3, 1, 0, 0, 1, 1), "dcline 0: this kind"),
         (lambda net: set_columns(net.load, p_mw=np.nan), "load 0: p_mw is not"),
         (lambda net: net.update(f_hz="50"), "f_hz is '50', not a number"),
@@ -202,7 +236,7 @@ def test_headrooms_add_and_share_the_setpoint(net):
     apply_setpoints(net, {"3": 800.0})
     assert list(net.sgen.q_mvar * net.sgen.scaling) == pytest.approx([0.2, 0.6])
     net.sgen["max_q_mvar"] = [0.1, np.nan]
-    assert load_feeder(net).local_data[3].headroom_kvar == pytest.approx(100.0 + 1200.0)
+    assert load_feeder(net).local_data[3].q_range_kvar == pytest.approx((-1600.0, 100.0 + 1200.0))
 
 
 @pytest.mark.parametrize(
@@ -221,7 +255,7 @@ def test_assumed_unrated_and_idle_inverters_are_written_back(net, tmp_path):
     pp.to_json(net, tmp_path / "net.json")
     feeder = load_feeder(tmp_path / "net.json", Reading(pv_share=1.0, rating_factor=1.25))
     q_kvar = {bus.name: -0.9 * bus.headroom_kvar for bus in feeder.local_data}
-    assert (q_kvar["2"], q_kvar["40"]) == pytest.approx((-0.9 * (225 + 300), -0.9 * 300))
+    assert (q_kvar["2"], q_kvar["40"]) == pytest.approx((-0.9 * (225 + 375), -0.9 * 300))
 
     written = pp.from_json(write_back(tmp_path / "net.json", q_kvar, tmp_path, feeder))
     flow = exact_flow(feeder, list(q_kvar.values()))

@@ -75,6 +75,26 @@ def test_the_flow_agrees_with_runpp_and_so_do_verified_setpoints(name):
         assert any(result.setpoints_kvar.values())
 
 
+@pytest.mark.slow
+def test_a_rating_factor_gives_oberrhein_more_headroom():
+    net = copy_of(GRIDS["oberrhein"])
+    feeder = varmesh.load(net, rating_factor=1.1)
+    headroom_kvar = sum(bus.headroom_kvar for bus in feeder.local_data)
+    assert headroom_kvar == pytest.approx(1100.0 * net.sgen.p_mw.sum())
+    assert run_and_write_back(net, feeder, **EXACT).verified
+
+
+@pytest.mark.slow
+def test_schutterwald_with_its_loop_opened_agrees_with_runpp():
+    net = networks.lv_schutterwald()
+    closed_count = net.switch.closed.sum()
+    feeder = varmesh.load(net, open_loops=True)
+    flow = varmesh.flow(feeder)
+    varmesh.apply_setpoints(net, {}, feeder)
+    assert net.switch.closed.sum() == closed_count - 1
+    assert_runpp_gives(net, feeder, flow.v_pu, flow.loss_kw)
+
+
 @grids("cigre_mv", "case33bw", "cigre_lv")
 def test_runpp_confirms_a_report_of_infeasibility(name):
     net = copy_of(GRIDS[name])

@@ -1,7 +1,9 @@
+import io
 import re
 from dataclasses import replace
 from datetime import date
 
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from hypothesis import given, settings
@@ -232,3 +234,45 @@ def test_convert_never_overwrites_its_source(tmp_path):
     load(tmp_path, GERMAN)
     done = CliRunner().invoke(main, ["convert", *[str(tmp_path / "feeder.csv")] * 2])
     assert (done.exit_code, (tmp_path / "feeder.csv").read_text("utf-8")) == (2, GERMAN)
+
+
+def test_convert_keeps_every_file_that_it_replaces(tmp_path):
+    load(tmp_path, CLEAN)
+    for old, backup in ("first", "out.csv.bak"), ("second", "out.csv.2.bak"):
+        (tmp_path / "out.csv").write_text(old)
+        paths = [str(tmp_path / name) for name in ("feeder.csv", "out.csv")]
+        assert backup in CliRunner().invoke(main, ["convert", *paths]).stderr
+        assert (tmp_path / backup).read_text() == old
+    assert load_feeder(tmp_path / "out.csv") == FEEDER
+
+
+def test_a_table_in_memory_reads_as_its_file():
+    frame = pd.read_csv(io.StringIO(CLEAN))
+    records = [{k: v for k, v in row.items() if v == v} for row in frame.to_dict("records")]
+    for table in frame, frame.set_index("bus"), frame.convert_dtypes(), records:
+        assert load_feeder(table) == FEEDER
+    with pytest.raises(InputError, match=r"in memory: row 2 \(bus 'Café'\): r_ohm is negative"):
+        load_feeder([*records[:2], records[2] | {"r_ohm": -1}])
+
+
+def test_limits_ratings_and_prices_have_columns(tmp_path):
+    header = f"{HEADER},q_min_kvar,q_max_kvar,s_max_kva,curtail_price,q_min"
+    feeder = load(tmp_path, f"{header}\n" + ROWS.replace("12.5,", "12.5,,-2,9,1500,3"))
+    one = feeder.local_data[1]
+    assert (one.q_range_kvar, one.s_max_kva, one.curtail_price) == ((-2.0, 7.5), 1500.0, 3.0)
+    assert "did you mean q_max_kvar" in load(tmp_path, f"{HEADER},q_max\n{ROWS}").notes[-2]
+
+
+def test_kv_stands_in_for_a_missing_voltage_only(tmp_path):
+    without = CLEAN.replace("v_nom_kv", "").replace("12.66", "")
+    assert load(tmp_path, without, reading=Reading(kv=12.66)) == FEEDER
+    with pytest.raises(InputError, match=r"v_nom_kv is 12\.66, but --kv is 11"):
+        load(tmp_path, CLEAN, reading=Reading(kv=11))
+
+
+def test_real_power_is_written_back(tmp_path):
+    load(tmp_path, CLEAN)
+    path = write_back(tmp_path / "feeder.csv", {"1": 12.0}, tmp_path, None, {"1": 3.5})
+    assert load_feeder(path).buses[1] == replace(FEEDER.buses[1], p_pv_kw=3.5, q_set_kvar=12.0)
+    with pytest.raises(InputError, match="0 to 10 kW available"):
+        write_back(tmp_path / "feeder.csv", {"1": 0.0}, tmp_path, None, {"1": 11.0})

@@ -2,6 +2,7 @@ from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 from openpyxl import Workbook
 
@@ -10,7 +11,8 @@ from scenarios.cases import paper_case
 from scenarios.errors import InputError
 from scenarios.powerflow import exact_flow
 from scenarios.profiles import cloudy_day, read_profile
-from tests.support import ROOT
+from scenarios.sources import load_feeder
+from tests.support import BARAN_WU, DATA, ROOT
 
 HOUR_S = 3600.0
 
@@ -94,11 +96,11 @@ def test_a_column_that_multiplies_nothing_is_pointed_out(feeder, write):
         ("time,load,pv,vp:b\n0,1,1,1", "unknown column 'vp:b'"),
         ("time,laod,pv\n0,1,1", "'laod'; did you mean load"),
         ("time,load_kw,pv\n0,1,1", "no bus 'kw'"),
-        ("time,load (%),pv\n0,1,1", "column 'load \\(%\\)'"),
+        ("time,load (%),pv\n0,1,1", "'load \\(%\\)' never passes 1"),
         ("time,load,pv,pv:b,PV_b\n0,1,1,1,1", "mean the same"),
         ("time,timestamp,load,pv\n0,0,1,1", "several time columns"),
-        ("time,load,pv:b\n0,1,1", "missing column: pv"),
-        ("hour,load,pv\n0,1,1", "must name the columns \\(time"),
+        ("time,remark\n0,none", "missing column: load or pv"),
+        ("slot,load,pv\n0,1,1", "must name the columns \\(time"),
         ("time,load,pv\n", "no rows"),
         ("time,load,pv\n0,1,1\n60,,1", "row 3: load is empty"),
         ("time,load,pv\n0,1,-0.1", "row 2: pv is -0.1"),
@@ -107,7 +109,9 @@ def test_a_column_that_multiplies_nothing_is_pointed_out(feeder, write):
         ("time,load,pv\n,1,1", "row 2: the time is empty"),
         ("time,load,pv\ninf,1,1", "row 2: the time 'inf' is not seconds"),
         ("time,load,pv\n2025-02-30T12:00,1,1", "row 2: the time '2025-02-30T12:00' is not"),
-        ("time,load,pv\n01/02/2025 12:00,1,1", "day or the month first"),
+        ("time,load\n01/02/2025 12:00,1\n02/02/2025 12:00,1", "day or the month first"),
+        ("time,load\n13/02/2025,1\n02/14/2025,1", "row 3: .* with the day first"),
+        ("time,load\n0,50\n900,60", "look like percentages or kW"),
         ("time,load,pv\n45829.5,1,1\n45829.510417,1,1", "count of days"),
         ("time,load,pv\n60,1,1\n60,1,1", "row 3: the time '60' is not after row 2's"),
         ("time,load,pv\n0,1,1\n1e-5,1,1", "less than 0.001 s"),
@@ -118,6 +122,81 @@ def test_a_column_that_multiplies_nothing_is_pointed_out(feeder, write):
 def test_a_faulty_profile_is_refused_with_the_place_and_cause(feeder, write, text, message):
     with pytest.raises(InputError, match=rf"profile\.csv: .*{message}"):
         read_profile(write(text), feeder)
+
+
+def uncontrolled_loss_kwh(profile):
+    flows = (exact_flow(profile.feeder_at(step), [0.0] * 33) for step in range(len(profile)))
+    return sum(f.loss_kw * s / HOUR_S for f, s in zip(flows, profile.durations_s, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "loss_kwh"),
+    [("us", 26.2559), ("de", 26.2559), ("percent", 26.2559), ("no-pv", 24.7037)],
+)
+def test_the_sample_days_give_their_loss(name, loss_kwh):
+    profile = read_profile(DATA / "inputs" / f"day-{name}.csv", load_feeder(BARAN_WU))
+    assert uncontrolled_loss_kwh(profile) == pytest.approx(loss_kwh, abs=5e-5)
+    assert ["no column pv" in note for note in profile.notes] == [True] * (name == "no-pv")
+
+
+def test_bare_percentages_are_questioned(feeder):
+    with pytest.raises(InputError, match="look like percentages or kW"):
+        read_profile(DATA / "inputs" / "day-bare-percent.csv", feeder)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "6/21/2025 1:{}:00 PM",
+        "21/06/2025 13:{}",
+        "21.06.25 13:{} Uhr",
+        "21-Jun-25 1:{} p.m.",
+        "Saturday, June 21st, 2025 1:{}\u202fPM",
+        "21. Juni 2025, 13:{}",
+        "2025-06-21 1:{} PM",
+    ],
+)
+def test_dates_as_spreadsheets_save_them(feeder, write, written):
+    rows = "".join(f'"{written.format(minute)}",1,1\n' for minute in ("00", "15"))
+    labels = read_profile(write(f"Date/Time,load,pv\n{rows}"), feeder).labels
+    assert labels == ("2025-06-21T13:00:00", "2025-06-21T13:15:00")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Timestamp,Load (%),Solar [%]\n01/02/2025 0:00,50,90\n01/02/2025 1:00,60,40",
+        "Datum;Uhrzeit;Last;PV\n21.06.2025;00:00;50 %;90,0%\n21.06.2025;01:00;60 %;40%",
+        "Date,Time,load,pv\n2025-06-20,24:00,0.5,0.9\n2025-06-21,01:00,0.6,0.4",
+        "Hour,load factor,PV (p.u.)\n0,0.5,0.9\n1,0.6,0.4",
+        "Date,21 June\nTime (min),load_pct,pv\n0,50,0.9\n60,60,0.4",
+    ],
+)
+def test_usual_headings_and_percentages(feeder, write, text):
+    profile = read_profile(write(text), feeder)
+    assert profile.times_s == (0, HOUR_S)
+    assert [each[2] for step in (0, 1) for each in profile.multipliers(step)] == [
+        0.5,
+        0.9,
+        0.6,
+        0.4,
+    ]
+
+
+def test_the_order_of_day_and_month_can_be_given(feeder, write):
+    path = write("time,load\n01/02/2025,1\n02/02/2025,1")
+    days = [read_profile(path, feeder, order).durations_s[0] / 86400 for order in ("dmy", "mdy")]
+    assert days == [1, 31]
+    with pytest.raises(InputError, match="--date-order is for"):
+        read_profile(write("time,load\n0,1"), feeder, "dmy")
+
+
+def test_a_profile_in_memory_reads_as_its_file():
+    times = pd.date_range("2025-06-21 10:00", periods=2, freq="15min")
+    frame = pd.DataFrame({"load": [0.5, 0.6], "pv": [0.9, 0.4]}, index=times)
+    for table in frame, frame.rename_axis("time").reset_index().to_dict("records"):
+        profile = read_profile(table, load_feeder(BARAN_WU))
+        assert uncontrolled_loss_kwh(profile) == pytest.approx(26.2559, abs=5e-5)
 
 
 def test_a_column_of_remarks_is_ignored_with_a_note(feeder, write):
