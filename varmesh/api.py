@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from pathlib import Path
 from typing import Any
 
 from coordinator.config.problem import open_source, pose_problem
@@ -20,10 +19,9 @@ from scenarios.powerflow import Flow, exact_flow
 
 
 def load(source: Any, **options: Any) -> Feeder:
-    """A validated feeder from `case1` to `case7`, a file, a scenario or a pandapower net.
+    """A validated feeder from a case's name, a file, a DataFrame, a list of dicts or a net.
 
-    The options are `seed`, `pv_share`, `pv_kw`, `inverter_kva`, `rating_factor` and
-    `source_limits`.
+    The options are the flags of `varmesh flow`, such as `seed`, `rating_factor`, `kv` and `loads`.
     """
     if others := options.keys() - FEEDER_OPTIONS:
         raise InputError(f"load takes {', '.join(FEEDER_OPTIONS)}, not {', '.join(sorted(others))}")
@@ -52,7 +50,7 @@ def run(
 
 def track(
     source: Any,
-    profile: str | Path | None = None,
+    profile: Any = None,
     *,
     on_progress: TrackWatcher | None = None,
     **options: Any,

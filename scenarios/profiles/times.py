@@ -13,8 +13,6 @@ from scenarios.formats.sheets.sheet import column_key
 from scenarios.profiles.dates import DATE_ORDERS, clock_seconds, needs_order, timestamp
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S, clock_label
 
-__all__ = ["MIN_STEP_S", "clock_seconds", "read_times", "seconds_per_unit"]
-
 MIN_STEP_S = 0.001
 MAX_SPAN_DAYS = 1000
 DAY_NUMBERS = (29_000, 73_000)  # a spreadsheet's, from about 1980 to 2100

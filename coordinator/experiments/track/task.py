@@ -17,8 +17,9 @@ from scenarios.errors import InputError
 from scenarios.files import read_bytes
 from scenarios.formats.sheets.sheet import MAX_BYTES
 from scenarios.profiles import Profile, cloudy_day, read_profile
+from scenarios.profiles.dates import clock_seconds
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S
-from scenarios.profiles.times import MIN_STEP_S, clock_seconds
+from scenarios.profiles.times import MIN_STEP_S
 
 POLISH_AFTER_ROUNDS = 200
 
@@ -48,8 +49,8 @@ class Task:
         }
 
     def command(self) -> str | None:
-        """The command that gives the same result; None for a feeder given as an object."""
-        if self.problem.source is None:
+        """The command that gives the same result; None for an input given as an object."""
+        if self.problem.source is None or isinstance(self.profile_settings.profile, list):
             return None
         words = ["varmesh", "track", self.problem.source]
         for name, described in options_of(ProfileSettings).items():
@@ -71,12 +72,16 @@ def pose_task(source: Any, options: Mapping[str, Any]) -> Task:
     ]:
         raise InputError.listing("options", refused)
     if own.profile is None:
+        if own.date_order:
+            raise InputError("--date-order is for the dates of a --profile")
         window_s = (0.0, DAY_S) if own.hours is None else _window_s(own.hours)
         day = cloudy_day(problem.feeder, settings.seed, own.step_s or DEFAULT_STEP_S, window_s)
         return Task(problem, day, own)
     if own.step_s is not None or own.hours is not None:
         raise InputError("--step and --hours shape the built-in day; a --profile has its own times")
-    profile = read_profile(own.profile, problem.feeder)
+    profile = read_profile(own.profile, problem.feeder, own.date_order)
+    if not isinstance(own.profile, str):
+        return Task(problem, profile, own)
     digest = hashlib.sha256(read_bytes(Path(own.profile), MAX_BYTES)).hexdigest()
     return Task(problem, profile, own, digest)
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from openpyxl import Workbook
 
+import varmesh
 from coordinator.verify.solve import solve_central
 from scenarios.cases import paper_case
 from scenarios.errors import InputError
@@ -235,3 +236,12 @@ def test_the_upper_limit_binds_on_case_7_around_noon(seed):
     optimum = solve_central(sunniest, "distflow")
     assert exact_flow(sunniest, [0.0] * 151).v_max_pu > 1.06
     assert exact_flow(sunniest, optimum.q_kvar).v_max_pu == pytest.approx(1.05, abs=1e-6)
+
+
+def test_track_takes_a_frame_and_the_order_of_its_dates(feeder, tmp_path):
+    frame = pd.DataFrame({"Timestamp": ["01/02/2025", "02/02/2025"], "load": [0.5, 0.6]})
+    options = {"engine": "sim", "algorithm": "sweep", "out": tmp_path}
+    varmesh.track(feeder, frame, date_order="mdy", **options)
+    assert pd.read_csv(tmp_path / "steps.csv").duration_s.tolist() == [31 * 86400] * 2
+    with pytest.raises(InputError, match="--date-order is for"):
+        varmesh.track(feeder, date_order="mdy", **options)
