@@ -16,10 +16,10 @@ from protocol.codec import wire
 from protocol.control import Handover, Phase, Status
 from protocol.local import NEVER, BusData
 
-# What the agents allow themselves: about half of what a verified run may be off by, or less.
-SHARE_OF_TOL = 0.5
+# What the agents allow themselves: at most 70 % of what a verified run may be off by.
+SHARE_OF_TOL = 0.7
 COST_TOLERANCE = 2e-4
-BREACH_U = 1e-4
+BREACH_U = 1.2e-4
 # A share of nothing cannot be met. Setpoints that are off by this share of their ratings cost
 # nothing.
 NO_COST_SHARE = 1e-8
@@ -27,7 +27,7 @@ NO_COST_SHARE = 1e-8
 
 def next_test_round(depth: int, rounds_so_far: int) -> int:
     """A test takes 2 × depth hops, so deep feeders and long runs are tested less often."""
-    return rounds_so_far + max(10 + depth // 4, rounds_so_far // 4)
+    return rounds_so_far + max(10 + depth // 2, rounds_so_far // 8)
 
 
 class Finding(IntEnum):

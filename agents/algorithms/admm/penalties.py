@@ -8,9 +8,12 @@ import math
 from agents.model.survey import SurveyedLine
 from protocol.local import Rules
 
-# ρ_U in units of the loss's own curvature in the voltage. A tenth of it, or ten times as much,
-# takes about three times the rounds on the paper's cases 6 and 7.
-VOLTAGE_FACTOR = 5.0
+# ρ_Q is this many times R/√depth. With half as much, one draw in ten of the paper's case 1 takes
+# over 300 rounds, since few of its inverters are free; with more, cases 3 and 4 slow down.
+FLOW_FACTOR = 2.0
+# ρ_U is this many times √lines × the loss's own curvature in the voltage. Less slows the worst
+# draws of case 6, and more slows case 7.
+VOLTAGE_FACTOR = 0.8
 # Bounds the ratio of a path's resistance and reactance, either of which may be zero.
 LEAST_RATIO = 0.01
 
@@ -28,8 +31,9 @@ def penalties_of(line: SurveyedLine, rules: Rules) -> tuple[float, float]:
     rho_q, rho_u = unit_q, unit_u
     if not rules.paper_settings:
         path_r = max(above.r + below.r, above.least_r)
-        rho_q = path_r / math.sqrt(above.feeder_depth)
-        rho_u = VOLTAGE_FACTOR * _voltage_stiffness(path_r, above.x + below.x)
+        rho_q = FLOW_FACTOR * path_r / math.sqrt(above.feeder_depth)
+        stiffness = _voltage_stiffness(path_r, above.x + below.x)
+        rho_u = VOLTAGE_FACTOR * math.sqrt(above.depth + below.depth) * stiffness
     return (
         rho_q if rules.rho_q is None else rules.rho_q * unit_q,
         rho_u if rules.rho_u is None else rules.rho_u * unit_u,

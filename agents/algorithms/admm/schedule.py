@@ -15,7 +15,7 @@ from agents.model.survey import SurveyedLine, take_survey
 from protocol.codec import wire
 from protocol.local import BusData, Rules
 
-OVER_RELAXATION = 1.6
+OVER_RELAXATION = 1.8
 # The paper's choice for the start `nov-first`.
 ROUNDS_WITHOUT_VOLTAGE = 50
 # The setpoints go on moving, so the limits are looked at again after this many times the rounds.
