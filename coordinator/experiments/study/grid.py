@@ -94,7 +94,9 @@ def plan_study(
         ]
 
     redrawn = any(feeder is not each[0] for each in drawn.values() for feeder in each)
-    paths = [source, feeder_source, *fault_plans, base.warm_start, *axes.get("warm_start", ())]
+    read = [name for name in OPTIONS if OPTIONS[name].path and name not in FIXED_OPTIONS]
+    paths = [source, feeder_source]
+    paths += [path for name in read for path in axes.get(name, [getattr(base, name)])]
     inputs = {str(path) for path in paths if isinstance(path, str | Path)}
     used = asdict(replace(base, polish_after=base.polish_after or "never"))
     record = {

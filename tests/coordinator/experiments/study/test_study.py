@@ -166,6 +166,17 @@ def test_any_executor_gives_the_same_rows_and_stays_open(lossy):
     assert told == [(1, 2), (2, 2)]
 
 
+def test_a_scenario_gives_the_options_that_are_not_varied(tmp_path):
+    scenario = tmp_path / "scenario.toml"
+    scenario.write_text('feeder = "case2"\nseed = 5\ndrop = 0.5\ndelay = 3\nworkers = 2\n')
+    plan = planned("drop=0.1", scenario, feeder_seed=0)
+    used = [run.pose().settings for run in plan.runs]
+    assert [(s.seed, s.drop, s.delay_ms, s.engine) for s in used] == [
+        (seed, 0.1, 3, "sim") for seed in (5, 6)
+    ]
+    assert plan.notes == ("A study does not use the scenario's --workers.",)
+
+
 def test_results_never_overwrite_the_source(tmp_path):
     source = shutil.copy(BARAN_WU, tmp_path / "study.csv")
     with pytest.raises(varmesh.InputError, match="would overwrite it"):
