@@ -27,6 +27,8 @@ class Algorithm(ABC):
     has_soft_limits: ClassVar[bool] = False
     # True: minimises the voltage weights and inverter prices as well as the loss.
     weighs_preferences: ClassVar[bool] = False
+    # True: heeds `rules.curtail` and `rules.hold_ratings`.
+    curtails: ClassVar[bool] = False
     # False: rounds are not in step, so results depend on timing and there is no barrier.
     synchronous: ClassVar[bool] = True
     # The messages whose `q_kvar` field a lying bus falsifies.

@@ -55,6 +55,7 @@ class Sample(NamedTuple):
     # What the agent had spent by then.
     messages: int = 0
     hops: int = 0
+    curtailed_kw: float = 0.0
 
 
 class Phase(IntEnum):
@@ -144,6 +145,9 @@ class Final(NamedTuple):
     memory: tuple[float, ...]
     chosen: bool = True  # False for an inverter that `--max-inverters` left out
     handover: Handover | None = None
+    # The real power given up beside `q_kvar`, and beside `applied_kvar`.
+    curtailed_kw: float = 0.0
+    applied_curtailed_kw: float = 0.0
 
 
 Report = Samples | Arrived | Final

@@ -104,9 +104,13 @@ class BusData(NamedTuple):
         """The paper's local policy: cover the bus's own reactive load as far as possible."""
         return self.clip(self.q_load_kvar)
 
+    def clip_curtailment(self, kw: float) -> float:
+        """The nearest amount that the inverter can give up. NaN counts as 0."""
+        return min(kw, self.p_pv_kw) if kw > 0.0 else 0.0
+
     def curtailed_by(self, kw: float) -> "BusData":
         """The same bus with its inverter giving this much less, which widens its headroom."""
-        if not kw:
+        if not (kw := self.clip_curtailment(kw)):
             return self
         p_kw = self.p_pv_kw - kw
         headroom = math.sqrt(max(self.rating_kva**2 - p_kw**2, 0.0))

@@ -77,10 +77,12 @@ def linear_flow(feeder: Feeder, q_kvar: Setpoints) -> Flow:
     return _in_bus_order(tree, (np.maximum(v_sq, 0.0), p_kw, q_flow_kvar), loss_kw)
 
 
-def measure(feeder: Feeder, q_kvar: Setpoints) -> tuple[BusData, ...]:
+def measure(
+    feeder: Feeder, q_kvar: Setpoints, p_kw: Setpoints | None = None
+) -> tuple[BusData, ...]:
     """Each bus's data with what its meters read; `measured` stays None if the voltage collapses."""
     try:
-        flow = exact_flow(feeder, q_kvar)
+        flow = exact_flow(feeder, q_kvar, p_kw)
     except VoltageCollapseError:
         return feeder.local_data
     v_pu = flow.v_pu.tolist()

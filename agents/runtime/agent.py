@@ -66,7 +66,7 @@ class Agent:
         self._weight_changes = sorted(spec.weight_changes, reverse=True)
         self._solve: Coroutine[None, None, Status] | None = None
         self._halted = False
-        self._applied_kvar = 0.0
+        self._applied_kvar = self._applied_curtailed_kw = 0.0
         self._samples: list[Sample] = []
         self._sampled_round, self._next_sampled_round = 0, 1
 
@@ -78,7 +78,12 @@ class Agent:
     def q_kvar(self) -> float:
         """The present setpoint, within the inverter's range."""
         in_charge = self._solver.in_charge
-        return in_charge.bus.clip(in_charge.setpoint_kvar)
+        return in_charge.bus.curtailed_by(self.curtailed_kw).clip(in_charge.setpoint_kvar)
+
+    @property
+    def curtailed_kw(self) -> float:
+        algorithm = self.algorithm
+        return algorithm.rules.curtail * algorithm.bus.clip_curtailment(algorithm.curtailed_kw)
 
     def obey(self, command: Command) -> None:
         net = self.net
@@ -217,7 +222,7 @@ class Agent:
         net, residuals = self.net, self._solver.in_charge.residuals()
         self._sampled_round = net.attempt_rounds
         state = net.attempt_rounds, self.q_kvar, *residuals
-        self._samples.append(Sample(*state, net.now_s, net.messages, net.hops))
+        self._samples.append(Sample(*state, net.now_s, net.messages, net.hops, self.curtailed_kw))
         if len(self._samples) == SAMPLES_PER_REPORT:
             self.flush_samples()
 
@@ -235,10 +240,12 @@ class Agent:
             self.flush_samples()
         lost = status == Status.AGENT_LOST
         q_kvar = bus.local_setpoint_kvar if lost else self.q_kvar
+        curtailed_kw = 0.0 if lost else self.curtailed_kw
         softened = status == Status.INFEASIBLE and algorithm.rules.soft_limits
         if status == Status.CONVERGED or lost or softened:
-            self._applied_kvar = q_kvar
-        self._applied_kvar = bus.clip(self._applied_kvar)
+            self._applied_kvar, self._applied_curtailed_kw = q_kvar, curtailed_kw
+        self._applied_curtailed_kw = bus.clip_curtailment(self._applied_curtailed_kw)
+        self._applied_kvar = bus.curtailed_by(self._applied_curtailed_kw).clip(self._applied_kvar)
         self.final = Final(
             bus_id=self.bus_id,
             step=net.step,
@@ -254,5 +261,7 @@ class Agent:
             memory=algorithm.remember(),
             chosen=not self._selection or self._selection.chosen,
             handover=self._solver.handover,
+            curtailed_kw=curtailed_kw,
+            applied_curtailed_kw=self._applied_curtailed_kw,
         )
         self.reports.append(self.final)

@@ -52,6 +52,7 @@ class Ending(NamedTuple):
     alone: bool = False  # it ended without the coordinator
     trouble: str | None = None  # why it left before the end
     misconfigured: bool = False
+    curtailed_kw: float = 0.0
 
 
 class Directions(Protocol):
@@ -129,11 +130,12 @@ def _work(
 def _ending_of(agent: Agent, ending: Ending) -> Ending:
     bus = agent.algorithm.bus
     if final := agent.final:
-        return Ending(bus.name, final.status, final.q_kvar, final.rounds, ending.alone)
+        ended = Ending(bus.name, final.status, final.q_kvar, final.rounds, ending.alone)
+        return ended._replace(curtailed_kw=final.curtailed_kw)
     if not agent.solving:
         return ending._replace(bus=bus.name)
-    status, q_kvar = Status.INTERRUPTED.value, bus.clip(agent.q_kvar)
-    return ending._replace(bus=bus.name, status=status, q_kvar=q_kvar, rounds=agent.net.round)
+    ending = ending._replace(bus=bus.name, status=Status.INTERRUPTED.value, rounds=agent.net.round)
+    return ending._replace(q_kvar=agent.q_kvar, curtailed_kw=agent.curtailed_kw)
 
 
 class _RemoteChannel(ControlChannel):

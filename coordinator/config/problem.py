@@ -84,6 +84,11 @@ def pose_problem(source: Any, options: Mapping[str, Any]) -> Problem:
             f"{feeder.name}: {settings.algorithm} cannot weigh voltages or price inverters; "
             "use --algorithm admm or sweep"
         )
+    if problem.faults.lies and (settings.curtail or settings.hold_ratings):
+        raise InputError(
+            "a [[lie]] falsifies a belief about reactive power, and with --curtail or "
+            "--hold-ratings the agents send none"
+        )
     return problem
 
 

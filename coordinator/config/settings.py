@@ -22,6 +22,7 @@ from scenarios.reading import Reading
 HOUR_MS = 3_600_000
 ADMM = ("admm", "admm-nov", "admm-async")
 ITERATIVE = "any other IterativeAlgorithm"
+EXACT_SWEEP = {"algorithm": "sweep", "model": "distflow"}
 
 # The groups of `--help`, in its order.
 PROFILE = "Profile"
@@ -187,6 +188,16 @@ class Settings:
     base_mva: float | None = _feeder(
         None, float, "Base of the per-unit values in a table of lines.",
         metavar="X", at_least=1e-6, at_most=1e6)
+
+    curtail: bool = _limits(
+        False, bool, "Let inverters give up real power. Selects sweep and distflow.",
+        selects=EXACT_SWEEP)
+    curtail_price: float = _limits(
+        1.0, float, "What a curtailed kW costs, in kW of loss, for inverters without their own.",
+        metavar="X", at_least=0, at_most=1e3)
+    hold_ratings: bool = _limits(
+        False, bool, "Keep currents within the lines' ratings. Selects sweep and distflow.",
+        selects=EXACT_SWEEP)
     # fmt: on
 
     @property
@@ -225,7 +236,7 @@ class Settings:
         algorithm, name = self.algorithm_class, self.algorithm
         if self.v_min_pu >= self.v_max_pu:
             yield f"--v-min {self.v_min_pu} must be below --v-max {self.v_max_pu}"
-        if self.model not in algorithm.models:
+        if self.model not in algorithm.models and not (self.curtail or self.hold_ratings):
             yield f"{name} cannot solve --model {self.model}; use --algorithm sweep"
         if self.soft_limits and not algorithm.has_soft_limits:
             yield f"{name} has no --soft-limits; use --algorithm sweep"
@@ -239,6 +250,18 @@ class Settings:
                 yield f"--{flag} is for {' and '.join(users)}, not {name}"
         if issubclass(algorithm, IterativeAlgorithm):
             yield from self._stopping_conflicts(algorithm)
+        yield from self._curtailment_conflicts()
+
+    def _curtailment_conflicts(self) -> Iterator[str]:
+        if self.curtail_price != Settings.curtail_price and not self.curtail:
+            yield "--curtail-price needs --curtail"
+        for flag, given in ("--curtail", self.curtail), ("--hold-ratings", self.hold_ratings):
+            if given and not self.algorithm_class.curtails:
+                yield f"{self.algorithm} has no {flag}; use --algorithm sweep"
+            elif given and self.model != "distflow":
+                yield f"{flag} needs --model distflow, not {self.model}"
+            elif given and self.max_inverters is not None:
+                yield f"--max-inverters chooses by voltages and loss alone, so it has no {flag}"
 
     def _stopping_conflicts(self, algorithm: type[IterativeAlgorithm]) -> Iterator[str]:
         if self.stop == "residuals" and algorithm.residuals is Algorithm.residuals:

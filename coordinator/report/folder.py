@@ -107,12 +107,12 @@ class OutFolder:
                 self._previous.unlink()
 
     def _write_back(self, run: Run) -> None:
-        source = run.problem.source
+        source, feeder, result = run.problem.source, run.problem.feeder, run.result
         # A coordinator on another host knows its source's name, but need not have the file.
         if not (source and os.path.isfile(source)):  # noqa: PTH113
             return
         try:
-            write_back(source, run.result.setpoints_kvar, self.path, run.problem.feeder)
+            write_back(source, result.setpoints_kvar, self.path, feeder, result.setpoints_kw)
         except InputError as error:
             # The source may have been edited since. That does not make the run a failure.
             print(f"Warning: the setpoints were not written back: {error}", file=sys.stderr)

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from coordinator.config.problem import Problem
 from coordinator.results.result import Costs, FaultCounts, OperatingPoint, Result
-from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, TrackResult
+from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT, TrackResult
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
 from scenarios.errors import counted
@@ -26,6 +26,7 @@ CONTROLLER_NAMES = {
     NONE: "no control",
     LOCAL: "local policy",
     VOLT_VAR: "Volt-VAr",
+    VOLT_WATT: "with Volt-Watt",
     CENTRAL: "central optimum",
 }
 LOCAL_POLICY = "Under the local policy each inverter covers its own bus's reactive load."
@@ -95,7 +96,11 @@ def print_summary(problem: Problem, result: Result, screen: Console) -> None:
     print_verdict(problem, result, screen)
     screen.print(_comparison(result, settings.algorithm))
     screen.print(LOCAL_POLICY, style="dim")
-    for line in (*_setpoints(result, settings.out), *_effort(result)):
+    for line in (
+        *_curtailment(result, settings.curtail),
+        *_setpoints(result, settings.out),
+        *_effort(result),
+    ):
         screen.print(line)
     check = result.check
     if check and check.inverter_error_kvar is not None:
@@ -131,6 +136,21 @@ def describe_faults(faults: FaultCounts) -> str:
     listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     sentences = [f"Of {faults.frames:,} frames: {listed}."] if listed else []
     return " ".join(sentences + [f"Restarts: {faults.restarts}."] * bool(faults.restarts))
+
+
+def _curtailment(result: Result, allowed: bool) -> Iterator[str]:
+    curtailed = sorted((b for b in result.buses if b.curtailed_kw), key=lambda b: -b.curtailed_kw)
+    if curtailed:
+        share = result.curtailed_kw / sum(bus.p_kw + bus.curtailed_kw for bus in result.buses)
+        shown = ", ".join(
+            f"{b.curtailed_kw:,.4g} at {b.bus!r}" for b in curtailed[:SETPOINTS_SHOWN]
+        )
+        yield (
+            f"Curtailed: {result.curtailed_kw:,.5g} kW, or {share * 100:.1f} % of the PV, by "
+            f"{counted(len(curtailed), 'inverter')}. Most, in kW: {shown}."
+        )
+    elif allowed and result.status == Status.CONVERGED:
+        yield "Nothing is curtailed."
 
 
 def _setpoints(result: Result, out: str | None) -> Iterator[str]:
@@ -176,12 +196,22 @@ def _comparison(result: Result, algorithm: str) -> Table:
     points = {CONTROLLER_NAMES[name]: point for name, point in result.comparison.items()}
     if result.rounds:
         points[f"{algorithm} + sweep" if result.polished else algorithm] = OperatingPoint(
-            result.loss_kw, result.v_min_pu, result.v_max_pu
+            result.loss_kw,
+            result.v_min_pu,
+            result.v_max_pu,
+            max_loading_percent=result.max_loading_percent,
+            curtailed_kw=result.curtailed_kw,
         )
     table = Table("", box=None)
     for title in ("loss kW", "lowest pu", "highest pu"):
         table.add_column(title, justify="right")
+    rated = any(point.max_loading_percent is not None for point in points.values())
+    curtailed = any(point.curtailed_kw for point in points.values())
+    for title in ["loading %"] * rated + ["curtailed kW"] * curtailed:
+        table.add_column(title, justify="right")
     for name, point in points.items():
         values = (point.loss_kw, point.v_min_pu, point.v_max_pu)
-        table.add_row(name, *("collapse" if value is None else f"{value:.4f}" for value in values))
+        cells = ["collapse" if value is None else f"{value:.4f}" for value in values]
+        cells += ["-" if point.loss_kw is None else f"{point.max_loading_percent or 0:.1f}"] * rated
+        table.add_row(name, *cells, *[f"{point.curtailed_kw:.4f}"] * curtailed)
     return table

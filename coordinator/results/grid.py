@@ -1,5 +1,6 @@
 """What the grid does at given setpoints, where a collapse is a finding and not an error."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,9 +12,18 @@ from scenarios.powerflow import Flow, exact_flow
 from scenarios.tree import Vector
 
 
-def flow_at(feeder: Feeder, q_kvar: Sequence[float]) -> Flow | None:
+def real_power_kw(feeder: Feeder, curtailed_kw: Sequence[float] | None) -> list[float] | None:
+    """What each inverter gives; None if each gives all that it has."""
+    if not (curtailed_kw and any(curtailed_kw)):
+        return None
+    return [bus.p_pv_kw - kw for bus, kw in zip(feeder.local_data, curtailed_kw, strict=True)]
+
+
+def flow_at(
+    feeder: Feeder, q_kvar: Sequence[float], curtailed_kw: Sequence[float] | None = None
+) -> Flow | None:
     try:
-        return exact_flow(feeder, q_kvar)
+        return exact_flow(feeder, q_kvar, real_power_kw(feeder, curtailed_kw))
     except VoltageCollapseError:
         return None
 
@@ -26,8 +36,21 @@ def excess_pu(feeder: Feeder, flow: Flow) -> Vector:
     return excess
 
 
-def operating_point(feeder: Feeder, flow: Flow | None) -> OperatingPoint:
+def loadings_percent(feeder: Feeder, flow: Flow | None) -> list[float | None]:
+    """Of the line that feeds each bus; None where it has no rating."""
+    if flow is None or flow.loading_percent is None:
+        return [None] * len(feeder)
+    return [None if math.isnan(each) else each for each in flow.loading_percent.tolist()]
+
+
+def operating_point(
+    feeder: Feeder, flow: Flow | None, curtailed_kw: Sequence[float] | None = None
+) -> OperatingPoint:
+    total_kw = math.fsum(curtailed_kw or ())
     if flow is None:
-        return OperatingPoint()
+        return OperatingPoint(curtailed_kw=total_kw)
     worst_pu = float(excess_pu(feeder, flow).max())
-    return OperatingPoint(flow.loss_kw, flow.v_min_pu, flow.v_max_pu, worst_pu)
+    voltages = flow.v_min_pu, flow.v_max_pu, worst_pu
+    loadings = flow.loading_percent
+    bus = None if loadings is None else feeder.buses[int(np.nanargmax(loadings))].name
+    return OperatingPoint(flow.loss_kw, *voltages, flow.max_loading_percent, total_kw, bus)

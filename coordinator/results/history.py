@@ -19,7 +19,7 @@ def build_history(
         d_kvar = None
         if optimum is not None:
             d_kvar = float(np.abs(optimum - sampled.q_kvar).sum()) / max(feeder.line_count, 1)
-        flow = flow_at(feeder, sampled.q_kvar)
+        flow = flow_at(feeder, sampled.q_kvar, sampled.curtailed_kw)
         residuals = (sampled.primal_residual, sampled.dual_residual)
         point = (
             OperatingPoint(flow.loss_kw, flow.v_min_pu, flow.v_max_pu) if flow else OperatingPoint()

@@ -15,6 +15,8 @@ from scenarios.files import decode_unicode, read_bytes
 
 RESULT_FORMAT = 1
 LIMIT_TOLERANCE_PU = 1e-4
+# A line counts as overloaded above this share of its rating.
+OVERLOADED_PERCENT = 100.01
 MAX_RESULT_BYTES = 200_000_000
 
 
@@ -27,6 +29,9 @@ class BusResult:
     headroom_kvar: float
     # The agent's own notes for `--warm-start`.
     memory: tuple[float, ...] = ()
+    p_kw: float = 0.0  # the inverter's real power, beside which `headroom_kvar` holds
+    curtailed_kw: float = 0.0
+    loading_percent: float | None = None  # of the line from the parent, if it has a rating
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,13 @@ class OperatingPoint:
     v_min_pu: float | None = None
     v_max_pu: float | None = None
     excess_pu: float | None = None  # how far the worst bus is outside its limits, or 0
+    max_loading_percent: float | None = None  # None without ratings
+    curtailed_kw: float = 0.0
+    most_loaded_bus: str | None = None  # which that line feeds
+
+    @property
+    def overloaded(self) -> bool:
+        return (self.max_loading_percent or 0.0) > OVERLOADED_PERCENT
 
     @property
     def breach_pu(self) -> float:
@@ -160,6 +172,8 @@ class Result(Displayed):
     to_tolerance: Moment | None = None
     # In the exact power flow. None in a result of release 0.1.0.
     limits_held: bool | None = None
+    max_loading_percent: float | None = None  # None without ratings
+    curtailed_kw: float = 0.0
     history: tuple[HistoryRow, ...] = ()
 
     @property
@@ -173,6 +187,11 @@ class Result(Displayed):
     def setpoints_kvar(self) -> dict[str, float]:
         """Each bus's reactive power by its name."""
         return {bus.bus: bus.q_kvar for bus in self.buses}
+
+    @property
+    def setpoints_kw(self) -> dict[str, float]:
+        """The real power of each inverter that is curtailed, by its bus's name."""
+        return {bus.bus: bus.p_kw for bus in self.buses if bus.curtailed_kw}
 
     def to_json(self) -> str:
         return to_json(self)
@@ -189,14 +208,18 @@ class Result(Displayed):
     def _facts(self) -> dict[str, str]:
         idle_kw = self.comparison.get("none", OperatingPoint()).loss_kw
         inverters = sum(bus.headroom_kvar > 0 for bus in self.buses)
-        return {
-            "Result": self.headline,
-            "verdict": self.message,
-            "loss": f"{figure(self.loss_kw)} kW, against {figure(idle_kw)} kW with no control",
-            "voltage": f"{figure(self.v_min_pu)} to {figure(self.v_max_pu)} pu",
-            "effort": f"{self.rounds:,} rounds and {self.messages:,} messages",
-            "setpoints": f"{inverters:,} inverters on {len(self.buses):,} buses, in to_frame()",
-        } | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
+        return (
+            {
+                "Result": self.headline,
+                "verdict": self.message,
+                "loss": f"{figure(self.loss_kw)} kW, against {figure(idle_kw)} kW with no control",
+                "voltage": f"{figure(self.v_min_pu)} to {figure(self.v_max_pu)} pu",
+                "effort": f"{self.rounds:,} rounds and {self.messages:,} messages",
+                "setpoints": f"{inverters:,} inverters on {len(self.buses):,} buses, in to_frame()",
+            }
+            | ({"curtailed": f"{figure(self.curtailed_kw)} kW"} if self.curtailed_kw else {})
+            | ({"warnings": " ".join(self.warnings)} if self.warnings else {})
+        )
 
 
 def to_json(value: object) -> str:

@@ -20,11 +20,13 @@ class SampledRound:
     time_s: float = 0.0  # when the last bus ended it
     messages: int = 0  # sent so far by the buses that reported it
     hops: int = 0
+    curtailed_kw: "array[float] | None" = None  # None if no bus gave up any
 
 
 class Trace:
     def __init__(self, bus_count: int) -> None:
         self.latest_q_kvar = [0.0] * bus_count
+        self.latest_curtailed_kw = [0.0] * bus_count
         self.latest_round = [0] * bus_count
         self.latest_primal_residual = [0.0] * bus_count
         self.latest_dual_residual = [0.0] * bus_count
@@ -41,6 +43,7 @@ class Trace:
             time_s,
             messages,
             hops,
+            curtailed_kw,
         ) in report.samples:
             kept = rounds.get((report.attempt, number))
             if kept is None:
@@ -48,6 +51,9 @@ class Trace:
                     break
                 kept = rounds[report.attempt, number] = SampledRound(number, self._blank[:])
             kept.q_kvar[bus_id] = q_kvar
+            if curtailed_kw:
+                kept.curtailed_kw = kept.curtailed_kw or array("d", [0.0]) * len(self._blank)
+                kept.curtailed_kw[bus_id] = curtailed_kw
             kept.messages += messages
             if hops > kept.hops:
                 kept.hops = hops
@@ -60,6 +66,7 @@ class Trace:
         if report.samples:
             last = report.samples[-1]
             self.latest_round[bus_id], self.latest_q_kvar[bus_id] = last.round, last.q_kvar
+            self.latest_curtailed_kw[bus_id] = last.curtailed_kw
             self.latest_primal_residual[bus_id] = last.primal_residual
             self.latest_dual_residual[bus_id] = last.dual_residual
 

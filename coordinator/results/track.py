@@ -15,6 +15,7 @@ from scenarios.errors import InputError, counted
 TRACK_FORMAT = 1
 # The controllers beside the agents' algorithm, by their keys in `controllers`.
 NONE, LOCAL, VOLT_VAR, CENTRAL = "none", "local", "volt-var", "central"
+VOLT_WATT = "volt-watt"  # Volt-VAr and Volt-Watt together; only under `--curtail`
 
 TrackStatus = Literal["completed", "agent_lost", "interrupted"]
 
@@ -27,6 +28,8 @@ class GridSeries:
     v_min_pu: tuple[float | None, ...]
     v_max_pu: tuple[float | None, ...]
     excess_pu: tuple[float | None, ...]  # how far the worst bus is outside its limits, or 0
+    max_loading_percent: tuple[float | None, ...] = ()  # empty without ratings
+    curtailed_kw: tuple[float, ...] = ()  # empty if nothing is ever curtailed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,10 @@ class ControllerResult:
     late_steps: int = 0
     messages: int = 0
     series: GridSeries = field(repr=False)
+    curtailed_kwh: float = 0.0
+    max_loading_percent: float | None = None
+    most_loaded_bus: str | None = None  # which that line feeds
+    overloaded_steps: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +80,7 @@ class Snapshot:
 
     q_kvar: tuple[float, ...]
     v_pu: tuple[float, ...] | None
+    curtailed_kw: tuple[float, ...] | None = None  # None if the controller cannot curtail
 
 
 @dataclass(frozen=True)
@@ -114,7 +122,7 @@ class TrackResult(Displayed):
     # Time outside the limits at the old setpoints, in steps that were then decided in time.
     outside_while_deciding_s: float = 0.0
     lost_bus: str | None = None
-    # In the order none, local, volt-var, the algorithm, central.
+    # In the order none, local, volt-var, volt-watt, the algorithm, central.
     controllers: dict[str, ControllerResult]
     faults: FaultCounts = field(default_factory=FaultCounts)
     seconds: TrackSeconds = TrackSeconds()
@@ -127,6 +135,7 @@ class TrackResult(Displayed):
     limits_held: bool | None = None  # in the exact power flow, at every step
     # What each inverter applied at each step, by its bus.
     setpoints_kvar: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    setpoints_kw: dict[str, tuple[float, ...]] = field(default_factory=dict)  # under `--curtail`
 
     @property
     def headline(self) -> str:
@@ -140,6 +149,7 @@ class TrackResult(Displayed):
         series = self.series
         if table == "setpoints":
             inverters = [(f"q_kvar:{bus}", each) for bus, each in self.setpoints_kvar.items()]
+            inverters += [(f"p_kw:{bus}", each) for bus, each in self.setpoints_kw.items()]
             return [("time_s", series.time_s), ("time", series.time), *inverters]
         if table != "steps":
             raise InputError(f"the tables are steps and setpoints, not {table!r:.60}")

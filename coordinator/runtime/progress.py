@@ -30,6 +30,7 @@ class Progress:
     clock_s: float = 0.0  # since the agents joined; virtual in `sim`
     faults: FaultCounts = field(default_factory=FaultCounts)
     links: tuple[LinkResult, ...] = ()  # those with faults so far
+    curtailed_kw: tuple[float, ...] = ()  # beside `q_kvar`
 
 
 Watcher = Callable[[Progress], None]
@@ -63,7 +64,8 @@ def _snapshot(session: Session, elapsed_s: float) -> Progress:
         primal_residual=max(trace.latest_primal_residual),
         dual_residual=max(trace.latest_dual_residual),
         q_kvar=tuple(trace.latest_q_kvar),
-        flow=flow_at(session.feeder, trace.latest_q_kvar),
+        flow=flow_at(session.feeder, trace.latest_q_kvar, trace.latest_curtailed_kw),
+        curtailed_kw=tuple(trace.latest_curtailed_kw),
         agent_rounds=tuple(trace.latest_round),
         agent_states=tuple(
             finals[i].status if i in finals else busy for i in range(len(session.feeder))

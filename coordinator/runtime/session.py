@@ -52,6 +52,9 @@ class Solve:
     finals: dict[int, Final]
     elapsed_s: float = 0.0  # on the engine's clock
     loss: Loss | None = None
+    # The real power given up beside `q_kvar`, and beside `applied_kvar`. None without `--curtail`.
+    curtailed_kw: list[float] | None = None
+    applied_curtailed_kw: list[float] | None = None
 
     @property
     def rounds(self) -> int:
@@ -119,6 +122,7 @@ class Session:
         self._step = -1
         self._measurements: Sequence[BusData] | None = None
         self._applied_kvar = [0.0] * len(feeder)
+        self._curtails, self._applied_curtailed_kw = problem.settings.curtail, [0.0] * len(feeder)
         self._gone: set[int] = set()
         self._loss: Loss | None = None
         self._arrivals: defaultdict[tuple[int, int, int], set[int]] = defaultdict(set)
@@ -272,15 +276,20 @@ class Session:
         statuses = {final.status for final in finals.values()}
         if cut_short:
             statuses.add(Status.AGENT_LOST if self._loss else Status.INTERRUPTED)
-        q_kvar = []
+        q_kvar, curtailed_kw, applied_kw = [], [], self._applied_curtailed_kw
         for bus_id, bus in enumerate(self._measurements or self.feeder.local_data):
             if final := finals.get(bus_id):
-                q_kvar.append(bus.clip(final.q_kvar))
+                curtailed_kw.append(bus.clip_curtailment(final.curtailed_kw))
+                q_kvar.append(bus.curtailed_by(final.curtailed_kw).clip(final.q_kvar))
                 self._applied_kvar[bus_id] = final.applied_kvar
+                applied_kw[bus_id] = final.applied_curtailed_kw
             else:
                 last_heard_kvar = self.trace.latest_q_kvar[bus_id]
                 q_kvar.append(bus.local_setpoint_kvar if self._loss else last_heard_kvar)
-            self._applied_kvar[bus_id] = bus.clip(self._applied_kvar[bus_id])
+                curtailed_kw.append(0.0 if self._loss else self.trace.latest_curtailed_kw[bus_id])
+            applied_kw[bus_id] = bus.clip_curtailment(applied_kw[bus_id])
+            applied = bus.curtailed_by(applied_kw[bus_id])
+            self._applied_kvar[bus_id] = applied.clip(self._applied_kvar[bus_id])
         return Solve(
             status=next((s for s in _WORST_FIRST if s in statuses), Status.DIVERGED),
             q_kvar=q_kvar,
@@ -288,4 +297,6 @@ class Session:
             finals=dict(finals),
             elapsed_s=elapsed_s,
             loss=self._loss,
+            curtailed_kw=curtailed_kw if self._curtails else None,
+            applied_curtailed_kw=list(applied_kw) if self._curtails else None,
         )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from coordinator.results.checks import Check, Optimum
-from coordinator.results.result import LIMIT_TOLERANCE_PU
+from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT
 from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
 from coordinator.verify.solve import FEASIBLE_SQ, descend
 from protocol.local import BusData
@@ -15,7 +15,6 @@ from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
 
 LOSS_TOLERANCE = 1e-3
-LOADING_TOLERANCE_PERCENT = 0.01
 # Of an inverter's rating: room for rounding in its headroom.
 HEADROOM_TOLERANCE = 1e-6
 
@@ -171,7 +170,7 @@ def _judge_currents(check: Check, problem: ScaledProblem, flow: Flow) -> Check:
     if flow.loading_percent is None or not len(problem.ratings.lines):
         return check
     worst = int(np.nanargmax(flow.loading_percent))
-    if flow.loading_percent[worst] <= 100.0 + LOADING_TOLERANCE_PERCENT:
+    if flow.loading_percent[worst] <= OVERLOADED_PERCENT:
         return check
     return _fault(
         check,

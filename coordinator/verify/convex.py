@@ -92,7 +92,9 @@ class _Model:
         shares = circles.offset + cp.multiply(circles.scale, controls[circles.controls])
         shape, terms = (len(circles.room), len(circles.owners)), np.arange(len(circles.owners))
         legs = [
-            sparse_from([(circles.owners, terms, 1.0 * kind[circles.controls])], shape).tocsr()
+            sparse_from(
+                [(circles.owners, terms, kind[circles.controls].astype(float))], shape
+            ).tocsr()
             @ shares
             for kind in (self.problem.reactive, ~self.problem.reactive)
         ]

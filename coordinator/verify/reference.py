@@ -1,12 +1,12 @@
 """The central answer to one problem after another, and the check against it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from coordinator.config.settings import Settings
 from coordinator.results.checks import Check, Optimum
 from coordinator.runtime.session import Solve
 from coordinator.verify.check import check_setpoints
+from coordinator.verify.problem import Scope
 from coordinator.verify.solve import solve_central
 from protocol.control import Status
 from scenarios.feeder import Feeder
@@ -24,6 +24,10 @@ class Assessment(NamedTuple):
         return self.solve.status == Status.CONVERGED and self.check.passed
 
 
+def scope_of(settings: Settings) -> Scope:
+    return Scope(settings.curtail, settings.curtail_price, settings.hold_ratings)
+
+
 class Reference:
     """Each solve but the first starts from the one before. Nothing here reaches the agents."""
 
@@ -38,13 +42,20 @@ class Reference:
     def optimum(self, feeder: Feeder) -> Optimum:
         if self._optimum and feeder == self._feeder:
             return self._optimum
-        return self._solve(feeder, self._optimum.q_kvar if self._optimum else None)
+        return self._solve(feeder, self._optimum)
 
     def assess(self, feeder: Feeder, solve: Solve) -> Assessment:
         """This may improve on what `optimum` returns."""
         model, tol, optimum = self._settings.model, self._settings.tol, self.optimum(feeder)
         check = check_setpoints(
-            feeder, solve.produced_kvar, optimum, model, tol, limits=self.limits
+            feeder,
+            solve.produced_kvar,
+            optimum,
+            model,
+            tol,
+            limits=self.limits,
+            scope=scope_of(self._settings),
+            curtailed_kw=solve.curtailed_kw,
         )
         # A warm solve is a local search, so it alone must not fail the agents.
         doubt = self._warm and not optimum.proved
@@ -53,10 +64,17 @@ class Reference:
             return self.assess(feeder, solve)
         return Assessment(solve, optimum, check)
 
-    def _solve(self, feeder: Feeder, start_kvar: Sequence[float] | None) -> Optimum:
+    def _solve(self, feeder: Feeder, start: Optimum | None) -> Optimum:
         model, soft = self._settings.model, self._settings.soft_limits
+        start_kvar, start_kw = (start.q_kvar, start.curtailed_kw) if start else (None, None)
         self._feeder, self._warm = feeder, start_kvar is not None
         self._optimum = solve_central(
-            feeder, model, limits=self.limits, soft=soft, start_q_kvar=start_kvar
+            feeder,
+            model,
+            limits=self.limits,
+            soft=soft,
+            start_q_kvar=start_kvar,
+            scope=scope_of(self._settings),
+            start_curtailed_kw=start_kw,
         )
         return self._optimum

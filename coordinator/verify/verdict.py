@@ -1,16 +1,17 @@
 """Turning the end of a solve into a result: the check, the comparison and the verdict."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import inf
 
 from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
 from coordinator.results import exit_codes
 from coordinator.results.checks import Check, Infeasibility, Optimum
-from coordinator.results.grid import excess_pu, flow_at, operating_point
+from coordinator.results.grid import excess_pu, flow_at, loadings_percent, operating_point
 from coordinator.results.history import build_history, time_to_tolerance
 from coordinator.results.result import (
     LIMIT_TOLERANCE_PU,
+    OVERLOADED_PERCENT,
     BusResult,
     HandoverResult,
     OperatingPoint,
@@ -19,8 +20,9 @@ from coordinator.results.result import (
 )
 from coordinator.runtime.session import Session, Solve
 from coordinator.verify.infeasibility import explain_infeasibility
-from coordinator.verify.reference import Assessment
+from coordinator.verify.reference import Assessment, scope_of
 from protocol.control import Handover, Status
+from protocol.local import BusData
 from scenarios.errors import counted, some_of
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
@@ -29,11 +31,15 @@ from scenarios.powerflow import Flow
 def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds) -> Result:
     feeder, settings = problem.final_feeder, problem.settings
     (solve, optimum, check), verified, finals = step, step.verified, step.solve.finals
-    flow = flow_at(feeder, solve.q_kvar)
-    point = operating_point(feeder, flow)
+    flow = flow_at(feeder, solve.q_kvar, solve.curtailed_kw)
+    point = operating_point(feeder, flow, solve.curtailed_kw)
+    curtailed_kw, loadings = (
+        solve.curtailed_kw or [0.0] * len(feeder),
+        loadings_percent(feeder, flow),
+    )
     infeasibility = None
     if optimum.accurate and not optimum.feasible:
-        infeasibility = explain_infeasibility(feeder, settings.model)
+        infeasibility = explain_infeasibility(feeder, settings.model, scope_of(settings))
     exit_code, message = _verdict(problem, solve, check, infeasibility, not point.breach_pu)
     if solve.handover:
         message += " " + _describe_handover(settings.algorithm, solve.handover, solve.polished)
@@ -46,6 +52,7 @@ def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds
         message=message,
         warnings=(
             *_warnings(problem, flow),
+            *_overloads(problem, loadings),
             *_clipped(problem, solve),
             *session.idle_faults(),
         ),
@@ -71,12 +78,17 @@ def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds
                 pid=engine.pid(bus_id),
                 headroom_kvar=bus.headroom_kvar,
                 memory=finals[bus_id].memory if bus_id in finals else (),
+                p_kw=bus.p_pv_kw,
+                curtailed_kw=curtailed_kw[bus_id],
+                loading_percent=loadings[bus_id],
             )
-            for bus_id, bus in enumerate(feeder.local_data)
+            for bus_id, bus in enumerate(map(BusData.curtailed_by, feeder.local_data, curtailed_kw))
         ),
         links=traffic.faulty_links(feeder),
         cost=cost,
         limits_held=not point.breach_pu,
+        max_loading_percent=point.max_loading_percent,
+        curtailed_kw=point.curtailed_kw,
         history=build_history(feeder, session.trace, optimum.q_kvar),
         polished=solve.polished,
         handover=HandoverResult(*handover) if handover else None,
@@ -91,9 +103,10 @@ def _comparison(feeder: Feeder, optimum: Optimum) -> dict[str, OperatingPoint]:
         "central": optimum.q_kvar,
     }
     return {
-        name: operating_point(feeder, flow_at(feeder, q))
+        name: operating_point(feeder, flow_at(feeder, q, kw), kw)
         for name, q in setpoints.items()
         if q is not None
+        for kw in [optimum.curtailed_kw if name == "central" else None]
     }
 
 
@@ -174,6 +187,21 @@ def describe_loss(feeder: Feeder, solve: Solve) -> str:
         f"The agent of bus {feeder.buses[solve.loss.bus_id].name!r} was lost: {solve.loss.cause}. "
         "The others fell back to the local policy."
     )
+
+
+def _overloads(problem: Problem, loadings: Sequence[float | None]) -> Iterator[str]:
+    feeder, settings = problem.feeder, problem.settings
+    if settings.hold_ratings and not any(bus.s_max_kva for bus in feeder.buses):
+        yield "--hold-ratings has nothing to hold: no line has a rating."
+    rated = zip(loadings, feeder.buses, strict=True)
+    over = [(percent, bus) for percent, bus in rated if percent and percent > OVERLOADED_PERCENT]
+    if not over:
+        return
+    percent, bus = max(over, key=lambda pair: pair[0])
+    line = f"from bus {bus.parent!r} to bus {bus.name!r}"
+    text = f"The line {line} carries {percent:.5g} % of its rating"
+    text += f", the most of {len(over):,} that are overloaded." if over[1:] else "."
+    yield text + " --hold-ratings makes the ratings limits." * (not settings.hold_ratings)
 
 
 def _warnings(problem: Problem, flow: Flow | None) -> Iterator[str]:

@@ -127,13 +127,16 @@ def _print(endings: Sequence[Ending], as_json: bool, quiet: bool = False) -> Non
     for trouble in dict.fromkeys(ending.trouble for ending in endings if ending.trouble):
         say(f"Error: {trouble}")
     if as_json:
-        keys = ("bus", "status", "q_kvar", "rounds")
+        keys = ("bus", "status", "q_kvar", "rounds", "curtailed_kw")
         buses = [{key: getattr(ending, key) for key in keys} for ending in endings]
         click.echo(json.dumps({"format": 1, "buses": buses}, indent=1))
         return
-    for bus, status, q_kvar, rounds, *_ in () if quiet else endings:
+    for bus, status, q_kvar, rounds, *_, curtailed_kw in () if quiet else endings:
         if status:
-            click.echo(f"bus {bus!r}: {q_kvar:.6f} kvar, {status} after {counted(rounds, 'round')}")
+            setpoint = f"{q_kvar:.6f} kvar" + f", {curtailed_kw:.6f} kW curtailed" * bool(
+                curtailed_kw
+            )
+            click.echo(f"bus {bus!r}: {setpoint}, {status} after {counted(rounds, 'round')}")
 
 
 def address_of(flag: str, text: str, default_port: int | None = None) -> Address:

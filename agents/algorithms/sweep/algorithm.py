@@ -28,6 +28,7 @@ class Sweep(Algorithm):
     models = ("lindistflow", "distflow")
     has_soft_limits = True
     weighs_preferences = True
+    curtails = True
     beliefs: ClassVar[tuple[type, ...]] = (SweepUp,)
 
     # Each inverter's curtailed kW and its kvar.

@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from coordinator.results.grid import flow_at, operating_point
 from coordinator.results.result import OperatingPoint
@@ -44,15 +44,19 @@ class Step:
 
 
 def observe(
-    feeder: Feeder, setpoints: Mapping[str, Sequence[float] | None]
+    feeder: Feeder,
+    setpoints: Mapping[str, Sequence[float] | None],
+    curtailed_kw: Mapping[str, Sequence[float] | None],
 ) -> tuple[dict[str, OperatingPoint], dict[str, Snapshot]]:
     """What the grid does under each controller. One without setpoints has no snapshot."""
     points, snapshots = {}, {}
     for name, q_kvar in setpoints.items():
-        flow = None if q_kvar is None else flow_at(feeder, q_kvar)
-        points[name] = operating_point(feeder, flow)
+        kw = curtailed_kw.get(name)
+        flow = None if q_kvar is None else flow_at(feeder, q_kvar, kw)
+        points[name] = operating_point(feeder, flow, kw)
         if q_kvar is not None:
-            snapshots[name] = Snapshot(tuple(q_kvar), tuple(flow.v_pu.tolist()) if flow else None)
+            v_pu = tuple(flow.v_pu.tolist()) if flow else None
+            snapshots[name] = Snapshot(tuple(q_kvar), v_pu, tuple(kw) if kw else None)
     return points, snapshots
 
 
@@ -63,6 +67,7 @@ class Ledger:
         self.steps: list[Step] = []
         self.late_steps = 0
         self.setpoints_kvar: dict[str, array[float]] = {}
+        self.setpoints_kw: dict[str, array[float]] = {}
         self.worst_step: WorstStep | None = None
         self._algorithm = algorithm
         self._points: dict[str, list[OperatingPoint]] = {name: [] for name in controllers}
@@ -84,6 +89,11 @@ class Ledger:
         for bus, q_kvar in zip(feeder.local_data, snapshots[self._algorithm].q_kvar, strict=True):
             if bus.rating_kva:
                 self.setpoints_kvar.setdefault(bus.name, array("d")).append(q_kvar)
+        for bus, kw in zip(
+            feeder.local_data, snapshots[self._algorithm].curtailed_kw or (), strict=False
+        ):
+            if bus.rating_kva:
+                self.setpoints_kw.setdefault(bus.name, array("d")).append(bus.p_pv_kw - kw)
         own, idle = points[self._algorithm], points[NONE]
         badness = (own.breach_pu, idle.breach_pu, idle.loss_kw or 0.0)
         if badness > self._worst:
@@ -109,7 +119,16 @@ class Ledger:
         pairs = list(zip(self.steps, points, strict=True))
         outside = [step for step, point in pairs if point.breach_pu]
         series = GridSeries(
-            *(tuple(getattr(point, each.name) for point in points) for each in fields(GridSeries))
+            **{
+                f.name: tuple(getattr(point, f.name) for point in points)
+                for f in fields(GridSeries)
+            }
+        )
+        fullest = max(points, key=lambda p: p.max_loading_percent or 0.0, default=OperatingPoint())
+        series = replace(
+            series,
+            max_loading_percent=series.max_loading_percent if fullest.most_loaded_bus else (),
+            curtailed_kw=series.curtailed_kw if any(series.curtailed_kw) else (),
         )
         return ControllerResult(
             loss_kwh=sum((point.loss_kw or 0.0) * s.duration_s for s, point in pairs) / HOUR_S,
@@ -124,6 +143,10 @@ class Ledger:
             late_steps=self.late_steps if by_agents else 0,
             messages=sum(step.messages for step in self.steps) if by_agents else 0,
             series=series,
+            curtailed_kwh=sum(point.curtailed_kw * s.duration_s for s, point in pairs) / HOUR_S,
+            max_loading_percent=fullest.max_loading_percent,
+            most_loaded_bus=fullest.most_loaded_bus,
+            overloaded_steps=sum(point.overloaded for point in points),
         )
 
 

@@ -8,13 +8,14 @@ from coordinator.experiments.track.controllers import OtherControllers
 from coordinator.experiments.track.ledger import Ledger, Step, observe
 from coordinator.experiments.track.task import Task
 from coordinator.experiments.track.verdict import conclude
-from coordinator.results.grid import flow_at, operating_point
+from coordinator.results.grid import flow_at, operating_point, real_power_kw
 from coordinator.results.result import OperatingPoint
 from coordinator.results.track import (
     CENTRAL,
     LOCAL,
     NONE,
     VOLT_VAR,
+    VOLT_WATT,
     Snapshot,
     TrackProgress,
     TrackResult,
@@ -24,8 +25,9 @@ from coordinator.results.track import (
 from coordinator.runtime.session import Loss, Session, Solve, start_agents
 from coordinator.verify.reference import Reference
 from protocol.control import Status
+from protocol.local import BusData
 from scenarios.feeder import Feeder
-from scenarios.powerflow import measure
+from scenarios.powerflow import Flow, measure
 
 LATE = "late"
 # Agents that find a step infeasible have decided too: on the setpoints that break the limits least.
@@ -55,7 +57,8 @@ class _Loop:
         problem = task.problem
         self._algorithm = algorithm = problem.settings.algorithm
         # Agents that run `none` or `local` take the place of that controller.
-        self._names = list(dict.fromkeys((NONE, LOCAL, VOLT_VAR, algorithm, CENTRAL)))
+        curves = [VOLT_VAR] + [VOLT_WATT] * problem.settings.curtail
+        self._names = list(dict.fromkeys((NONE, LOCAL, *curves, algorithm, CENTRAL)))
         settings = replace(problem.settings, soft_limits=True)
         self._reference = reference = Reference(settings)
         # An algorithm that ignores the limits is checked without them, and compared with them.
@@ -63,6 +66,7 @@ class _Loop:
         self._others = OtherControllers(self._central, len(problem.feeder))
         self._ledger, self._messages = Ledger(self._names, algorithm), 0
         self._applied_kvar = [0.0] * len(problem.feeder)
+        self._applied_curtailed_kw = [0.0] * len(problem.feeder)
         self._loss: Loss | None = None
         self._compare_s = 0.0
 
@@ -70,20 +74,26 @@ class _Loop:
         """None if the step has no outcome, because of an interrupt or a failed start."""
         profile, session = self._task.profile, self._session
         feeder = profile.feeder_at(index)
-        held_kvar = [b.clip(q) for b, q in zip(feeder.local_data, self._applied_kvar, strict=True)]
+        held_kw = list(map(BusData.clip_curtailment, feeder.local_data, self._applied_curtailed_kw))
+        held = map(BusData.curtailed_by, feeder.local_data, held_kw)
+        held_kvar = list(map(BusData.clip, held, self._applied_kvar))
 
         session.idle_until(profile.times_s[index] - profile.times_s[0])
-        solve = session.solve(measure(feeder, held_kvar), profile.durations_s[index])
+        measurements = measure(feeder, held_kvar, real_power_kw(feeder, held_kw))
+        solve = session.solve(measurements, profile.durations_s[index])
         decided_s = time.monotonic()
         if self._interrupted() and solve.status not in _DECIDED:
             return None
         self._applied_kvar, self._loss = solve.applied_kvar, self._loss or solve.loss
+        self._applied_curtailed_kw = solve.applied_curtailed_kw or held_kw
         if not session.started:
             return None
 
-        step = self._judge(index, feeder, held_kvar, solve)
+        step = self._judge(index, feeder, flow_at(feeder, held_kvar, held_kw), solve)
         setpoints = {**self._others.setpoints(feeder), self._algorithm: solve.applied_kvar}
-        points, snapshots = observe(feeder, {name: setpoints[name] for name in self._names})
+        more, curtailed_kw = self._others.curtailing(feeder) if solve.curtailed_kw else ({}, {})
+        setpoints, curtailed_kw[self._algorithm] = setpoints | more, solve.applied_curtailed_kw
+        points, snapshots = observe(feeder, {n: setpoints[n] for n in self._names}, curtailed_kw)
         self._ledger.add(step, feeder, points, snapshots)
         self._compare_s += time.monotonic() - decided_s
         return self._progress(step, feeder, solve, points, snapshots)
@@ -100,7 +110,7 @@ class _Loop:
             seconds=TrackSeconds(session.startup_s, session.solve_s, self._compare_s),
         )
 
-    def _judge(self, index: int, feeder: Feeder, held_kvar: list[float], solve: Solve) -> Step:
+    def _judge(self, index: int, feeder: Feeder, held: Flow | None, solve: Solve) -> Step:
         profile = self._task.profile
         optimises = self._task.problem.settings.algorithm_class.optimises
         assessed = self._reference.assess(feeder, solve) if optimises else None
@@ -125,7 +135,7 @@ class _Loop:
             polished=solve.polished,
             decision_s=min(solve.elapsed_s, profile.durations_s[index]),
             clipped_kw=profile.clipped_kw(index),
-            began_outside=bool(operating_point(feeder, flow_at(feeder, held_kvar)).breach_pu),
+            began_outside=bool(operating_point(feeder, held).breach_pu),
             check_failure=failure or None,
         )
 

@@ -6,7 +6,7 @@ from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-from rich.table import Table
+from rich.table import Column, Table
 
 from coordinator.experiments.track.task import Task
 from coordinator.report.terminal import (
@@ -120,12 +120,18 @@ def _where_setpoints_are(task: Task) -> str:
 
 
 def _comparison(result: TrackResult) -> Table:
-    table = Table("", box=None)
+    table = Table(Column(no_wrap=True), box=None)
     for title in ("lost kWh", "lowest pu", "highest pu", "outside", "by pu"):
         table.add_column(title, justify="right")
+    rated = any(each.most_loaded_bus for each in result.controllers.values())
+    curtails = bool(result.setpoints_kw)
+    for title in ["loading %"] * rated + ["curtailed kWh"] * curtails:
+        table.add_column(title, justify="right")
     for name, totals in result.controllers.items():
+        cells = _cells(totals) + [f"{totals.max_loading_percent or 0:.1f}"] * rated
+        cells += [f"{totals.curtailed_kwh:,.4f}"] * curtails
         style = "bold" if name == result.algorithm else None
-        table.add_row(CONTROLLER_NAMES.get(name, name), *_cells(totals), style=style)
+        table.add_row(CONTROLLER_NAMES.get(name, name), *cells, style=style)
     return table
 
 

@@ -65,6 +65,7 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
         polished_steps=len(polished),
         limits_held=held if steps else None,
         setpoints_kvar={bus: tuple(each) for bus, each in ledger.setpoints_kvar.items()},
+        setpoints_kw={bus: tuple(each) for bus, each in ledger.setpoints_kw.items()},
     )
 
 
@@ -126,6 +127,12 @@ def _warnings(
             "counts as a collapse in its figures."
         )
     own = controllers[settings.algorithm]
+    if own.overloaded_steps:
+        yield (
+            f"Lines are overloaded in {counted(own.overloaded_steps, 'step')}, most of all "
+            f"the one to bus {own.most_loaded_bus!r}, at "
+            f"{own.max_loading_percent:.5g} % of its rating."
+        ) + " --hold-ratings makes the ratings limits." * (not settings.hold_ratings)
     if own.avoidable_steps and not settings.algorithm_class.holds_limits:
         yield f"{settings.algorithm} ignores voltage limits."
     elif count := controllers[CENTRAL].avoidable_steps:

@@ -1,11 +1,11 @@
-"""What inverters do today: the default Volt-VAr curve of IEEE 1547-2018, category B.
+"""What inverters do today: the default Volt-VAr and Volt-Watt curves of IEEE 1547-2018.
 
 Each inverter answers its own voltage, which all the others move. Jumping straight to the curve
 overshoots, and on a long feeder for ever. So each moves a share of the way, as the lag of a real
 inverter makes it do, and the share is taken from the gain of the whole loop.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,9 +13,13 @@ from coordinator.results.grid import flow_at
 from scenarios.feeder import Feeder
 from scenarios.tree import Vector
 
+# Category B.
 CURVE_V_PU = (0.92, 0.98, 1.02, 1.08)
 CURVE_Q = (0.44, 0.0, 0.0, -0.44)  # as a share of the rating; positive injects
 SLOPE_PER_PU = CURVE_Q[0] / (CURVE_V_PU[1] - CURVE_V_PU[0])
+# The most real power, as a share of the rating, of an inverter that can go down to none.
+WATT_V_PU, WATT_P = (1.06, 1.10), (1.0, 0.0)
+WATT_SLOPE_PER_PU = 1.0 / (WATT_V_PU[1] - WATT_V_PU[0])
 
 TOLERANCE = 1e-7  # of the rating
 MAX_MOVES = 20_000
@@ -33,46 +37,86 @@ def settle_volt_var(feeder: Feeder, start_kvar: Sequence[float]) -> list[float] 
         [(bus.rating_kva, *bus.q_range_kvar) for bus in feeder.local_data]
     ).T
     ends_kvar = np.clip(np.outer((CURVE_Q[-1], CURVE_Q[0]), rating_kva), low_kvar, high_kvar)
+    nothing = 0.0 * rating_kva
+
+    def curves(v_pu: Vector) -> Vector:
+        curve_kvar = rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)
+        return np.array([curve_kvar.clip(ends_kvar[0], ends_kvar[1]), nothing])
+
+    gain = _loop_gain(feeder, feeder.arrays.x, SLOPE_PER_PU * rating_kva)
     # On the way to a collapse the voltage sags, and the inverters inject all that they can.
-    for q_kvar in (np.array(start_kvar), ends_kvar[1], 0.0 * rating_kva):
-        settled_kvar = _relax(
-            feeder, q_kvar.clip(ends_kvar[0], ends_kvar[1]), rating_kva, ends_kvar
-        )
-        if settled_kvar is not None:
-            return [float(each) for each in settled_kvar]
+    for q_kvar in (np.array(start_kvar), ends_kvar[1], nothing):
+        start = np.array([q_kvar.clip(ends_kvar[0], ends_kvar[1]), nothing])
+        if (settled := _relax(feeder, start, rating_kva, curves, gain)) is not None:
+            return [float(each) for each in settled[0]]
     return None
 
 
-def _relax(feeder: Feeder, q_kvar: Vector, rating_kva: Vector, ends_kvar: Vector) -> Vector | None:
-    share = 1.0 / (1.0 + 0.6 * _loop_gain(feeder, rating_kva))
+def settle_volt_watt(
+    feeder: Feeder, start_kvar: Sequence[float]
+) -> tuple[list[float], list[float]] | None:
+    """The setpoints and the curtailed kW under both curves; None if the grid collapses first.
+
+    Reactive power comes first, as the standard asks, so a full inverter curtails to make room.
+    """
+    rating_kva, available_kw, low_kvar, high_kvar = np.array(
+        [
+            (bus.rating_kva, bus.p_pv_kw, *bus.curtailed_by(bus.p_pv_kw).q_range_kvar)
+            for bus in feeder.local_data
+        ]
+    ).T
+
+    def curves(v_pu: Vector) -> Vector:
+        q_kvar = (rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)).clip(low_kvar, high_kvar)
+        room_kw = np.sqrt(np.maximum(rating_kva**2 - q_kvar**2, 0.0))
+        most_kw = np.minimum(rating_kva * np.interp(v_pu, WATT_V_PU, WATT_P), room_kw)
+        return np.array([q_kvar, np.maximum(available_kw - most_kw, 0.0)])
+
+    gain = _loop_gain(feeder, feeder.arrays.x, SLOPE_PER_PU * rating_kva)
+    gain += _loop_gain(feeder, feeder.arrays.r, WATT_SLOPE_PER_PU * rating_kva)
+    for curtailed_kw in (0.0 * available_kw, available_kw):
+        start = np.array([start_kvar, curtailed_kw])
+        if (settled := _relax(feeder, start, rating_kva, curves, gain)) is not None:
+            return settled[0].tolist(), settled[1].tolist()
+    return None
+
+
+def _relax(
+    feeder: Feeder,
+    point: Vector,
+    rating_kva: Vector,
+    curves: Callable[[Vector], Vector],
+    gain: float,
+) -> Vector | None:
+    """A point has a row of setpoints and one of curtailed kW; `curves` gives it for voltages."""
+    share = 1.0 / (1.0 + 0.6 * gain)
     least_share = share / 2**MAX_HALVINGS
     scale_kva = np.where(rating_kva > 0.0, rating_kva, 1.0)
-    least_error, stalled_moves, move_kvar = np.inf, 0, np.zeros_like(q_kvar)
+    least_error, stalled_moves, move = np.inf, 0, np.zeros_like(point)
     for _ in range(MAX_MOVES):
-        flow = flow_at(feeder, (q_kvar + move_kvar).tolist())
-        if share < least_share or (flow is None and not move_kvar.any()):
+        flow = flow_at(feeder, *(point + move).tolist())
+        if share < least_share or (flow is None and not move.any()):
             return None
         if flow is None:
-            share, move_kvar = share / 2.0, move_kvar / 2.0
+            share, move = share / 2.0, move / 2.0
             continue
-        q_kvar = q_kvar + move_kvar
-        curve_kvar = rating_kva * np.interp(flow.v_pu, CURVE_V_PU, CURVE_Q)
-        gap_kvar = curve_kvar.clip(ends_kvar[0], ends_kvar[1]) - q_kvar
-        error = float(abs(gap_kvar / scale_kva).max())
+        point = point + move
+        gap = curves(flow.v_pu) - point
+        error = float(abs(gap / scale_kva).max())
         if error <= TOLERANCE:
-            return q_kvar
+            return point
         stalled_moves = 0 if error < least_error * (1.0 - share / 10.0) else stalled_moves + 1
         if stalled_moves == PATIENCE:
             share, stalled_moves = share / 2.0, 0
         if not stalled_moves:
             least_error = error
-        move_kvar = share * gap_kvar
+        move = share * gap
     return None
 
 
-def _loop_gain(feeder: Feeder, rating_kva: Vector) -> float:
+def _loop_gain(feeder: Feeder, impedance: Vector, kva_per_pu: Vector) -> float:
     """The most that a voltage moves when all inverters answer a change of 1 pu on the slope."""
     tree = feeder.arrays
-    flows_kvar = tree.subtree_sums(SLOPE_PER_PU * rating_kva[tree.bus_ids])
-    drops_sq = tree.v_idle_sq - tree.voltages_sq(2.0 * abs(tree.x) * flows_kvar)
+    flows_kva = tree.subtree_sums(kva_per_pu[tree.bus_ids])
+    drops_sq = tree.v_idle_sq - tree.voltages_sq(2.0 * abs(impedance) * flows_kva)
     return float(drops_sq.max()) / 2.0
