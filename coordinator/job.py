@@ -28,6 +28,7 @@ R = TypeVar("R", bound=Result | TrackResult)
 class Job(ABC, Generic[News, Done, R]):
     problem: Problem
     tables: Sequence[str]  # the names of its files besides the result and the report
+    _folder: OutFolder | None = None
 
     def carry_out(
         self,
@@ -54,13 +55,12 @@ class Job(ABC, Generic[News, Done, R]):
         return result
 
     def clear_folder(self) -> OutFolder | None:
-        """Set an earlier result aside, before anything can fail. A second call does no harm."""
+        """Set an earlier result aside, before anything can fail. Only the first call does so."""
         settings = self.problem.settings
-        if not settings.out:
-            return None
-        folder = OutFolder(Path(settings.out), self.input_paths(), settings.warm_start)
-        folder.clear(self.tables)
-        return folder
+        if settings.out and not self._folder:
+            self._folder = OutFolder(Path(settings.out), self.input_paths(), settings.warm_start)
+            self._folder.clear(self.tables)
+        return self._folder
 
     def input_paths(self) -> list[str]:
         """The files that must not be overwritten."""

@@ -55,7 +55,7 @@ def test_the_residuals_stop_an_easy_run(algorithm):
 
 
 def test_the_check_says_when_the_residuals_stop_too_soon():
-    result = simulate(DATA / "paper7.csv", stop="residuals", paper_settings=True, tol=0.01)
+    result = simulate(stop="residuals", paper_settings=True)
     assert (result.status, result.verified, result.exit_code) == ("converged", False, 1)
     assert "too soon" in result.message
 
@@ -111,12 +111,10 @@ def test_an_option_that_could_not_work_is_refused(flags, cause):
 
 
 def test_the_papers_settings_work_without_the_barrier():
-    options = {"paper_settings": True, "v_min": 0.9, "stop": "never", "max_rounds": 20}
-    in_step, free = (simulate(algorithm=name, **options) for name in ("admm", "admm-async"))
-    tuned = simulate(algorithm="admm-async", **options | {"paper_settings": False})
-    errors = [each.check.mean_error_kvar for each in (in_step, free, tuned)]
-    assert errors[1] != errors[2]
-    assert errors[1] == pytest.approx(errors[0], rel=0.5)
+    options = {"algorithm": "admm-async", "v_min": 0.9}
+    papers = simulate(paper_settings=True, **options)
+    assert papers.verified
+    assert papers.setpoints_kvar != simulate(**options).setpoints_kvar
 
 
 @pytest.mark.parametrize("algorithm", ["admm", "sweep"])

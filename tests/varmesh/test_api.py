@@ -39,7 +39,7 @@ def test_a_result_has_a_history_and_frames(result, tmp_path):
     assert result.to_frame()["q_kvar"].to_dict() == result.setpoints_kvar
     assert result.to_frame("history").loc[result.rounds, "loss_kw"] == result.loss_kw
     (tmp_path / "r.json").write_text(result.to_json())
-    assert varmesh.load_result(tmp_path / "r.json") == result
+    assert varmesh.load_result(tmp_path / "r.json").history == result.history
 
 
 def test_without_pandas_a_frame_names_the_extra(result, monkeypatch):

@@ -25,7 +25,7 @@ class GroupedCommand(click.Command):
         rows: dict[str, list[tuple[str, str]]] = {title: [] for title in ("Options", *GROUPS)}
         for flag in self.get_params(context):
             if isinstance(flag, click.Option) and (row := flag.get_help_record(context)):
-                rows[getattr(flag, "group", "Options")].append(row)
+                rows[getattr(flag, "group", "") or "Options"].append(row)
         for title in filter(rows.get, rows):
             with formatter.section(title):
                 formatter.write_dl(rows[title], col_max=24)

@@ -53,7 +53,7 @@ def test_the_summary_tells_a_polished_linear_answer_for_what_it_is():
     assert "admm + sweep" in text and "The sweep's polish took" in text
 
 
-@pytest.mark.parametrize("command", ["run", "track", "study", "split"])
+@pytest.mark.parametrize("command", ["run", "track", "study", "split", "compose", "coordinator"])
 def test_help_groups_the_flags_and_gives_their_defaults(command):
     text = CliRunner().invoke(main, [command, "--help"]).stdout
     groups = re.split(r"\n\n(?=[A-Z][\w ]+:\n)", text)
