@@ -1,6 +1,6 @@
-"""One end of a reliable link, without I/O: letters and time go in, frames come out.
+"""One end of a reliable link, without I/O: envelopes and time go in, frames come out.
 
-Reliable letters are numbered, kept until acknowledged, and handed over once and in order. Every
+Reliable envelopes are numbered, kept until acknowledged, and handed over once and in order. Every
 frame carries a cumulative ack, so a bare ack goes out only when no data follows in time. The
 resend timeout is the smoothed round trip plus four deviations, as in TCP. A peer that comes back
 with a higher incarnation has lost its state, and what was meant for its last life is forgotten.
@@ -13,6 +13,7 @@ from typing import NamedTuple
 from zlib import crc32
 
 from protocol.codec import PROTOCOL_VERSION, decode, encode
+from protocol.envelope import Envelope
 from protocol.frames import (
     ACK,
     BODY,
@@ -28,7 +29,6 @@ from protocol.frames import (
     Header,
     seal,
 )
-from protocol.letters import Letter
 
 WINDOW = 256
 BACKOFF = 1.25  # gentle, because loss here is noise and not congestion
@@ -60,10 +60,10 @@ class Link:
         self._incarnation, self._peer_incarnation = incarnation, 0
         self._timing = timing
         self._address_frames()
-        # From `_oldest` on: each letter, when it was last sent, and its backoff.
-        self.pending: deque[tuple[Letter, float, float]] = deque()
+        # From `_oldest` on: each envelope, when it was last sent, and its backoff.
+        self.pending: deque[tuple[Envelope, float, float]] = deque()
         self._oldest = self._next_sequence = self._next_unreliable = 0
-        self._early: dict[int, Letter] = {}
+        self._early: dict[int, Envelope] = {}
         self._expected = self._expected_unreliable = 0
         self._ack_due_s = math.inf
         self._clock_offset_s, self._next_timing_s = math.nan, -math.inf
@@ -73,17 +73,17 @@ class Link:
         self.heard = False  # set by every valid frame, for the owner to clear
         self.retransmitted = 0
 
-    def send(self, letter: Letter, now_s: float) -> bytes:
-        """The frame for a letter. The caller keeps fewer than `WINDOW` pending."""
-        if not letter.reliable:
+    def send(self, envelope: Envelope, now_s: float) -> bytes:
+        """The frame for an envelope. The caller keeps fewer than `WINDOW` pending."""
+        if not envelope.reliable:
             self._next_unreliable += 1
-            return self._frame(UNRELIABLE, now_s, self._next_unreliable - 1, letter)
+            return self._frame(UNRELIABLE, now_s, self._next_unreliable - 1, envelope)
         sequence = self._next_sequence
         self._next_sequence = sequence + 1
-        self.pending.append((letter, now_s, 1.0))
+        self.pending.append((envelope, now_s, 1.0))
         if now_s + self.timeout_s < self.deadline_s:
             self.deadline_s = now_s + self.timeout_s
-        return self._frame(RELIABLE, now_s, sequence, letter)
+        return self._frame(RELIABLE, now_s, sequence, envelope)
 
     def probe(self, now_s: float) -> bytes:
         """A frame that asks only for an answer."""
@@ -106,8 +106,8 @@ class Link:
         self.pending.clear()
         self._oldest = self._next_sequence
 
-    def receive_usual(self, frame: bytes, now_s: float) -> Letter | None:
-        """A short cut for the next letter in order, like TCP's header prediction.
+    def receive_usual(self, frame: bytes, now_s: float) -> Envelope | None:
+        """A short cut for the next envelope in order, like TCP's header prediction.
 
         Any other frame gives None, changes nothing, and is for `meet` and `receive`.
         """
@@ -134,10 +134,10 @@ class Link:
             self._oldest += 1
         if self._ack_due_s == math.inf:
             self._owe_ack(now_s)
-        return tuple.__new__(Letter, (step, attempt, hops, True, message))
+        return tuple.__new__(Envelope, (step, attempt, hops, True, message))
 
-    def receive(self, header: Header, body: bytes, now_s: float) -> list[Letter]:
-        """The letters that this frame makes ready. Raises MalformedError or StaleFrameError."""
+    def receive(self, header: Header, body: bytes, now_s: float) -> list[Envelope]:
+        """The envelopes that this frame makes ready. Raises MalformedError or StaleFrameError."""
         kind, _, _, _, life, my_life, sequence, oldest, ack, sent_at_s, echo_s = header[1:12]
         if life != self._peer_incarnation or my_life not in (0, self._incarnation):
             if self._incarnation < my_life < MAX_INCARNATION:
@@ -145,9 +145,9 @@ class Link:
                 self._address_frames()
             self._owe_ack(now_s)  # which tells the peer both incarnations, as known here
             raise StaleFrameError("from or for an earlier incarnation")
-        letter = None
+        envelope = None
         if kind >= RELIABLE:
-            letter = tuple.__new__(Letter, (*header[12:], kind == RELIABLE, decode(body)))
+            envelope = tuple.__new__(Envelope, (*header[12:], kind == RELIABLE, decode(body)))
         self.heard = True
         self._clock_offset_s = sent_at_s - now_s
         if my_life:
@@ -160,40 +160,40 @@ class Link:
             self._early = {number: kept for number, kept in self._early.items() if number >= oldest}
         if kind in (PROBE, RELIABLE):
             self._owe_ack(now_s)
-        if letter is None:
+        if envelope is None:
             return []
         if kind == RELIABLE:
-            return self._put_in_order(sequence, letter)
+            return self._put_in_order(sequence, envelope)
         if sequence < self._expected_unreliable:
             return []
         self._expected_unreliable = sequence + 1
-        return [letter]
+        return [envelope]
 
     def tick(self, now_s: float) -> list[bytes]:
         """The resends and the ack that are due."""
         due = []
         self.deadline_s = math.inf
         for sequence in range(self._oldest, self._next_sequence):
-            letter, sent_at_s, backoff = self.pending.popleft()
+            envelope, sent_at_s, backoff = self.pending.popleft()
             if now_s >= sent_at_s + self.timeout_s * backoff:
                 sent_at_s, backoff = now_s, min(backoff * BACKOFF, MAX_BACKOFF)
                 self.retransmitted += 1
-                due.append(self._frame(RELIABLE, now_s, sequence, letter))
-            self.pending.append((letter, sent_at_s, backoff))
+                due.append(self._frame(RELIABLE, now_s, sequence, envelope))
+            self.pending.append((envelope, sent_at_s, backoff))
             self.deadline_s = min(self.deadline_s, sent_at_s + self.timeout_s * backoff)
         if now_s >= self._ack_due_s:
             due.append(self._frame(ACK, now_s))
         self.deadline_s = min(self.deadline_s, self._ack_due_s)
         return due
 
-    def _put_in_order(self, sequence: int, letter: Letter) -> list[Letter]:
+    def _put_in_order(self, sequence: int, envelope: Envelope) -> list[Envelope]:
         if sequence == self._expected and not self._early:
             self._expected = sequence + 1
-            return [letter]
+            return [envelope]
         if sequence >= self._expected + WINDOW:
             raise StaleFrameError("outside the window")
         if sequence >= self._expected:
-            self._early[sequence] = letter
+            self._early[sequence] = envelope
         ready = []
         while self._expected in self._early:
             ready.append(self._early.pop(self._expected))
@@ -230,10 +230,10 @@ class Link:
         )
 
     def _frame(
-        self, kind: int, now_s: float, sequence: int = 0, letter: Letter | None = None
+        self, kind: int, now_s: float, sequence: int = 0, envelope: Envelope | None = None
     ) -> bytes:
         self._ack_due_s = math.inf
-        step, attempt, hops, _, message = letter or (0, 0, 0, False, None)
+        step, attempt, hops, _, message = envelope or (0, 0, 0, False, None)
         echo_s = now_s + self._clock_offset_s
         moving = MOVING.pack(
             sequence, self._oldest, self._expected, now_s, echo_s, step, attempt, hops

@@ -27,7 +27,7 @@ class HostSpec(NamedTuple):
     peer_timeout_s: float = 20.0
     seed: int = 0
     # True if any link of the run is impaired or any agent is due to crash. Otherwise agents that
-    # share a process hand each other letters directly, and links wait long before they resend.
+    # share a process hand each other envelopes directly, and links wait long before they resend.
     faulty: bool = False
     link_faults: tuple[LinkFaults, ...] = ()
     slowdowns: tuple[Slowdown, ...] = ()

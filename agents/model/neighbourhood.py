@@ -13,7 +13,7 @@ from typing import Any
 
 from protocol.codec import M, Message
 from protocol.control import Phase
-from protocol.letters import Letter
+from protocol.envelope import Envelope
 from protocol.local import NO_PARENT, AgentSpec
 
 # Builds a NamedTuple several times faster than its own constructor.
@@ -28,8 +28,8 @@ class Channel:
     def __init__(self, net: "Neighbourhood", bus_id: int) -> None:
         self._net = net
         self.bus_id = bus_id
-        self.queue: deque[Letter] = deque()
-        self.latest: Letter | None = None
+        self.queue: deque[Envelope] = deque()
+        self.latest: Envelope | None = None
 
     def send(self, message: Message, reliable: bool = True) -> None:
         """Reliable messages arrive once and in order. Others may be lost: see `take_latest`."""
@@ -37,8 +37,8 @@ class Channel:
         net.messages += 1
         if net.bias_kvar:
             message = net.falsified(message)
-        letter = _new(Letter, (net.step, net.attempt, net.hops + 1, reliable, message))
-        net.outbox.append((self.bus_id, letter))
+        envelope = _new(Envelope, (net.step, net.attempt, net.hops + 1, reliable, message))
+        net.outbox.append((self.bus_id, envelope))
 
     @coroutine
     def receive(self, kind: type[M]) -> Generator[None, None, M]:
@@ -59,12 +59,16 @@ class Channel:
 
     def take_latest(self, kind: type[M]) -> M | None:
         """The newest unreliable message, if one has come since the last call."""
-        letter = self.latest
-        if letter is None or letter.step != self._net.step or type(letter.message) is not kind:
+        envelope = self.latest
+        if (
+            envelope is None
+            or envelope.step != self._net.step
+            or type(envelope.message) is not kind
+        ):
             return None
         self.latest = None
-        self._net.hops = max(self._net.hops, letter.hops)
-        return letter.message
+        self._net.hops = max(self._net.hops, envelope.hops)
+        return envelope.message
 
 
 class Neighbourhood:
@@ -80,9 +84,9 @@ class Neighbourhood:
         self.abandoned_rounds = 0  # and in earlier attempts at this step
         self._max_rounds = spec.rules.max_rounds
         self.step = self.attempt = self.hops = self.messages = self.rejected = 0
-        self.outbox: list[tuple[int, Letter]] = []
+        self.outbox: list[tuple[int, Envelope]] = []
         self.pairs_swaps = False
-        self.waiting: list[tuple[int, Letter]] = []  # for the next swap
+        self.waiting: list[tuple[int, Envelope]] = []  # for the next swap
         self.now_s = 0.0
         # What the coroutine is waiting for, if anything.
         self.awaited: Channel | None = None
@@ -140,8 +144,8 @@ class Neighbourhood:
             messages = list(map(self.falsified, messages))
         waiting = self.waiting
         for index, channel in enumerate(self.channels):
-            letter = _new(Letter, (step, attempt, hops, True, messages[index]))
-            waiting.append((channel.bus_id, letter))
+            envelope = _new(Envelope, (step, attempt, hops, True, messages[index]))
+            waiting.append((channel.bus_id, envelope))
         if not (can_wait and self.pairs_swaps):
             self.outbox += waiting
             waiting.clear()

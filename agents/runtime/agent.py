@@ -1,8 +1,8 @@
-"""One bus as a state machine: letters, commands and time go in; letters and reports come out.
+"""One bus as a state machine: envelopes, commands and time go in; envelopes and reports come out.
 
 A solve is named by (step, attempt). The coordinator, playing the grid, starts a step by handing
 over measurements. Any agent starts a new attempt when it learns that a neighbour has lost its
-state; the number floods the tree, everyone calls `solve` again, and older letters are dropped.
+state; the number floods the tree, everyone calls `solve` again, and older envelopes are dropped.
 An agent that has finished keeps listening, since it may yet be asked to go again.
 """
 
@@ -29,11 +29,11 @@ from protocol.control import (
     Samples,
     Status,
 )
+from protocol.envelope import Abort, Envelope, Restart
 from protocol.faults import Slowdown, Window
-from protocol.letters import Abort, Letter, Restart
 from protocol.local import AgentSpec
 
-MAX_QUEUED_LETTERS = 256
+MAX_QUEUED_ENVELOPES = 256
 SAMPLES_PER_REPORT = 64
 NOT_BEGUN = -1
 
@@ -101,11 +101,11 @@ class Agent:
                 elif self.final is None:
                     self._finish(Status.INTERRUPTED)
 
-    def deliver(self, sender_id: int, letter: Letter) -> bool:
-        """Take a letter from a neighbour. Returns whether `advance` now has work to do."""
+    def deliver(self, sender_id: int, envelope: Envelope) -> bool:
+        """Take an envelope from a neighbour. Returns whether `advance` now has work to do."""
         net = self.net
         channel = net.by_id[sender_id]
-        step, attempt, _, reliable, message = letter
+        step, attempt, _, reliable, message = envelope
         restarted = attempt > net.attempt
         if restarted:
             self.restart(attempt)
@@ -116,10 +116,10 @@ class Agent:
                 self.abort(message)
             return True
         if not reliable:
-            channel.latest = letter
+            channel.latest = envelope
             return restarted
-        if len(channel.queue) < MAX_QUEUED_LETTERS:
-            channel.queue.append(letter)
+        if len(channel.queue) < MAX_QUEUED_ENVELOPES:
+            channel.queue.append(envelope)
         else:
             net.rejected += 1
         return restarted or net.awaited is channel
@@ -179,7 +179,7 @@ class Agent:
         self.close()
         net = self.net
         for channel in net.channels:
-            current = [letter for letter in channel.queue if self._is_current(letter)]
+            current = [envelope for envelope in channel.queue if self._is_current(envelope)]
             channel.queue.clear()
             channel.queue.extend(current)
             if channel.latest and not self._is_current(channel.latest):
@@ -192,8 +192,8 @@ class Agent:
         solver.reset(self._bus)
         self._solve = selection.solve(lambda: self._bus) if selection else solver.solve()
 
-    def _is_current(self, letter: Letter) -> bool:
-        return letter.attempt == self.net.attempt and letter.step >= self.net.step
+    def _is_current(self, envelope: Envelope) -> bool:
+        return envelope.attempt == self.net.attempt and envelope.step >= self.net.step
 
     def _on_round(self) -> None:
         net = self.net

@@ -15,9 +15,9 @@ from agents.runtime.agent import Agent
 from protocol import frames
 from protocol.codec import MalformedError
 from protocol.control import Arrived, Command, FiredFault, LinkCounts, Report
+from protocol.envelope import Abort, Envelope
 from protocol.faults import Injector
 from protocol.frames import ENDS
-from protocol.letters import Abort, Letter
 from protocol.link import EAGER, PATIENT, WINDOW, Link, StaleFrameError
 from protocol.local import AgentSpec
 from protocol.membership import HostSpec
@@ -125,9 +125,9 @@ class Host:
             return
         link = port.link
         try:
-            if (letter := link.receive_usual(frame, self.now_s)) is None:
+            if (envelope := link.receive_usual(frame, self.now_s)) is None:
                 self._receive_unusual(port, frame)
-            elif port.agent.deliver(link.peer_id, letter):
+            elif port.agent.deliver(link.peer_id, envelope):
                 self._ready.append(port.agent)
         except (MalformedError, StaleFrameError):
             self._rejected += 1
@@ -154,10 +154,10 @@ class Host:
             if outbox := net.outbox:
                 bus_id = agent.bus_id
                 ports = self._ports[bus_id]
-                for to_id, letter in outbox:
+                for to_id, envelope in outbox:
                     if to_id in ports:
-                        self._send(ports[to_id], letter)
-                    elif agents[to_id].deliver(bus_id, letter):
+                        self._send(ports[to_id], envelope)
+                    elif agents[to_id].deliver(bus_id, envelope):
                         ready.append(agents[to_id])
                 outbox.clear()
             if agent.reports:
@@ -178,15 +178,15 @@ class Host:
         if link.meet(header.incarnation):
             agent.restart()
             self._ready.append(agent)
-        for letter in link.receive(header, body, self.now_s):
-            if agent.deliver(link.peer_id, letter):
+        for envelope in link.receive(header, body, self.now_s):
+            if agent.deliver(link.peer_id, envelope):
                 self._ready.append(agent)
 
-    def _send(self, port: _Port, letter: Letter) -> None:
+    def _send(self, port: _Port, envelope: Envelope) -> None:
         link = port.link
         if len(link.pending) >= WINDOW:
             self._give_up(port)
-        self._transmit(port, link.send(letter, self.now_s))
+        self._transmit(port, link.send(envelope, self.now_s))
         if link.deadline_s < port.timer_s:
             self._set_timer(port)
         if not self._watching:

@@ -1,5 +1,6 @@
 """What a choice of inverters is worth in LinDistFlow, from two round trips and no solve."""
 
+import math
 from typing import NamedTuple
 
 from agents.model.neighbourhood import Neighbourhood
@@ -87,7 +88,8 @@ async def appraise(net: Neighbourhood, bus: BusData, chosen: bool, q_kvar: float
     )
     net.to_children(path)
 
-    slope = max(0.0, abs(path.slope + path.curvature * q_kvar) - site.price)
+    idle_slope = path.slope + path.curvature * q_kvar
+    slope = math.copysign(max(0.0, abs(idle_slope) - site.price), idle_slope)
     best_kvar = bus.clip(slope / path.curvature) if path.curvature > 0.0 else 0.0
     saving_kw = best_kvar * (slope - 0.5 * path.curvature * best_kvar)
     return Appraisal(path.cost_kw, path.shortfall, path.relief * bus.headroom_kvar, saving_kw)

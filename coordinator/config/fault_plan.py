@@ -21,7 +21,7 @@ YEAR_S = 365 * 86_400
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Window:
+class _WindowEntry:
     start_s: float = option(0.0, float, at_least=0, at_most=YEAR_S)
     end_s: float = option(math.inf, float, above=0)
     start_round: int = option(0, int, at_least=0, at_most=MAX_ROUND)
@@ -29,11 +29,11 @@ class _Window:
     for_s: float | None = option(None, float, above=0, at_most=YEAR_S)
 
     def window(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(_Window)}
+        return {each.name: getattr(self, each.name) for each in fields(_WindowEntry)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Links(_Window):
+class _PartitionEntry(_WindowEntry):
     """A choice of link directions. With none of these keys, all of them."""
 
     sender: str | None = option(None, str, flag="from", metavar="BUS")
@@ -55,7 +55,7 @@ class _Links(_Window):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Impaired(_Links):
+class _LinkEntry(_PartitionEntry):
     delay_ms: float = option(0.0, float, flag="delay", at_least=0, at_most=HOUR_MS)
     jitter_ms: float = option(0.0, float, flag="jitter", at_least=0, at_most=HOUR_MS)
     drop: float = option(0.0, float, at_least=0, at_most=1)
@@ -76,13 +76,13 @@ class _Impaired(_Links):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Slow(_Window):
+class _SlowEntry(_WindowEntry):
     bus: str = option(MISSING, str, metavar="BUS")
     round_ms: float = option(MISSING, float, above=0, at_most=HOUR_MS)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Crash:
+class _CrashEntry:
     bus: str = option(MISSING, str, metavar="BUS")
     at_s: float | None = option(None, float, at_least=0, at_most=YEAR_S)
     at_round: int | None = option(None, int, at_least=1, at_most=MAX_ROUND)
@@ -90,12 +90,18 @@ class _Crash:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Lie:
+class _LieEntry:
     bus: str = option(MISSING, str, metavar="BUS")
     bias_kvar: float = option(MISSING, float)
 
 
-_SECTIONS = {"link": _Impaired, "partition": _Links, "slow": _Slow, "crash": _Crash, "lie": _Lie}
+_SECTIONS = {
+    "link": _LinkEntry,
+    "partition": _PartitionEntry,
+    "slow": _SlowEntry,
+    "crash": _CrashEntry,
+    "lie": _LieEntry,
+}
 
 
 class PlannedCrash(NamedTuple):
@@ -151,14 +157,14 @@ def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
         (read_toml(Path(given)), given) if isinstance(given, str) else (given, "faults")
     )
     entries = _read_entries(document, feeder, source)
-    from_flags = _Impaired(
+    from_flags = _LinkEntry(
         delay_ms=settings.delay_ms,
         jitter_ms=settings.jitter_ms,
         drop=settings.drop,
         duplicate=settings.duplicate,
         corrupt=settings.corrupt,
     )
-    if from_flags != _Impaired():
+    if from_flags != _LinkEntry():
         entries["The fault that the flags set"] = from_flags
 
     ids, directions = feeder.ids, list(_directions(feeder)) if entries else []
@@ -169,23 +175,23 @@ def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
     crashes, lies, planned = [], [], []
     for label, entry in entries.items():
         places = set()
-        if isinstance(entry, _Crash):
+        if isinstance(entry, _CrashEntry):
             at_s = math.inf if entry.at_s is None else entry.at_s
             crashes.append(PlannedCrash(at_s, ids[entry.bus], entry.down_s, entry.at_round, label))
             continue
-        if isinstance(entry, _Links):
+        if isinstance(entry, _PartitionEntry):
             impairment = entry.impairment()
             for ends in ((ids[a], ids[b]) for a, b in directions if entry.covers(a, b)):
                 places.add((*ends, len(impairments[ends])))
                 impairments[ends].append(impairment)
-        elif isinstance(entry, _Slow):
+        elif isinstance(entry, _SlowEntry):
             bus_id = ids[entry.bus]
             places.add((bus_id, bus_id, sum(each.bus_id == bus_id for each in slowdowns)))
             slowdowns.append(Slowdown(bus_id, round_s=entry.round_ms / 1000, **entry.window()))
-        elif isinstance(entry, _Lie):
+        elif isinstance(entry, _LieEntry):
             places.add((ids[entry.bus], ids[entry.bus], LIE))
             lies.append(Lie(ids[entry.bus], entry.bias_kvar))
-        start = (entry.start_s, entry.start_round) if isinstance(entry, _Window) else (0.0, 0)
+        start = (entry.start_s, entry.start_round) if isinstance(entry, _WindowEntry) else (0.0, 0)
         planned.append(PlannedFault(label, *start, frozenset(places)))
     return FaultPlan(
         links=tuple(LinkFaults(*ends, tuple(each)) for ends, each in impairments.items() if each),
@@ -232,17 +238,20 @@ def _misfits(entry: object, values: Mapping[str, Any], feeder: Feeder) -> Iterat
     unknown = [name for name in (*names, *values.get("between", ())) if name not in feeder.ids]
     for name in unknown:
         yield f"the feeder has no bus {name!r:.60}{suggest(name, list(feeder.ids))}"
-    if isinstance(entry, _Window) and entry.end_s <= entry.start_s:
+    if isinstance(entry, _WindowEntry) and entry.end_s <= entry.start_s:
         yield "end_s must be after start_s"
-    if isinstance(entry, _Window) and entry.end_round is not None:
+    if isinstance(entry, _WindowEntry) and entry.end_round is not None:
         if entry.end_round <= entry.start_round:
             yield "end_round must be after start_round"
-        cut = isinstance(entry, _Links) and 1 in (entry.impairment().drop, values.get("corrupt"))
+        cut = isinstance(entry, _PartitionEntry) and 1 in (
+            entry.impairment().drop,
+            values.get("corrupt"),
+        )
         if cut and entry.end_s == math.inf and entry.for_s is None:
             yield "no round ends while a link is cut, so give for_s in place of end_round"
-    if isinstance(entry, _Crash) and (entry.at_s is None) == (entry.at_round is None):
+    if isinstance(entry, _CrashEntry) and (entry.at_s is None) == (entry.at_round is None):
         yield "at_s is missing; or give at_round" if entry.at_s is None else "give at_s or at_round"
-    if not isinstance(entry, _Links) or unknown:
+    if not isinstance(entry, _PartitionEntry) or unknown:
         return
     if entry.between is not None and len(entry.between) != 2:
         yield "between must name two buses"

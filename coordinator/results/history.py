@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coordinator.results.grid import flow_at
-from coordinator.results.result import HistoryRow, Moment, OperatingPoint
+from coordinator.results.result import HistoryRow, OperatingPoint, RoundAndTime
 from coordinator.results.trace import Trace
 from scenarios.feeder import Feeder
 
@@ -31,7 +31,7 @@ def build_history(
 
 def time_to_tolerance(
     feeder: Feeder, trace: Trace, optimum_kvar: Sequence[float] | None, tolerance_kvar: float
-) -> Moment | None:
+) -> RoundAndTime | None:
     """The first sampled round from which the inverters' mean error stays within the tolerance."""
     if optimum_kvar is None:
         return None
@@ -42,7 +42,7 @@ def time_to_tolerance(
     since = None
     for sampled in trace.rounds():
         if np.abs(optimum - sampled.q_kvar).sum() <= tolerance_kvar * inverters:
-            since = since or Moment(sampled.round, sampled.time_s)
+            since = since or RoundAndTime(sampled.round, sampled.time_s)
         else:
             since = None
     return since

@@ -126,7 +126,7 @@ class Costs:
 
 
 @dataclass(frozen=True)
-class Moment:
+class RoundAndTime:
     round: int
     seconds: float  # virtual in `sim`
 
@@ -169,7 +169,7 @@ class Result(Displayed):
     polished: bool = False
     handover: HandoverResult | None = None
     # From when the sampled setpoints stay within `tol` of the central solve.
-    to_tolerance: Moment | None = None
+    to_tolerance: RoundAndTime | None = None
     # In the exact power flow. None in a result of release 0.1.0.
     limits_held: bool | None = None
     max_loading_percent: float | None = None  # None without ratings

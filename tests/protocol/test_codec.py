@@ -19,7 +19,7 @@ from protocol.codec import (
     wire,
 )
 from protocol.control import Arrived, Sample, Samples
-from protocol.letters import Abort, Letter
+from protocol.envelope import Abort, Envelope
 from protocol.link import EAGER, Link
 from protocol.local import AgentSpec, Rules
 from protocol.membership import HostSpec
@@ -31,7 +31,7 @@ scalars = st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.floats()
 unpacked = st.recursive(
     scalars | st.binary(), lambda inner: st.lists(inner, max_size=6), max_leaves=12
 )
-FRAME = Link(7, 1, 2, 1, EAGER).send(Letter(0, 0, 1, True, Abort(3, 4)), 0.0)
+FRAME = Link(7, 1, 2, 1, EAGER).send(Envelope(0, 0, 1, True, Abort(3, 4)), 0.0)
 
 
 def test_nested_messages_survive_whole():

@@ -3,12 +3,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from protocol import frames
-from protocol.letters import Abort, Letter
+from protocol.envelope import Abort, Envelope
 from protocol.link import EAGER, PATIENT, Link, StaleFrameError
 
 
-def letter(number, reliable=True):
-    return Letter(0, 0, 1, reliable, Abort(number, 0))
+def envelope(number, reliable=True):
+    return Envelope(0, 0, 1, reliable, Abort(number, 0))
 
 
 def pair(timing=EAGER):
@@ -16,7 +16,7 @@ def pair(timing=EAGER):
 
 
 def hear(link, frame, now_s):
-    """The numbers of the letters that a frame makes ready."""
+    """The numbers of the envelopes that a frame makes ready."""
     if usual := link.receive_usual(frame, now_s):
         return [usual.message.lost_id]
     header, body = frames.unpack(frame)
@@ -28,27 +28,27 @@ def test_acks_ride_on_data():
     a, b = pair(PATIENT)
     for number in range(100):
         now_s = number * 0.1
-        to_b, to_a = a.send(letter(number), now_s), b.send(letter(number), now_s)
+        to_b, to_a = a.send(envelope(number), now_s), b.send(envelope(number), now_s)
         assert hear(b, to_b, now_s) == hear(a, to_a, now_s) == [number]
         assert a.tick(now_s + 0.09) == b.tick(now_s + 0.09) == []
         assert len(a.pending) == 1
 
 
-def test_the_short_cut_takes_only_an_undamaged_next_letter():
+def test_the_short_cut_takes_only_an_undamaged_next_envelope():
     a, b = pair()
-    hear(a, b.send(letter(0), 0.0), 0.0)
-    hear(b, a.send(letter(0), 0.0), 0.0)
-    first, second = a.send(letter(1), 0.0), a.send(letter(2), 0.0)
+    hear(a, b.send(envelope(0), 0.0), 0.0)
+    hear(b, a.send(envelope(0), 0.0), 0.0)
+    first, second = a.send(envelope(1), 0.0), a.send(envelope(2), 0.0)
     damaged = [first[:i] + bytes([first[i] ^ 1]) + first[i + 1 :] for i in range(len(first))]
     cut = [frames.seal(first[:i]) for i in range(frames.BODY.start)]
     assert not any(b.receive_usual(frame, 0.0) for frame in [second, *damaged, *cut])
-    assert b.receive_usual(first, 0.0) == letter(1)
+    assert b.receive_usual(first, 0.0) == envelope(1)
     assert b.receive_usual(first, 0.0) is None
 
 
 def test_a_lost_ack_brings_a_resend_but_no_second_delivery():
     a, b = pair()
-    assert hear(b, a.send(letter(0), 0.0), 0.0) == [0]
+    assert hear(b, a.send(envelope(0), 0.0), 0.0) == [0]
     (_lost_ack,) = b.tick(b.deadline_s)
     (resend,) = a.tick(a.deadline_s)
     assert hear(b, resend, 1.0) == []
@@ -62,9 +62,9 @@ def test_the_timeout_follows_the_round_trip_whatever_the_peers_clock(delay_s):
     a, b = pair()
     now_s, skew_s = 0.0, 12345.0
     for number in range(60):
-        hear(b, a.send(letter(number), now_s), now_s + delay_s + skew_s)
+        hear(b, a.send(envelope(number), now_s), now_s + delay_s + skew_s)
         now_s += delay_s + 0.5  # time that the peer sat on the ack is not the link's
-        hear(a, b.send(letter(number), now_s + skew_s), now_s + delay_s)
+        hear(a, b.send(envelope(number), now_s + skew_s), now_s + delay_s)
         now_s += delay_s
     expected_s = 2 * delay_s + EAGER.ack_delay_s + EAGER.margin_s
     assert a.timeout_s == pytest.approx(expected_s, rel=0.01)
@@ -72,16 +72,16 @@ def test_the_timeout_follows_the_round_trip_whatever_the_peers_clock(delay_s):
 
 def test_an_overtaken_unreliable_letter_is_dropped_and_none_is_resent():
     a, b = pair()
-    old, new = a.send(letter(0, False), 0.0), a.send(letter(1, False), 0.0)
+    old, new = a.send(envelope(0, False), 0.0), a.send(envelope(1, False), 0.0)
     assert (hear(b, new, 0.0), hear(b, old, 0.0), hear(b, new, 0.0)) == ([1], [], [])
     assert a.tick(100.0) == b.tick(100.0) == []
 
 
 def test_a_restarted_peer_gets_nothing_that_was_meant_for_its_last_life():
     a, b = pair()
-    hear(b, a.send(letter(0), 0.0), 0.0)
-    hear(a, b.send(letter(0), 0.0), 0.0)
-    for_old_b, from_old_b = a.send(letter(1), 0.0), b.send(letter(1), 0.0)
+    hear(b, a.send(envelope(0), 0.0), 0.0)
+    hear(a, b.send(envelope(0), 0.0), 0.0)
+    for_old_b, from_old_b = a.send(envelope(1), 0.0), b.send(envelope(1), 0.0)
     b = Link(7, 2, 1, 2, EAGER)
     with pytest.raises(StaleFrameError):
         hear(b, for_old_b, 1.0)
@@ -89,8 +89,8 @@ def test_a_restarted_peer_gets_nothing_that_was_meant_for_its_last_life():
     assert a.meet(frames.unpack(ack)[0].incarnation)
     with pytest.raises(StaleFrameError):
         hear(a, from_old_b, 2.0)
-    assert hear(b, a.send(letter(2), 3.0), 3.0) == [2]
-    assert hear(a, b.send(letter(9), 3.0), 3.0) == [9]
+    assert hear(b, a.send(envelope(2), 3.0), 3.0) == [2]
+    assert hear(a, b.send(envelope(9), 3.0), 3.0) == [9]
 
 
 @settings(derandomize=True, deadline=None, max_examples=300)
@@ -109,7 +109,7 @@ def test_letters_arrive_once_and_in_order_on_any_network_that_heals(script):
     for action, side, pick in script:
         queue = in_flight[side]
         if action == "send":
-            queue.append(ends[side].send(letter(sent[side]), now_s))
+            queue.append(ends[side].send(envelope(sent[side]), now_s))
             sent[side] += 1
         elif action == "wait":
             now_s += pick / 50

@@ -17,7 +17,7 @@ from agents.algorithms.admm.rounds import Admm, Belief, minimise
 from agents.model.neighbourhood import Channel
 from protocol.codec import wire
 
-# Well under the number of letters that a channel queues.
+# Well under the number of envelopes that a channel queues.
 MOST_UNREAD = 64
 
 

@@ -10,7 +10,7 @@ import zmq
 
 from protocol.codec import PROTOCOL_VERSION, encode_batch
 from protocol.control import Final
-from protocol.letters import Abort, Letter
+from protocol.envelope import Abort, Envelope
 from protocol.link import PATIENT, Link
 from protocol.membership import Heartbeat, Left
 from protocol.transport import secure, sockets
@@ -44,7 +44,7 @@ def send():
 def order_b_to_give_up_in_the_name_of_a(site, send, secret_key):
     node = site.node("b")
     link = Link(node.spec.run_id, A, B, time.time_ns(), PATIENT)
-    frame = link.send(Letter(0, 1000, 1, True, Abort(lost_id=SUB, witness_id=A)), now_s=0.0)
+    frame = link.send(Envelope(0, 1000, 1, True, Abort(lost_id=SUB, witness_id=A)), now_s=0.0)
     send(zmq.PUSH, node.bind, public_key_of(node.secret_key), secret_key, frame)
 
 

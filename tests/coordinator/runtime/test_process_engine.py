@@ -19,7 +19,7 @@ import varmesh
 from agents.runtime import supervisor
 from coordinator.config.problem import pose_problem
 from coordinator.runtime.session import Session, open_engine
-from protocol.letters import Abort, Letter
+from protocol.envelope import Abort, Envelope
 from protocol.link import EAGER, Link
 from scenarios.formats.table import write_table
 from scenarios.synthetic import random_tree
@@ -174,7 +174,7 @@ def test_a_dead_or_frozen_agent_is_lost(unhurried, number, options):
 
 
 def test_junk_and_foreign_frames_are_counted_and_ignored(unhurried):
-    foreign = Link(1234, 0, 1, 2**62, EAGER).send(Letter(0, 0, 1, True, Abort(0, 0)), 0.0)
+    foreign = Link(1234, 0, 1, 2**62, EAGER).send(Envelope(0, 0, 1, True, Abort(0, 0)), 0.0)
     junk = [b"", b"\xc1" * 80, bytes(5000), foreign]
 
     def send_junk(engine):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from protocol.codec import Message, wire
 
 
-class Letter(NamedTuple):
+class Envelope(NamedTuple):
     """A message and the solve that it belongs to."""
 
     step: int  # counts sets of measurements
