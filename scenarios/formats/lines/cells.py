@@ -26,6 +26,7 @@ _FACTORS = {
     "ampacity": headings.AMPERE,
     "v_nom_kv": headings.KV,
 }
+_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt)(?: loads?| demand)?\W{0,3}", re.I)
 _SPELT = {"w": "W", "kw": "kW", "mw": "MW", "va": "VA", "kva": "kVA", "mva": "MVA", "mvar": "Mvar"}
 _SPELT |= {"kv": "kV", "v": "V", "a": "A", "ka": "kA", "mohm": "mΩ"}
 _WORDS = {
@@ -43,6 +44,7 @@ _WORDS = {
     "s_inverter_kva": "inverter rating",
     "s_max_kva": "line rating",
     "v_nom_kv": "nominal voltage",
+    "v_magnitude": "the substation's voltage",
 }
 
 
@@ -69,7 +71,7 @@ class Columns:
         }
         problems = list(self._settle_units(written))
         for place, heading in list(sheet.other_columns.items())[:1000]:
-            if headings.looks_electrical(heading) and not self._is_blank(place):
+            if headings.looks_electrical(heading) and not is_blank(self.sheet, place):
                 problems.append(
                     f"the column {heading[:60]!r} is not understood, and could change the power "
                     "flow; rename it, or put # before its name to have it ignored"
@@ -100,7 +102,7 @@ class Columns:
         entries, problems = [], []
         for row in self.sheet.rows:
             first = next(str(cell) for cell in row.cells if cell != "")
-            if re.fullmatch(r"(?:totals?|sum|summe|gesamt)\b.{0,20}", first, re.I):
+            if _TOTAL.fullmatch(first) and not self._has_both_ends(row):
                 if names is None:
                     self.notes.append(f"Row {row.number} is taken for a total, and left out.")
                 continue
@@ -148,7 +150,9 @@ class Columns:
             if given and _scale(meaning.unit or given.lower()) == _scale(given.lower()):
                 self.used_options.add(option)
             if meaning.unit is None and name in _FACTORS:
-                if name not in (*SERIES, "p_load_kw") and self._is_blank(self.sheet.columns[name]):
+                if name not in (*SERIES, "p_load_kw") and is_blank(
+                    self.sheet, self.sheet.columns[name]
+                ):
                     continue
                 unit = given.lower() if given else self._usual_unit(name, written)
                 if unit is None and name in ("s_max_kva", "ampacity", "length"):
@@ -196,11 +200,16 @@ class Columns:
             value *= _FACTORS.get(name, {}).get(unit, 1.0)
         return value / KM[meaning.per] if meaning.per else value
 
-    def _is_blank(self, place: int) -> bool:
-        return all(re.fullmatch(r"[-–—0.,']*", str(row.cells[place])) for row in self.sheet.rows)
+    def _has_both_ends(self, row: Row) -> bool:
+        places = self.sheet.columns
+        return all(end in places and row.cells[places[end]] != "" for end in ("from", "to"))
 
     def _heading(self, name: str) -> str:
         return repr(" ".join(self.sheet.header[self.sheet.columns[name]][:60].split()))
+
+
+def is_blank(sheet: Sheet, place: int) -> bool:
+    return all(re.fullmatch(r"[-–—0.,']*", str(row.cells[place])) for row in sheet.rows)
 
 
 def _base_in(title: str, unit: str) -> float | None:

@@ -20,9 +20,9 @@ from scenarios.formats.grids.network import (
 from scenarios.formats.grids.radial import to_feeder
 from scenarios.formats.grids.topology import trace_mesh
 from scenarios.formats.lines.cells import Columns, Entry
-from scenarios.formats.lines.headings import line_column
+from scenarios.formats.lines.headings import BUS_VALUES
 from scenarios.formats.lines.substations import far_ends, find_substations
-from scenarios.formats.lines.tables import BUS_VALUES, open_tables
+from scenarios.formats.lines.tables import line_headings, open_tables
 from scenarios.formats.sheets import Book
 from scenarios.formats.sheets.sheet import column_key
 from scenarios.formats.table import DEFAULTS, looks
@@ -60,7 +60,7 @@ BusValues = dict[str, dict[str, Any]]
 
 
 def is_line_table(book: Book) -> bool:
-    return any(each.names >= {"from", "to"} for each in book.headings(line_column, two_rows=True))
+    return bool(line_headings(book))
 
 
 def read_lines(book: Book, reading: Reading) -> Feeder:
@@ -71,6 +71,7 @@ def read_lines(book: Book, reading: Reading) -> Feeder:
     _refuse(source, [f"{line.place}: {cause}" for line in lines for cause in _faults(line.values)])
     if not lines:
         raise InputError(f"{source}: there are no lines under the header")
+    respelt = _spell_alike(lines)
     ends = [(line.values["from"], line.values["to"]) for line in lines]
     by_bus: BusValues = {name: {} for name in _in_order([name for pair in ends for name in pair])}
     names_buses = load_columns or "bus" in line_columns.meanings
@@ -84,6 +85,8 @@ def read_lines(book: Book, reading: Reading) -> Feeder:
         _add_by_name(by_bus, load_columns.entries(), load_columns.sheet.source)
 
     notes = [note for each in tables if each for note in (each.understood(), *each.notes)]
+    if respelt:
+        notes.append(f"Taken as one bus, since only letter case differs: {some_of(respelt)}.")
     if reading.substation:
         substations = [
             _known(looks(name), by_bus, f"{source}: --substation") for name in reading.substation
@@ -107,9 +110,7 @@ def read_lines(book: Book, reading: Reading) -> Feeder:
     network = Network(source, book.name, {}, [], [], [], notes=notes, units=UNITS)
     for name, values in by_bus.items():
         network.nodes[name] = _network_bus(name, values, kv[name], source)
-    network.supplies += [
-        ExternalGrid(f"bus {n}", n, by_bus[n].get("v_set_pu", 1.0)) for n in substations
-    ]
+    network.supplies += [ExternalGrid(f"bus {n}", n, _v_set_pu(by_bus[n])) for n in substations]
     branches = [_branch(line, kv[end], line_columns) for line, end in zip(lines, far, strict=True)]
     network.branches += [
         b for b, line in zip(branches, lines, strict=True) if _is_closed(line.values)
@@ -158,6 +159,18 @@ def _is_closed(line: Mapping[str, Any]) -> bool:
     return is_open not in (*_YES, *_OPEN) and kind not in _OPEN
 
 
+def _spell_alike(lines: Sequence[Entry]) -> list[str]:
+    """Make "Mill" and "MILL" one bus, unless the lines form a tree with the two apart."""
+    names = dict.fromkeys(line.values[end] for line in lines for end in ("from", "to"))
+    if len(names) == sum(_is_closed(line.values) for line in lines) + 1:
+        return []
+    first: dict[str, str] = {}
+    meant = {name: first.setdefault(name.casefold(), name) for name in names}
+    for line in lines:
+        line.values.update({end: meant[line.values[end]] for end in ("from", "to")})
+    return [f"{name!r} and {same!r}" for name, same in meant.items() if name != same]
+
+
 def _in_order(names: Sequence[str]) -> list[str]:
     once = list(dict.fromkeys(names))
     return sorted(once, key=int) if all(n.isdecimal() and len(n) < 20 for n in once) else once
@@ -171,12 +184,15 @@ def _known(name: str, by_bus: BusValues, place: str) -> str:
 
 def _add_by_name(by_bus: BusValues, entries: Sequence[Entry], source: str) -> None:
     places: dict[str, str] = {}
+    by_folded = {name.casefold(): name for name in by_bus}
     problems = []
     for entry in entries:
         values = {name: value for name, value in entry.values.items() if name in BUS_VALUES}
         if "from" not in entry.values and "type" in entry.values:
             values["type"] = entry.values["type"]
         name = entry.values.get("bus")
+        if name is not None and name not in by_bus:
+            name = by_folded.get(name.casefold(), name)
         if name is None:
             problems += [f"{entry.place}: names no bus; delete it if it is a total"] * bool(values)
         elif name not in by_bus:
@@ -239,6 +255,11 @@ def _network_bus(name: str, values: Mapping[str, Any], kv: float, source: str) -
     load_kva = complex(p_kw or 0.0, (q_kvar or 0.0) - values.get("q_generated", 0.0))
     q_shunt_kvar = values.get("q_shunt_kvar", 0.0) - values.get("capacitor", 0.0)
     return NetworkBus(name, kv, load_kva, complex(values.get("p_shunt_kw", 0.0), q_shunt_kvar))
+
+
+def _v_set_pu(values: Mapping[str, float]) -> float:
+    # Some tables fill the column of voltages with 0, for not solved yet.
+    return values.get("v_set_pu", values.get("v_magnitude") or 1.0)
 
 
 def _branch(line: Entry, far_kv: float, columns: Columns) -> Branch:

@@ -1,9 +1,11 @@
 """What a column means and which unit it has, told from its heading."""
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from scenarios.formats.sheets.book import NameOf
 from scenarios.formats.sheets.sheet import column_key
 from scenarios.formats.table import DEFAULTS
 
@@ -19,6 +21,9 @@ AMPERE = {"a": 1.0, "amp": 1.0, "amps": 1.0, "ka": 1e3}
 KV = {"kv": 1.0, "v": 1e-3}
 PER_UNIT = {"pu": 1.0, "perunit": 1.0, "percent": 0.01}
 POWERS = KW | KVAR | KVA
+# The columns that describe a bus, and not a line.
+BUS_VALUES = {*DEFAULTS, "s_load", "power_factor", "q_generated", "capacitor", "v_magnitude"}
+BUS_VALUES -= {"tap", "s_max_kva"}
 
 _BUS = "(?:bus|node|nd|knoten)"
 _NUMBER = "(?:no|nr|num|number|id|name|index)"
@@ -36,7 +41,7 @@ def _load(words: str) -> str:
     return f"{before}(?:{words}){{1,2}}{_LOAD}{{0,2}}[pq]?l?{_AT_FAR_END}"
 
 
-_FROM = _end("from|fr|f|sending|send|sn|start|source|upstream|von", "1ia", "se|fb")
+_FROM = _end("from|fr|f|sending|send|sn(?=nd)|start|source|upstream|von", "1ia", "se|fb")
 _TO = _end("to|t|rec(?:ei|ie)v(?:ing|e)|recv|rec|rc|end|target|downstream|nach", "2jb", "re|tb")
 _STATUS = "(?:status|state|inservice|closed|switch)(?:10|01|(?:1closed|0open).*)?"
 _LIMIT = f"(?:max|maximum|thermal)?{_LINE}?(?:rating|capacity|limit)"
@@ -53,13 +58,13 @@ _MEANINGS: tuple[tuple[str, str, dict[str, float]], ...] = (
     ("half_b", "b2|12b|halfb|halflinecharging(?:susceptance|admittance)?", SIEMENS | PER_UNIT),
     ("b", f"(?:{_LINE}|br)?(?:b|bc|charging|susceptance)b?", SIEMENS | PER_UNIT),
     ("length", f"{_LINE}?(?:length|len|distance)|l(?=.)", KM),
-    ("tap", "tap|ratio|tapratio|turnsratio", PER_UNIT),
+    ("tap", "tap|(?:tap|turns|tr|transformer)?ratio", PER_UNIT),
     ("p_load_kw", _load("p|real|active"), KW | PER_UNIT),
     # Some published tables give it in kW too.
     ("q_load_kvar", _load("q|reactive"), KVAR | KW | PER_UNIT),
     ("p_load_kw", f"{_LOAD}?{_AT_FAR_END}(?=[km]?w)", KW),
     ("q_load_kvar", f"{_LOAD}?{_AT_FAR_END}(?=[km]?var)", KVAR),
-    ("s_load", "sl|sd|sload|(?:load|demand|s)(?=[km]?va)|apparentpower", KVA | PER_UNIT),
+    ("s_load", "sload|(?:load|demand|s[ld]?)(?=[km]?va|pu)|apparentpower", KVA | PER_UNIT),
     ("power_factor", "(?:load)?(?:pf|powerfactor|cosphi|cosφ)", {}),
     ("p_pv_kw", "p?(?:pv|dg|gen|generation|solar)(?:p|power|output)?|pg", KW | PER_UNIT),
     ("q_generated", "q(?:g|gen|dg)", KVAR | PER_UNIT),
@@ -72,6 +77,7 @@ _MEANINGS: tuple[tuple[str, str, dict[str, float]], ...] = (
     ("ampacity", f"imax|maxi|ampacity|(?:max|maximum|rated)current|(?:current)?{_LIMIT}", AMPERE),
     ("v_nom_kv", "(?:base|nominal|rated)?(?:v|u|voltage)?(?:n|nom|base)?(?=kv$)", KV),
     ("v_nom_kv", "(?:base|nominal|rated)voltage|[uv](?:n|nom|base)", KV),
+    ("v_magnitude", "v[mg]?|vmag|voltage(?:mag|magnitude)?", PER_UNIT),
     ("v_min_pu", "vmin", PER_UNIT),
     ("v_max_pu", "vmax", PER_UNIT),
     ("base", "(?:s?base|bases)(?=[km]va$)", KVA),
@@ -115,6 +121,7 @@ def meaning_of(written: str) -> Meaning | None:
         text = _BASE.sub("", text)
     if not (key := column_key(text)):
         return None
+    key = re.sub(r"^([km](?:w|var))(load|demand)$", r"\2\1", key)
     for name, pattern in _PATTERNS:
         if found := pattern.fullmatch(key):
             return Meaning(name, found["unit"], found.groupdict().get("per"), **bases)
@@ -129,11 +136,33 @@ def line_column(written: str) -> str | None:
 def load_column(written: str) -> str | None:
     """In a table of loads, MATPOWER's bus_i and a receiving bus are just the bus."""
     name = line_column(written)
-    return "bus" if name == "to" or column_key(written) == "busi" else name
+    if name == "to" or column_key(written) == "busi":
+        return "bus"
+    return name if name in (*BUS_VALUES, "bus", "type", "base", "r") else None
+
+
+def without_twins(cells: Iterable[object], name_of: NameOf) -> NameOf:
+    """Of one quantity in two units the plainer counts, and of a bus's number and name the first."""
+    chosen: dict[str, Meaning] = {}
+    twins = set()
+    headed = ((cell, meaning_of(cell[:200])) for cell in (str(each).strip() for each in cells))
+    known = [(cell, meaning) for cell, meaning in headed if meaning and cell[0] != "#"]
+    for written, meaning in sorted(
+        known, key=lambda pair: pair[1].unit in PER_UNIT or bool(pair[1].per)
+    ):
+        if (first := chosen.setdefault(name_of(written) or written, meaning)) is not meaning:
+            in_two_units = first.unit and meaning.unit and first[1:3] != meaning[1:3]
+            if in_two_units or (name_of(written) == "bus" and "name" in written.casefold()):
+                twins.add(written)
+    return lambda written: None if written in twins else name_of(written)
 
 
 def looks_electrical(written: str) -> bool:
     """Whether an unknown column has a unit that could change the power flow, and is no result."""
     words = re.findall(r"[^\W\d_]+", written[:200].casefold().replace("ω", " ohm"))
     has_unit = not {*POWERS, *OHM, "nf", "uf", "μf", "us", "μs"}.isdisjoint(words)
-    return has_unit and not re.search("loss|flow|result", " ".join(words))
+    return (
+        has_unit
+        and not meaning_of(written[:200])
+        and not re.search("loss|flow|result", " ".join(words))
+    )

@@ -4,27 +4,34 @@ import math
 from collections.abc import Iterator
 
 from scenarios.errors import InputError, some_of
-from scenarios.formats.lines.cells import TEXT_COLUMNS, Columns
-from scenarios.formats.lines.headings import line_column, load_column
+from scenarios.formats.lines.cells import TEXT_COLUMNS, Columns, is_blank
+from scenarios.formats.lines.headings import line_column, load_column, without_twins
 from scenarios.formats.sheets import Book, Sheet, open_book
-from scenarios.formats.table import DEFAULTS
+from scenarios.formats.sheets.book import Heading, NameOf
 from scenarios.reading import Reading, flag
 from scenarios.validation import MAX_BUSES
 
 LOADS = {"p_load_kw", "s_load"}
-# The columns that describe a bus, and not a line.
-BUS_VALUES = {*DEFAULTS, "s_load", "power_factor", "q_generated", "capacitor"} - {
-    "tap",
-    "s_max_kva",
-}
+_SOURCES = {"p_pv_kw", "q_generated", "capacitor", "s_inverter_kva"}
+
+
+def line_headings(book: Book) -> list[Heading]:
+    """One that lacks an end counts too, so that the message is about the right kind of table."""
+    return [
+        heading
+        for heading in book.headings(line_column, two_rows=True)
+        if (ends := len(heading.names & {"from", "to"})) == 2
+        or (ends and heading.names >= {"r", "x"})
+    ]
 
 
 def open_tables(book: Book, reading: Reading) -> tuple[Columns, Columns | None]:
     """The lines, and the loads if they are apart."""
-    found = [h for h in book.headings(line_column, two_rows=True) if h.names >= {"from", "to"}]
+    found = line_headings(book)
     heading = book.the_one([h for h in found if h.names >= {"r", "x"}] or found[:1])
-    lines = book.sheet(heading, line_column, TEXT_COLUMNS, max_rows=MAX_BUSES)
-    _require(lines, {"r": "R (ohm)", "x": "X (ohm)"})
+    lines = _sheet(book, heading, line_column)
+    _require(lines, {"from": "from", "to": "to", "r": "R (ohm)", "x": "X (ohm)"})
+    _refuse_further_sheets(book)
     if reading.loads is None:
         loads = _find_loads(book, other_than=[h.title for h in found])
     elif (loads := _find_loads(other := open_book(reading.loads), [])) is None:
@@ -50,6 +57,26 @@ def open_tables(book: Book, reading: Reading) -> tuple[Columns, Columns | None]:
     return tables[0], tables[1] if loads else None
 
 
+def _sheet(book: Book, heading: Heading, name_of: NameOf) -> Sheet:
+    name_of = without_twins(heading.cells, name_of)
+    return book.sheet(heading, name_of, TEXT_COLUMNS, max_rows=MAX_BUSES)
+
+
+def _refuse_further_sheets(book: Book) -> None:
+    for heading in book.headings(load_column, two_rows=True):
+        if (
+            "bus" in heading.names
+            and heading.names & _SOURCES
+            and not heading.names & {*LOADS, "r"}
+        ):
+            sheet = _sheet(book, heading, load_column)
+            if not all(is_blank(sheet, sheet.columns[n]) for n in _SOURCES & sheet.columns.keys()):
+                raise InputError(
+                    f"{book.source}: the sheet {heading.title!r} holds generators or capacitors; "
+                    "move them to columns beside the loads, or hide the sheet"
+                )
+
+
 def _find_loads(book: Book, other_than: list[str]) -> Sheet | None:
     found = [
         heading
@@ -59,7 +86,7 @@ def _find_loads(book: Book, other_than: list[str]) -> Sheet | None:
     ]
     if not found:
         return None
-    return book.sheet(book.the_one(found), load_column, TEXT_COLUMNS, max_rows=MAX_BUSES)
+    return _sheet(book, book.the_one(found), load_column)
 
 
 def _require(sheet: Sheet, examples: dict[str, str]) -> None:

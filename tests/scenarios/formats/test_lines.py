@@ -137,6 +137,9 @@ SAME = {
     "base in the header": "from,to,R (pu on 121 MVA),X (% on 121 MVA),MW,Mvar\n"
     "1,2,1.5,120,.9,.4\n2,3,2,140,.6,.3",
     "power factor": "from,to,R,X,P (kW),PF\n1,2,1.5,1.2,900,0.91381155\n2,3,2,1.4,600,0.89442719",
+    "two units": with_columns("R (pu),MW Load", "1.2397,0.9", "1.6529,0.6"),
+    "names in two cases": SMALL.replace("1,2,", "Total,Mill,", 1).replace("2,3,", "MILL,Farm,"),
+    "names that differ by case": SMALL.replace("1,2,", "s,a,", 1).replace("2,3,", "a,A,"),
     "results beside": with_columns("P loss (kW),Conductor", "30,Dog", "9,Mink"),
     "a tie": with_columns("Type", "section", "section") + "\n1,3,1,1,,,Tie",
 }
@@ -148,6 +151,7 @@ REFUSED = {
     "needless base": (SMALL, {"base_mva": 10}, "no column is in per unit"),
     "no loads": ("from,to,R,X\n1,2,1,1", {}, "has no loads.*--loads"),
     "loads twice": (SMALL, {"loads": INPUTS / "two-tables-loads.csv"}, "keep one"),
+    "no from": (SMALL.replace("From Bus", "Origin"), {}, "missing column: from;"),
     "no reactance": (SMALL.replace("X (ohm)", "Z"), {}, "missing column: X"),
     "unknown power": (
         with_columns("Wind (kW)", "0", "50"),
@@ -178,6 +182,22 @@ def test_other_ways_of_writing_give_the_same_loss(content):
 def test_doubtful_tables_are_refused_with_the_cause(content, options, cause):
     with pytest.raises(varmesh.InputError, match=cause):
         load(content, **{"kv": 11} | options)
+
+
+def test_the_loads_may_give_the_substations_voltage():
+    header = ("Bus ID", "Bus name", "Type", "Vm", "kW", "kvar")
+    rows = (1, "A", "PQ", 0.9, 5, 2), (2, "B", "Slack", 1.03, 0, 0)
+    loads = [dict(zip(header, row, strict=True)) for row in rows]
+    one, two = load("from,to,R,X\n1,2,1,1", kv=11, loads=loads).buses
+    assert (one.parent, one.v_set_pu, two.v_set_pu) == ("2", None, 1.03)
+
+
+def test_a_sheet_of_generators_is_not_skipped():
+    with pd.ExcelWriter("feeder.xlsx") as book:
+        pd.read_csv(INPUTS / "from-to.csv").to_excel(book, sheet_name="lines")
+        pd.DataFrame({"bus": [3], "Pg (kW)": [200]}).to_excel(book, sheet_name="DG")
+    with pytest.raises(varmesh.InputError, match="the sheet 'DG' holds generators"):
+        varmesh.load("feeder.xlsx", kv=11)
 
 
 def test_substations_can_be_named():
