@@ -1,6 +1,7 @@
 """The product as users install it: no extras, no source tree, another folder."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -28,6 +29,12 @@ def test_it_runs_from_a_wheel_and_from_a_git_url(tmp_path):
         assert result["verified"]
         assert len({bus["pid"] for bus in result["buses"]}) == 33
         assert "plotly" in (tmp_path / "out/report.html").read_text()
+
+    shutil.copy(ROOT / "examples" / "gradient.py", tmp_path)
+    flags = ("--algorithm", "gradient:Gradient", "--json")
+    result = json.loads(call(varmesh, "run", BARAN_WU, *flags).stdout)
+    assert (result["verified"], result["polished"]) == (True, False)
+    assert len({bus["pid"] for bus in result["buses"]}) == 33
 
     (tmp_path / "net.json").write_text(
         '{"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": {"bus": 0}}'
