@@ -15,29 +15,27 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from coordinator.verify.curved import Indices
+from coordinator.verify.damping import FLAT_SLOPE, Damping
 from coordinator.verify.problem import ScaledProblem, sparse_from
 from scenarios.tree import Vector
 
-MAX_STEPS = 120
+MAX_STEPS, MAX_DAMPED_STEPS = 120, 300
 # Of the mean rating: the step at which to stop, and the one accepted when rounding prevents that.
 STEP_TOLERANCE = 1e-7
 NOISY_STEP_TOLERANCE = 1e-5
-# Where the optimum is flat, a damped step of this size is driven by no slope worth following.
-FLAT_STEP_TOLERANCE = 1e-3
 EQUATION_TOLERANCE = 1e-10
 # A bound this near is met. Going nearer would only make the linear system singular.
 LEAST_SLACK = 1e-12
 # A product of slack and dual within this factor of its floor has arrived.
 FLOOR_BAND = 100.0
+# The gap goes to the one that damping asks for, if it is within these factors.
+FASTEST_FALL, FASTEST_RISE = 0.02, 10.0
 # Among equal optima, the pull to zero, as a share of the least resistance.
 TIE_BREAK = 1e-6
 # The pull to an anchor must beat rounding. It hides only about this share of the anchor's error.
 ANCHOR_PULL = 1e-3
-# With curtailment or ratings the optimum can be flat whatever the resistances. There the pull to an
-# anchor is this share of the cost per kVA, and without one a smaller share damps each step.
-FLAT_PULL, FLAT_DAMPING = 1e-5, 1e-7
 # Where more current would pay, this share of its resistance stands in for its curvature.
-LEAST_CURVATURE, LEAST_FLAT_CURVATURE = 1e-3, 1e-6
+LEAST_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +93,10 @@ class _Path:
         least_cost = problem.least_r / problem.cost_kw
         share = TIE_BREAK if anchor is None else ANCHOR_PULL
         self.pull = share * least_cost * problem.control_kva**2 * (not problem.unique)
-        self.damping, self.noisy_step = np.zeros_like(start), NOISY_STEP_TOLERANCE
+        self.damping, self.anchored = None, anchor is not None
         if problem.extended:
-            sizes = problem.control_kva / problem.control_kva.sum()
-            self.pull, self.damping = FLAT_PULL * sizes * (anchor is not None), FLAT_DAMPING * sizes
-            self.noisy_step = FLAT_STEP_TOLERANCE if anchor is None else NOISY_STEP_TOLERANCE
+            self.damping = Damping(problem.control_kva, slice(3 * count, problem.size))
+            self.pull = np.zeros_like(start)
         self.anchor = np.zeros_like(start) if anchor is None else anchor
         smallest_kvar = min(problem.mean_rating_kva or 1.0, problem.base_kva.max())
         self.final_gap = least_cost * (STEP_TOLERANCE * smallest_kvar) ** 2
@@ -154,13 +151,17 @@ class _Path:
         self.slacks = np.concatenate([slacks, violations])
         self.duals = np.concatenate([duals, problem.violation_price - duals[:limit_count]])
         self.max_steps = MAX_STEPS // 3 if near else MAX_STEPS
+        if self.damping:
+            self.max_steps = MAX_DAMPED_STEPS
 
     def follow(self) -> Polished:
         """Mehrotra's predictor and corrector, until the setpoints stand still."""
         converged, noisy_steps, last_gap = False, 0, np.inf
         for _ in range(self.max_steps):
             floors = np.maximum(LEAST_SLACK * self.duals, self.final_gap)
-            products = self.slacks * self.duals
+            gap = np.maximum(self.slacks * self.duals - FLOOR_BAND * floors, 0.0).sum()
+            if self.damping and self.anchored:
+                self.pull = self.damping.pull(gap)
             try:
                 self._linearise()
             except RuntimeError:  # SuperLU found the system singular
@@ -169,21 +170,26 @@ class _Path:
             if not np.isfinite(step.unknowns).all():
                 break
 
-            gap = np.maximum(products - FLOOR_BAND * floors, 0.0).sum()
-            settled = gap == 0.0 and self.residual <= EQUATION_TOLERANCE
+            least_gap = self.damping.least_gap(step.unknowns) if self.damping else 0.0
+            settled = gap == least_gap == 0.0 and self.residual <= EQUATION_TOLERANCE
             moved_kvar = abs(step.unknowns[self.at_controls] * self.problem.control_kva).max(
                 initial=0.0
             )
             moved = moved_kvar / (self.problem.mean_rating_kva or 1.0)
-            noisy_steps += bool(settled and moved <= self.noisy_step)
+            noisy_steps += bool(settled and moved <= NOISY_STEP_TOLERANCE)
             if (settled and moved <= STEP_TOLERANCE) or noisy_steps > 5:
                 converged = True
                 break
 
-            if gap > 0.0:
+            if least_gap > FASTEST_FALL * gap:
+                wanted = min(least_gap, FASTEST_RISE * max(gap, FLAT_SLOPE))
+                step = self._newton_step(np.maximum(wanted / len(floors), floors))
+            elif gap > 0.0:
                 step = self._corrected(step, floors, gap, stalled=gap > 0.9 * last_gap)
             last_gap = gap
-            self._advance(step)
+            length = self._advance(step)
+            if self.damping:
+                self.damping.adapt(length, gap_closed=gap == least_gap == 0.0)
 
         prices = self.duals[: self.limit_count] / self.problem.violation_price
         rating_prices, v_prices = np.split(prices, [self.bounds.start])
@@ -255,7 +261,7 @@ class _Path:
         self.stiffness = 1.0 / give[self.bounds]
         diagonal = np.bincount(self.bounded, self.stiffness, size).astype(np.float64)
         diagonal[self.equations[2]] += problem.v_weight / 2.0
-        diagonal[self.at_controls] += self.pull + self.damping
+        diagonal[self.at_controls] += self.pull
         halves = [(size + problem.matrix.row, problem.matrix.col, problem.matrix.data)]
         entries = []
 
@@ -273,9 +279,10 @@ class _Path:
         self.rhs = -np.concatenate([gradient, residual, np.zeros(len(self.curved))])
 
         # Where more current would pay, its negative curvature is left out, so that steps lead to
-        # a minimum and never to a saddle.
-        least = LEAST_FLAT_CURVATURE if problem.extended else LEAST_CURVATURE
-        curvature = 2.0 * np.maximum(current_cost, least * problem.line_cost) / sent
+        # a minimum and never to a saddle. Damping does that too, and keeps the curvature.
+        if not self.damping:
+            current_cost = np.maximum(current_cost, LEAST_CURVATURE * problem.line_cost)
+        curvature = 2.0 * current_cost / sent
         by_p, by_q = -problem.sent_ratio * p / sent, -problem.sent_ratio * q / sent
         at_p, at_q, at_sent = self.in_current
         diagonal[at_p] += curvature
@@ -292,6 +299,8 @@ class _Path:
         entries += [(everywhere, everywhere, diagonal), *halves]
         entries += [(columns, rows, values) for rows, columns, values in halves]
         self.system = sparse_from(entries, (len(self.rhs), len(self.rhs))).tocsc()
+        if self.damping:
+            self.system = self.damping.applied(self.system, curvature, give[self.curved])
         self.factors = splu(self.system, relax=1, panel_size=1)
 
     def _newton_step(self, targets: Vector) -> _Step:
@@ -320,7 +329,7 @@ class _Path:
         falls = np.minimum(step.slacks / self.slacks, step.duals / self.duals)
         return float(-1.0 / falls.min(initial=-1.0))
 
-    def _advance(self, step: _Step) -> None:
+    def _advance(self, step: _Step) -> float:
         falls = np.minimum(step.slacks / self.slacks, step.duals / self.duals)
         length = min(1.0, -0.999 / falls.min(initial=-0.5))
         if self.problem.exact:
@@ -333,3 +342,4 @@ class _Path:
         self.prices += length * step.prices
         self.slacks += length * step.slacks
         self.duals += length * step.duals
+        return float(length)

@@ -87,7 +87,9 @@ def descend(
 
 def search(problem: ScaledProblem, controls: Vector) -> Candidate | None:
     """The best optimum reached from `controls` and, if there can be several, from other starts."""
-    starts = [controls, problem.control_min, problem.control_max] if problem.exact else [controls]
+    # Under curtailment the first steps lead far inside all bounds, from any start.
+    several = problem.exact and not problem.scope.curtail
+    starts = [controls, problem.control_min, problem.control_max] if several else [controls]
     return _best([descend(problem, start, near=False) for start in starts])
 
 

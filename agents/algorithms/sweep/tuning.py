@@ -110,8 +110,12 @@ ROOMY_LENGTH, WARM_BARRIER_GROWTH, WIDEST_WARM_BARRIER = 0.5, 30.0, 0.02
 SHARE_OF_ROOM = 0.99
 # Steps shorter than this mean that the limits are out of reach, or that the start was poor.
 JAMMED_LENGTH = 0.03
-# Damping grows quickly, since each try costs a trip. It falls slowly, so that steps do not cycle.
-FIRST_DAMPING, DAMPING_GROWTH, DAMPING_DECAY = 1e-3, 8.0, 3.0
+# Damping grows quickly, since each try costs a trip. After that it serves as a trust region.
+FIRST_DAMPING, DAMPING_GROWTH = 1e-3, 4.0
+DAMPING_AFTER_LONG_STEP, DAMPING_AFTER_SHORT_STEP = 1.0 / 3.0, 2.0
+# While damped steps still go downhill, μ stays at this share of the slope, or grows towards it by
+# at most this factor. Under a smaller barrier each bound that is met would cost several steps.
+BARRIER_PER_SLOPE, MOST_CENTRING = 0.2, 10.0
 # A flat optimum makes an inverter's answer endless, and a binding limit its stiffness. These keep
 # the product of the two within the digits of a float. They do not move the optimum.
 LEAST_DAMPING, LEAST_SLACK = 4e-7, 1e-8

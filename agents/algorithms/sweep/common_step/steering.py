@@ -70,11 +70,14 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
     def _damping_kw_per_kva(self) -> float:
         return max(self._damping, tuning.LEAST_DAMPING) * self._scale.inverter_weight
 
+    def _more_damping(self) -> float:
+        return max(self._damping, tuning.LEAST_DAMPING) * tuning.DAMPING_GROWTH
+
     def _judge_inertia(self, total: CommonUp) -> CommonDown:
         self._barrier = total.gap_kw / total.weight_kw if total.weight_kw else 0.0
         if total.negative_eigenvalues > 0:
             first = tuning.FIRST_DAMPING * max(self._barrier, 1.0)
-            self._damping = max(self._damping * tuning.DAMPING_GROWTH, first)
+            self._damping = self._more_damping() if self._damping else first
             return CommonDown(Order.DAMP, damping=self._damping_kw_per_kva())
         self._standing = total
         return CommonDown(Order.PREDICT, barrier=self._barrier)
@@ -93,6 +96,11 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
         left = 1.0 - length + length * length * total.gap_bend_kw / standing.gap_kw
         least = max(attempt.least_centring, tuning.LAST_BARRIER / barrier)
         centring = min(max(min(left, 1.0) ** 3, least), 1.0)
+        if self._damping:
+            # Not convex, so the prediction is a poor guide, and there may still be far to go.
+            slope = self._damping * min(total.moved_kva / self._rating_kva, 1.0)
+            roomy = min(tuning.BARRIER_PER_SLOPE * slope / barrier, tuning.MOST_CENTRING)
+            centring, length = max(centring, roomy), 0.0
         return CommonDown(Order.CORRECT, centring * barrier, centring, length)
 
     def _has_converged(self, total: CommonUp) -> bool:
@@ -108,5 +116,11 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
         length = tuning.SHARE_OF_ROOM / max(total.overshoot, tuning.SHARE_OF_ROOM)
         self._steps += 1
         self._short_steps = self._short_steps + 1 if length < tuning.JAMMED_LENGTH else 0
-        self._damping /= tuning.DAMPING_DECAY
+        if self._barrier <= tuning.FLAT_BARRIER:
+            # The gap has closed, so this is a crawl along a flat valley, which damping ends.
+            self._damping = self._more_damping()
+        elif length >= tuning.ROOMY_LENGTH:
+            self._damping *= tuning.DAMPING_AFTER_LONG_STEP
+        else:
+            self._damping *= tuning.DAMPING_AFTER_SHORT_STEP
         return CommonDown(Order.STEP, length=length, damping=self._damping_kw_per_kva())
