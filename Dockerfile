@@ -27,7 +27,7 @@ FROM base AS agent
 ENTRYPOINT ["varmesh"]
 COPY --from=package /opt/varmesh /opt/varmesh
 # The official base has no compiled library, and every container would compile its part again.
-RUN varmesh agent --help > /dev/null
+RUN varmesh agent --help > /dev/null && python3 -c "import encodings.idna"
 USER 65534:65534
 
 # The large layer comes late, since on some engines a step takes longer the more files there are.

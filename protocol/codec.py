@@ -96,5 +96,11 @@ def decode_batch(data: bytes) -> list[Message]:
     return [decode(item) for item in encoded]
 
 
+def prepare_decoders() -> None:
+    """Make them all now, so that processes forked from this one share them."""
+    for name in _kinds:
+        _new_decoder(name)
+
+
 def _new_decoder(name: str) -> Callable[[Raw], Message]:
     return _decoders.setdefault(name, msgpack.Decoder(_kinds[name]).decode)

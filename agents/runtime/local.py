@@ -10,7 +10,7 @@ from agents.runtime.control import ControlChannel
 from agents.runtime.host import Host
 from agents.runtime.supervisor import ForkServer, Parent, Spawner, Supervisor, can_fork
 from agents.runtime.worker import Worker
-from protocol.codec import Message
+from protocol.codec import Message, prepare_decoders
 from protocol.membership import Exit, Join
 from protocol.transport import sockets
 
@@ -26,7 +26,12 @@ class LocalStart(NamedTuple):
 
 def local_supervisor(parcel: str) -> Supervisor:
     """Its children take a `LocalStart`. One that cannot work tells why."""
-    return ForkServer(_work, unpack_algorithm, parcel) if can_fork() else Spawner(_work)
+    return ForkServer(_work, _prepare, parcel) if can_fork() else Spawner(_work)
+
+
+def _prepare(parcel: str) -> None:
+    unpack_algorithm(parcel)
+    prepare_decoders()
 
 
 def _work(argument: list[Any], parent: Parent) -> None:
