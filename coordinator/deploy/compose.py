@@ -132,6 +132,10 @@ def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Itera
     if (algorithm := specs[0].agents[0].rules.algorithm) not in ALGORITHMS:
         yield f"Name the package of {algorithm} in ALGORITHM_PACKAGES when the images are built."
     if swarm:
+        yield (
+            "Build the images in a clone of varmesh, with `VARMESH_REGISTRY=varmesh.invalid/ "
+            "docker compose build`, or with your own registry in that variable."
+        )
         return
     if advice := memory_advice(len(specs)):
         yield f"{advice}."

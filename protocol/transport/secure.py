@@ -148,20 +148,20 @@ class Dialler:
         self._dialled: Address | None = None
         self.connected = False
         self._failures, self._failed_at_s = 0, 0.0
-        self._greeted = False
+        self._greetings = 0
         self._look_up: threading.Thread | None = None
         self._look_up_at_s = 0.0
 
     def is_rejected(self) -> bool:
         """Whether the peer is there, and will not have this key. This may block for a moment.
 
-        A forwarded port with nothing behind it fails a handshake just as a wrong key does.
+        A forwarded port with nothing behind it fails a handshake just as a wrong key does. So only
+        failures between two of ZeroMQ's greetings count.
         """
-        if self._failures < FAILURES_BEFORE_WARNING or not self._dialled:
-            self._greeted = False
-        elif not self._greeted:
-            self._greeted = _greets_as_zeromq(self._dialled)
-        return self._greeted
+        if self._failures >= FAILURES_BEFORE_WARNING and self._dialled:
+            self._greetings = self._greetings + 1 if _greets_as_zeromq(self._dialled) else 0
+            self._failures = 0
+        return self._greetings >= 2
 
     def aim(self, address: Address, peer_key: str) -> None:
         if (address, peer_key) != self._target:
@@ -180,7 +180,7 @@ class Dialler:
         for event in self._monitor.events():
             self.connected = event == _CONNECTED
             if self.connected:
-                self._failures, failure = 0, None
+                self._failures, self._greetings, failure = 0, 0, None
             elif event != _DISCONNECTED:
                 failure = event
                 self._count_failure()

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from coordinator.runtime.engines.capacity import SPARE_FILES
 from coordinator.runtime.engines.workers import POLL_SLICE_S, Slot, WorkerEngine
 from protocol.codec import MalformedError, Message, VersionError, decode_batch
 from protocol.control import Command, Final, Halt, Report, Samples
@@ -24,7 +25,7 @@ from protocol.membership import (
 )
 from protocol.transport.addresses import Address
 from protocol.transport.secure import Gate, Warn, once_each, peer_of
-from protocol.transport.sockets import SetupError
+from protocol.transport.sockets import SetupError, allow_open_files
 from scenarios.errors import InputError, some_of
 
 MAX_MESSAGE_BYTES = 4 * 2**20
@@ -85,6 +86,12 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
     """A subclass says which worker may hold which buses."""
 
     def __init__(self, specs: Sequence[HostSpec], options: ListenOptions) -> None:
+        needed = len(specs) + SPARE_FILES
+        if (allowed := allow_open_files(needed)) < needed:
+            raise InputError(
+                f"{len(specs):,} agents take {needed:,} open files of the coordinator, and the "
+                f"limit is {allowed:,}; raise it, as with `ulimit -n {needed}`"
+            )
         super().__init__([RemoteSlot(spec) for spec in specs], MAX_MESSAGE_BYTES)
         self._options, self._warn = options, once_each(options.say)
         self._by_key: dict[str, RemoteSlot] = {}

@@ -169,12 +169,17 @@ def test_a_forwarded_port_with_nothing_behind_it_is_no_rejection(site):
         sockets.open_socket(context, zmq.DEALER, 1000) as dealer,
     ):
         forwarder.settimeout(30)
-        said = []
+        said, address, key = [], Address("127.0.0.1", site.port), new_secret_key()
         dialler = secure.Dialler(dealer, new_secret_key(), "The peer", said.append)
-        dialler.aim(Address("127.0.0.1", site.port), public_key_of(new_secret_key()))
+        dialler.aim(address, public_key_of(key))
         while not said:
             forwarder.accept()[0].close()
             dialler.tend()
-        rejected = dialler.is_rejected()
+        # The coordinator comes up behind it, and is as yet too busy to answer.
+        forwarder.close()
+        with sockets.open_socket(context, zmq.ROUTER, 1000) as router:
+            gate = secure.Gate(router, address, key, lambda _: True, said.append)
+            verdicts = [dialler.is_rejected() for _ in range(3)]
+            gate.close()
         dialler.close()
-    assert not rejected
+    assert not any(verdicts)
