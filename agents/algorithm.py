@@ -8,6 +8,7 @@ from agents.model.site import Site, site_of
 from agents.model.survey import Survey, take_survey
 from protocol.control import Status
 from protocol.local import BusData, Rules
+from protocol.three_phase import Shares
 
 
 class Algorithm(ABC):
@@ -46,6 +47,8 @@ class Algorithm(ABC):
         self.q_kvar = 0.0
         # The real power that the inverter gives up, where `rules.curtail` allows that.
         self.curtailed_kw = 0.0
+        # On a three-phase feeder, each inverter's share of those two.
+        self.shares: Shares = ()
 
     @property
     def setpoint_kvar(self) -> float:

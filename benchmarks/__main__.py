@@ -4,7 +4,7 @@ import click
 
 BENCHMARKS = (
     "commands", "rounds", "optimum", "algorithms", "trips", "growth", "dashboard", "tracking",
-    "delays",
+    "delays", "three_phase",
 )  # fmt: skip
 
 

@@ -31,5 +31,6 @@ def execute(
         problem, reference = narrow_to_chosen(problem, reference, solve)
     step = reference.assess(problem.final_feeder, solve)
     virtual_s = solve.elapsed_s if session.engine.virtual else None
-    result = judge(problem, step, session, Seconds(session.startup_s, session.solve_s, virtual_s))
+    seconds = Seconds(session.startup_s, session.solve_s, virtual_s)
+    result = judge(problem, step, reference.explain(problem.final_feeder), session, seconds)
     return Run(problem, step.optimum, result, session.trace)

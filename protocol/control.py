@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from protocol.codec import wire
 from protocol.local import BusData
+from protocol.three_phase import Shares
 
 
 class Status(StrEnum):
@@ -56,6 +57,7 @@ class Sample(NamedTuple):
     messages: int = 0
     hops: int = 0
     curtailed_kw: float = 0.0
+    shares: Shares = ()  # on a three-phase feeder
 
 
 class Phase(IntEnum):
@@ -148,6 +150,7 @@ class Final(NamedTuple):
     # The real power given up beside `q_kvar`, and beside `applied_kvar`.
     curtailed_kw: float = 0.0
     applied_curtailed_kw: float = 0.0
+    shares: Shares = ()  # on a three-phase feeder, of `curtailed_kw` and `q_kvar`
 
 
 Report = Samples | Arrived | Final

@@ -19,6 +19,8 @@ Under curtailment, each kW that an inverter gives up adds to p_net and costs its
 import math
 from typing import NamedTuple
 
+from protocol.three_phase import Phases, Shares
+
 NO_PARENT = -1
 POLISH_AFTER_ROUNDS = 5000
 NEVER = -1
@@ -80,6 +82,8 @@ class BusData(NamedTuple):
     # The rating of the line from the parent. Without `rated_ends` it means ℓ ≤ s_max_kva².
     s_max_kva: float | None = None
     rated_ends: tuple[RatedEnd, ...] = ()
+    # On a three-phase feeder, the branch and elements; the powers above are then only totals.
+    phases: Phases | None = None
 
     @property
     def q_range_kvar(self) -> tuple[float, float]:
@@ -102,7 +106,11 @@ class BusData(NamedTuple):
     @property
     def local_setpoint_kvar(self) -> float:
         """The paper's local policy: cover the bus's own reactive load as far as possible."""
-        return self.clip(self.q_load_kvar)
+        return sum(q for _, q in self.local_shares) if self.phases else self.clip(self.q_load_kvar)
+
+    @property
+    def local_shares(self) -> Shares:
+        return tuple((0.0, each.local_setpoint_kvar) for each in self.inverter_data)
 
     def clip_curtailment(self, kw: float) -> float:
         """The nearest amount that the inverter can give up. NaN counts as 0."""
@@ -115,6 +123,32 @@ class BusData(NamedTuple):
         p_kw = self.p_pv_kw - kw
         headroom = math.sqrt(max(self.rating_kva**2 - p_kw**2, 0.0))
         return self._replace(p_net_kw=self.p_net_kw + kw, p_pv_kw=p_kw, headroom_kvar=headroom)
+
+    @property
+    def inverter_data(self) -> tuple["BusData", ...]:
+        """A three-phase bus's inverters, each as a bus with that one and its share of the load."""
+        if not (phases := self.phases):
+            return ()
+        return tuple(
+            self._replace(
+                name=each.device.name,
+                q_load_kvar=phases.load_beside_kvar(each),
+                rating_kva=each.rating_kva,
+                headroom_kvar=each.headroom_kvar,
+                q_min_kvar=each.q_min_kvar,
+                q_max_kvar=each.q_max_kvar,
+                p_pv_kw=each.available_kw,
+                phases=None,
+            )
+            for each in phases.inverters
+        )
+
+    def clip_shares(self, shares: Shares) -> Shares:
+        """The nearest that each inverter can hold."""
+        return tuple(
+            (each.clip_curtailment(kw), each.curtailed_by(kw).clip(q_kvar))
+            for each, (kw, q_kvar) in zip(self.inverter_data, shares, strict=False)
+        )
 
     def clip(self, q_kvar: float) -> float:
         """The nearest setpoint that the inverter can hold. NaN counts as 0."""

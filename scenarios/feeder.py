@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from protocol.local import NO_PARENT, BusData, RatedEnd
 from scenarios.errors import counted
@@ -15,6 +15,9 @@ from scenarios.reading import Reading
 
 if TYPE_CHECKING:
     from scenarios.tree import FeederArrays
+
+Values = Sequence[float]
+BusValues = tuple[Values, Values | None]
 
 DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
@@ -86,6 +89,8 @@ class Feeder:
     reread: "Callable[[Reading], Feeder] | None" = field(default=None, compare=False)
     # What to check if the voltage collapses.
     units: str = field(default=TABLE_UNITS, compare=False)
+
+    three_phase: ClassVar[bool] = False
 
     def __len__(self) -> int:
         return len(self.buses)
@@ -170,6 +175,36 @@ class Feeder:
             bus = self.buses[bus_id]
             data[bus_id] = _local_data(bus, bus.v_nom_kv or data[self.parent_ids[bus_id]].v_nom_kv)
         return tuple(data[bus_id] for bus_id in range(len(self)))
+
+    @property
+    def controls(self) -> tuple[BusData, ...]:
+        """What takes a setpoint. Here that is each bus; on three phases, each inverter."""
+        return self.local_data
+
+    def by_bus(self, q_kvar: Values, curtailed_kw: Values | None = None) -> BusValues:
+        """The buses' setpoints and curtailed kW, from those of the `controls`."""
+        return q_kvar, curtailed_kw
+
+    def by_control(self, q_kvar: Values, curtailed_kw: Values | None = None) -> BusValues:
+        """The reverse of `by_bus`."""
+        return q_kvar, curtailed_kw
+
+    def clipped(self, q_kvar: Values, curtailed_kw: Values | None = None) -> BusValues:
+        """The nearest setpoints that the inverters can hold, by bus."""
+        q_kvar, asked_kw = self.by_control(q_kvar, curtailed_kw)
+        kw = list(map(BusData.clip_curtailment, self.controls, asked_kw or [0.0] * len(q_kvar)))
+        ranges = map(BusData.curtailed_by, self.controls, kw)
+        return self.by_bus(list(map(BusData.clip, ranges, q_kvar)), kw)
+
+    @property
+    def idle_kvar(self) -> Values:
+        """By bus, with no control."""
+        return self.by_bus([each.clip(0.0) for each in self.controls])[0]
+
+    @property
+    def local_kvar(self) -> Values:
+        """By bus, under the local policy."""
+        return self.by_bus([each.local_setpoint_kvar for each in self.controls])[0]
 
     @cached_property
     def arrays(self) -> "FeederArrays":

@@ -81,6 +81,8 @@ def measure(
     feeder: Feeder, q_kvar: Setpoints, p_kw: Setpoints | None = None
 ) -> tuple[BusData, ...]:
     """Each bus's data with what its meters read; `measured` stays None if the voltage collapses."""
+    if feeder.three_phase:  # its agents use no meters
+        return feeder.local_data
     try:
         flow = exact_flow(feeder, q_kvar, p_kw)
     except VoltageCollapseError:

@@ -23,12 +23,16 @@ from scenarios.formats.table import is_bus_table, read_table, write_table
 from scenarios.loaded import with_options
 from scenarios.placement import place_inverters
 from scenarios.reading import Reading
+from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.validation import validate
 
 __all__ = ["apply_setpoints", "load_feeder", "write_back"]
 
 _MATPOWER_SUFFIXES = (".m", ".mat")
-_KINDS = "case1 to case7, a table (.csv, .tsv, .xlsx), pandapower .json, or MATPOWER .m or .mat"
+_KINDS = (
+    "case1 to case7, a table (.csv, .tsv, .xlsx), pandapower .json, MATPOWER .m or .mat, or "
+    "OpenDSS .dss"
+)
 _ADVICE = {
     **dict.fromkeys((".xls", ".ods", ".numbers"), "save the table as .xlsx or .csv"),
     **dict.fromkeys((".p", ".pkl", ".pickle"), "loading a pickle can run code; save it by to_json"),
@@ -38,6 +42,10 @@ _ADVICE = {
 def load_feeder(source: Any, reading: Reading | None = None) -> Feeder:
     """A valid feeder from a case's name, a path, a table in memory, a net or a Feeder."""
     reading = reading or Reading()
+    if isinstance(source, ThreePhaseFeeder) or _is_script(source):
+        from scenarios.formats.opendss.reader import load_three_phase
+
+        return load_three_phase(source, reading)
     if isinstance(source, Feeder):
         feeder = with_options(source, reading)
     else:
@@ -58,6 +66,8 @@ def write_back(
     A table of lines comes back as a feeder table.
     """
     source = Path(source_path)
+    if _is_script(source):
+        raise InputError(f"{source}: a bus may have several inverters; run with `out` instead")
     suffix = source.suffix.lower()
     path = Path(out_dir) / f"{source.stem}_setpoints{'.xlsx' if suffix == '.xlsm' else suffix}"
     p_kw_by_bus = p_kw_by_bus_name or {}
@@ -72,6 +82,10 @@ def write_back(
     else:
         return None
     return path
+
+
+def _is_script(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".dss"
 
 
 def _read(source: Any, reading: Reading) -> Feeder:

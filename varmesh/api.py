@@ -9,13 +9,16 @@ from coordinator.config.settings import FEEDER_OPTIONS
 from coordinator.experiments.track.job import TrackJob
 from coordinator.experiments.track.task import pose_task
 from coordinator.job import Job, R, RunJob
+from coordinator.results.grid import AnyFlow
 from coordinator.results.result import Result
 from coordinator.results.track import TrackResult, TrackWatcher
 from coordinator.runtime.interrupts import deferred_interrupts
 from coordinator.runtime.progress import Progress
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
-from scenarios.powerflow import Flow, exact_flow
+from scenarios.powerflow import exact_flow
+from scenarios.three_phase.feeder import ThreePhaseFeeder
+from scenarios.three_phase.powerflow import three_phase_flow
 
 
 def load(source: Any, **options: Any) -> Feeder:
@@ -28,9 +31,11 @@ def load(source: Any, **options: Any) -> Feeder:
     return open_source(source, options)[1]
 
 
-def flow(source: Any, **options: Any) -> Flow:
+def flow(source: Any, **options: Any) -> AnyFlow:
     """The exact power flow of a feeder as it is given. Raises VoltageCollapseError."""
     feeder = load(source, **options)
+    if isinstance(feeder, ThreePhaseFeeder):
+        return three_phase_flow(feeder)
     return exact_flow(feeder, [bus.q_set_kvar for bus in feeder.buses])
 
 

@@ -8,8 +8,9 @@ An agent that has finished keeps listening, since it may yet be asked to go agai
 
 import math
 from collections.abc import Coroutine, Sequence
+from importlib.util import find_spec
 
-from agents.algorithms import load_algorithm
+from agents.algorithms import AlgorithmError, load_algorithm
 from agents.model.neighbourhood import Neighbourhood
 from agents.selection import Selection
 from agents.stopping import Solver
@@ -53,6 +54,8 @@ class Agent:
         self.net.bias_kvar = bias_kvar
         self._slowdowns = [(each.round_s, Window(each)) for each in slowdowns]
         self.net.slowness_s = self._slowness_s if slowdowns else None
+        if spec.bus.phases and not find_spec("numpy"):
+            raise AlgorithmError("sweep needs numpy on three phases; see docs/three-phase.md")
         kind = load_algorithm(spec.rules.algorithm)
         self.algorithm = kind(spec.bus, spec.rules, self.net, spec.memory)
         self._solver = Solver(self.algorithm)
@@ -222,7 +225,8 @@ class Agent:
         net, residuals = self.net, self._solver.in_charge.residuals()
         self._sampled_round = net.attempt_rounds
         state = net.attempt_rounds, self.q_kvar, *residuals
-        self._samples.append(Sample(*state, net.now_s, net.messages, net.hops, self.curtailed_kw))
+        spent = net.now_s, net.messages, net.hops
+        self._samples.append(Sample(*state, *spent, self.curtailed_kw, self.algorithm.shares))
         if len(self._samples) == SAMPLES_PER_REPORT:
             self.flush_samples()
 
@@ -263,5 +267,6 @@ class Agent:
             handover=self._solver.handover,
             curtailed_kw=curtailed_kw,
             applied_curtailed_kw=self._applied_curtailed_kw,
+            shares=bus.local_shares if lost else algorithm.shares,
         )
         self.reports.append(self.final)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from agents.algorithms import AlgorithmError
@@ -24,14 +25,20 @@ class LocalStart(NamedTuple):
     parcel: str  # the algorithm, from `pack_algorithm`
 
 
-def local_supervisor(parcel: str) -> Supervisor:
+def local_supervisor(parcel: str, three_phase: bool = False) -> Supervisor:
     """Its children take a `LocalStart`. One that cannot work tells why."""
-    return ForkServer(_work, _prepare, parcel) if can_fork() else Spawner(_work)
+    prepare = _prepare_with_numpy if three_phase else _prepare
+    return ForkServer(_work, prepare, parcel) if can_fork() else Spawner(_work)
 
 
 def _prepare(parcel: str) -> None:
     unpack_algorithm(parcel)
     prepare_decoders()
+
+
+def _prepare_with_numpy(parcel: str) -> None:
+    import_module("agents.algorithms.sweep.three_phase.block")
+    _prepare(parcel)
 
 
 def _work(argument: list[Any], parent: Parent) -> None:

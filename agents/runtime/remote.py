@@ -52,6 +52,7 @@ class Ending(NamedTuple):
     alone: bool = False  # it ended without the coordinator
     trouble: str | None = None  # why it left before the end
     misconfigured: bool = False
+    inverters: tuple[tuple[str, float, float], ...] = ()  # on three phases: name, kW and kvar
     curtailed_kw: float = 0.0
 
 
@@ -131,7 +132,9 @@ def _ending_of(agent: Agent, ending: Ending) -> Ending:
     bus = agent.algorithm.bus
     if final := agent.final:
         ended = Ending(bus.name, final.status, final.q_kvar, final.rounds, ending.alone)
-        return ended._replace(curtailed_kw=final.curtailed_kw)
+        shares = zip(bus.phases.inverters if bus.phases else (), final.shares, strict=False)
+        inverters = tuple((x.device.name, x.available_kw - kw, q) for x, (kw, q) in shares)
+        return ended._replace(inverters=inverters, curtailed_kw=final.curtailed_kw)
     if not agent.solving:
         return ending._replace(bus=bus.name)
     ending = ending._replace(bus=bus.name, status=Status.INTERRUPTED.value, rounds=agent.net.round)

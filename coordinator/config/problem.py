@@ -10,6 +10,7 @@ from coordinator.config.fault_plan import FaultPlan, plan_faults
 from coordinator.config.options import accepted
 from coordinator.config.scenario import read_scenario
 from coordinator.config.settings import (
+    EXACT_SWEEP,
     FEEDER_OPTIONS,
     Settings,
     settings_from,
@@ -62,11 +63,15 @@ def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Fe
     given |= accepted(Settings, with_adopted_algorithm(options), "options")
     settings = settings_from(given)
     feeder = load_feeder(source, Reading(**{k: getattr(settings, k) for k in FEEDER_OPTIONS}))
+    if feeder.three_phase:
+        settings = settings_from(EXACT_SWEEP | given)
     return str(source) if isinstance(source, str | Path) else None, feeder, settings
 
 
 def pose_problem(source: Any, options: Mapping[str, Any]) -> Problem:
     feeder_source, feeder, settings = open_source(source, options)
+    if feeder.three_phase:
+        _refuse_balanced_options(feeder, settings)
     settings.refuse_conflicts()
     feeder = feeder.with_buses(_with_defaults(bus, settings) for bus in feeder.buses)
     validate(feeder)
@@ -84,12 +89,27 @@ def pose_problem(source: Any, options: Mapping[str, Any]) -> Problem:
             f"{feeder.name}: {settings.algorithm} cannot weigh voltages or price inverters; "
             "use --algorithm admm or sweep"
         )
-    if problem.faults.lies and (settings.curtail or settings.hold_ratings):
+    if problem.faults.lies and (settings.curtail or settings.hold_ratings or feeder.three_phase):
         raise InputError(
-            "a [[lie]] falsifies a belief about reactive power, and with --curtail or "
-            "--hold-ratings the agents send none"
+            "a [[lie]] falsifies a belief about reactive power, and with --curtail, "
+            "--hold-ratings or three phases the agents send none"
         )
     return problem
+
+
+def _refuse_balanced_options(feeder: Feeder, settings: Settings) -> None:
+    reasons = {
+        f"{settings.algorithm} rests on the balanced equations; three phases need the sweep": (
+            settings.algorithm != "sweep"
+        ),
+        "lindistflow is a balanced model; three phases need --model distflow": (
+            settings.model != "distflow"
+        ),
+        "--max-inverters is for balanced feeders": settings.max_inverters is not None,
+        "--weight-change is for balanced feeders": bool(settings.weight_changes),
+    }
+    if refused := [reason for reason, applies in reasons.items() if applies]:
+        raise InputError.listing(feeder.name, refused)
 
 
 def _with_defaults(bus: Bus, settings: Settings) -> Bus:

@@ -20,11 +20,20 @@ from coordinator.deploy.split import deployment_specs
 from coordinator.results.result import MAX_RESULT_BYTES
 from protocol.membership import HostSpec
 from scenarios.errors import InputError
-from scenarios.files import read_bytes, write_atomically
+from scenarios.files import read_bytes, same_file, write_atomically
+from scenarios.formats.opendss.edits import portable_copy
 from scenarios.formats.table import write_table
+from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 SCENARIO_FILE, FEEDER_FILE, ENV_FILE = "scenario.toml", "feeder.csv", ".env"
+SCRIPT_FILE = "feeder.dss"
+# Agents need numpy for three phases, and the coordinator the extra opendss. The tag keeps those
+# images apart from the smaller ones.
+THREE_PHASE_ENV = """VARMESH_TAG=three-phase
+ALGORITHM_PACKAGES=numpy
+EXTRA_PACKAGES="OpenDSSDirect.py casadi"
+"""
 REPLICAS_FILE, RUN_SCRIPT = "replicas.yml", "run.sh"
 MOST_BUSES_PER_AGENT = 100  # in that table
 # Options that name a file, and the name of its copy.
@@ -102,20 +111,26 @@ def write_folder(
     context = str(checkout) if (checkout / "Dockerfile").is_file() else None
     copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
     template = STACK_FILE if swarm else COMPOSE_FILE
+    origin = feeder.origin if isinstance(feeder, ThreePhaseFeeder) else None
+    feeder_file = SCRIPT_FILE if origin else FEEDER_FILE
     contents: dict[str, str | bytes] = {
         template: render(template, SCENARIO_FILE, len(feeder), context, buses_per_agent),
-        SCENARIO_FILE: _scenario(settings, copies),
+        SCENARIO_FILE: _scenario(settings, {"feeder": feeder_file, **copies}),
+        **(portable_copy(origin, SCRIPT_FILE) if origin else {}),
     }
     for name, copy in copies.items():
         contents[copy] = read_bytes(getattr(settings, name), MAX_RESULT_BYTES)
     if not swarm:
-        contents[ENV_FILE] = _template("compose.env")
+        contents[ENV_FILE] = _template("compose.env") + (THREE_PHASE_ENV if origin else "")
         contents[RUN_SCRIPT] = _template(RUN_SCRIPT)
         contents[REPLICAS_FILE] = replicas_table(len(feeder), buses_per_agent)
-    present = [name for name in (FEEDER_FILE, *contents) if (folder / name).exists()]
+    present = [name for name in dict.fromkeys((feeder_file, *contents)) if (folder / name).exists()]
     if present and not force:
         raise InputError(f"{folder}: already holds {', '.join(present)}; --force replaces them")
-    write_table(feeder, folder / FEEDER_FILE)
+    if not origin:
+        write_table(feeder, folder / FEEDER_FILE)
+    elif same_file(folder / SCRIPT_FILE, origin.path):
+        raise InputError(f"{origin.path}: its copy would overwrite it; choose another folder")
     for name, content in contents.items():
         write_atomically(folder / name, content)
     if swarm:
@@ -136,6 +151,8 @@ def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Itera
             "Build the images in a clone of varmesh, with `VARMESH_REGISTRY=varmesh.invalid/ "
             "docker compose build`, or with your own registry in that variable."
         )
+        if specs[0].agents[0].bus.phases:
+            yield f"For three phases, also set {', '.join(THREE_PHASE_ENV.splitlines()[1:])}."
         return
     if advice := memory_advice(len(specs)):
         yield f"{advice}."
@@ -149,7 +166,7 @@ def _scenario(settings: Settings, copies: Mapping[str, str]) -> str:
     # The table already has its inverters placed, but the seed also draws the faults.
     spent = {*FEEDER_OPTIONS, *OUTPUT_OPTIONS} - {"seed"}
     values = {name: getattr(settings, name) for name in settings.changed() if name not in spent}
-    lines = {"feeder": FEEDER_FILE, **values, **copies}.items()
+    lines = {"feeder": copies["feeder"], **values, **copies}.items()
     return "".join(f"{name} = {_quoted(value)}\n" for name, value in lines)
 
 

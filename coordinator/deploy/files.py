@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from protocol.records import from_fields, to_fields
+from protocol.three_phase import Phases
 from protocol.transport.node_file import (
     RANGES,
     Invitation,
@@ -15,6 +16,7 @@ from protocol.transport.node_file import (
 )
 from scenarios.errors import InputError
 from scenarios.files import decode_unicode, read_bytes, write_atomically
+from scenarios.three_phase.feeder import Origin
 
 FORMAT = 1
 MAX_BYTES = 64_000_000
@@ -43,6 +45,8 @@ class CoordinatorFile(NamedTuple):
     notes: tuple[str, ...]
     members: tuple[Member, ...]
     buses: tuple[dict[str, Any], ...]
+    phases: tuple[Phases, ...] = ()  # of a three-phase feeder
+    origin: Origin | None = None
 
     def problems(self) -> Iterator[str]:
         yield from address_problems("bind", self.bind)
@@ -54,6 +58,9 @@ class CoordinatorFile(NamedTuple):
             yield "members must list the same buses as buses, in the same order"
         if len({member.key for member in self.members}) < len(self.members):
             yield "every member needs a key of its own"
+        if len(self.phases) not in (0, len(self.buses)):
+            yield "phases must have one entry for each bus"
+        yield from (problem for bus in self.phases for problem in bus.problems())
 
 
 class CoordinatorKey(NamedTuple):

@@ -35,6 +35,7 @@ from protocol.transport.keys import new_secret_key, public_key_of
 from protocol.transport.node_file import Contact, NodeFile
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
+from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 MAX_NAME_CHARACTERS = 40
 # These were used up in making the files, and what they name may not be on the coordinator's host.
@@ -76,7 +77,8 @@ def write_split(
             host_folder / bus_file_name(bus_id, buses[bus_id].name, len(buses)),
             NodeFile(str(place.bind), contact, routes, bus_secrets[bus_id], spec),
         )
-    settings = asdict(problem.settings)
+    settings, feeder = asdict(problem.settings), problem.feeder
+    phased = (feeder.phases, feeder.origin) if isinstance(feeder, ThreePhaseFeeder) else ((), None)
     # Written last, so that a split that was cut short cannot be run.
     write_record(
         folder / COORDINATOR_FILE,
@@ -91,6 +93,8 @@ def write_split(
             notes=problem.feeder.notes,
             members=members,
             buses=tuple(map(asdict, buses)),
+            phases=phased[0],
+            origin=phased[1],
         ),
     )
     return counts
@@ -128,7 +132,10 @@ def restore_problem(
     settings = updated(Settings(), stored.settings, f"{path}: settings")
     live = {name: x for name, x in asdict(settings).items() if name not in _SPENT_OPTIONS}
     live["faults"] = stored.fault_plan or None
-    posed = pose_problem(Feeder(buses, stored.feeder_name, stored.notes), live)
+    feeder = Feeder(buses, stored.feeder_name, stored.notes)
+    if stored.phases:
+        feeder = ThreePhaseFeeder.restored(feeder, stored.phases, stored.origin)
+    posed = pose_problem(feeder, live)
     specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
     output = settings_from(accepted(Settings, output_options, "options"))
     settings = replace(settings, **{name: getattr(output, name) for name in OUTPUT_OPTIONS})

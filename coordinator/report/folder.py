@@ -17,7 +17,9 @@ from coordinator.results.run import Run
 from coordinator.results.track import TrackResult
 from scenarios.errors import InputError
 from scenarios.files import csv_text, read_bytes, same_file, write_atomically
+from scenarios.formats.opendss.edits import write_edits
 from scenarios.sources import write_back
+from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 RESULT_NAME = "result.json"
 PREVIOUS_NAMES = ("result.previous.json", "result.previous-2.json", "result.previous-3.json")
@@ -25,6 +27,8 @@ PREVIOUS_NAMES = ("result.previous.json", "result.previous-2.json", "result.prev
 RUN_FILES = {
     "buses.csv": b"bus,q_kvar,v_pu,headroom_kvar,pid",
     "history.csv": b"round,d_kvar,primal_residual,",
+    "nodes.csv": b"bus,phase,v_pu,angle_deg,held_pu,",
+    "inverters.csv": b"name,bus,p_kw,q_kvar,available_kw,",
 }
 TRACK_FILES = {
     "steps.csv": b"time_s,time,duration_s,load_kw,",
@@ -84,6 +88,10 @@ class OutFolder:
         try:
             write_atomically(self.path / "buses.csv", csv_text(columns, buses))
             write_atomically(self.path / "history.csv", csv_text(*history))
+            for name, rows in ("nodes", run.result.nodes), ("inverters", run.result.inverters):
+                if rows:
+                    table = [each.name for each in fields(rows[0])], map(astuple, rows)
+                    write_atomically(self.path / f"{name}.csv", csv_text(*table))
             write_run_report(run, self.path)
             self._write_back(run)
         finally:
@@ -107,6 +115,11 @@ class OutFolder:
                 self._previous.unlink()
 
     def _write_back(self, run: Run) -> None:
+        if isinstance(feeder := run.problem.feeder, ThreePhaseFeeder):
+            if feeder.origin:
+                path = self.path / f"{Path(feeder.origin.path).stem}_setpoints.dss"
+                write_edits(feeder.origin, run.result.inverters, path)
+            return
         source, feeder, result = run.problem.source, run.problem.feeder, run.result
         # A coordinator on another host knows its source's name, but need not have the file.
         if not (source and os.path.isfile(source)):  # noqa: PTH113

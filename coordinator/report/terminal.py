@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.config.problem import Problem
+from coordinator.results.checks import Check
 from coordinator.results.result import Costs, FaultCounts, OperatingPoint, Result
 from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT, TrackResult
 from coordinator.runtime.progress import Progress
@@ -103,7 +104,10 @@ def print_summary(problem: Problem, result: Result, screen: Console) -> None:
     ):
         screen.print(line)
     check = result.check
-    if check and check.inverter_error_kvar is not None:
+    if check and problem.feeder.three_phase:
+        for line in _three_phase_check(check):
+            screen.print(line)
+    elif check and check.inverter_error_kvar is not None:
         screen.print(
             f"Mean setpoint error {check.inverter_error_kvar:.2g} kvar, "
             f"{check.tolerance_kvar:.2g} allowed ({check.solver}: {check.status})."
@@ -111,6 +115,18 @@ def print_summary(problem: Problem, result: Result, screen: Console) -> None:
     source = problem.source
     replay = f"varmesh run {shlex.quote(source)} {settings.flags()}".strip() if source else None
     print_remarks(result, replay, screen)
+
+
+def _three_phase_check(check: Check) -> Iterator[str]:
+    if check.loss_error is not None:
+        off = f"{check.loss_error * 100:.2g} %"
+        yield f"The objective is {off} from the central one ({check.solver}: {check.status})."
+    if found := check.opendss:
+        yield (
+            f"OpenDSS finds {found.loss_kw:.4f} kW and {found.v_min_pu:.4f} to "
+            f"{found.v_max_pu:.4f} pu there; no voltage differs by over "
+            f"{found.max_difference_pu:.0e} pu."
+        )
 
 
 def print_remarks(result: Result | TrackResult, replay: str | None, screen: Console) -> None:
@@ -160,17 +176,19 @@ def _setpoints(result: Result, out: str | None) -> Iterator[str]:
         verb = "saved" if saved_kw >= 0 else "added"
         share = f"{abs(saved_kw) / idle_kw * 100:.1f} %"
         yield f"Loss {verb} against no control: {abs(saved_kw):.4g} kW, or {share}."
-    inverters = [bus for bus in result.buses if bus.headroom_kvar > 0]
-    largest = sorted(inverters, key=lambda bus: -abs(bus.q_kvar))[:SETPOINTS_SHOWN]
+    table = "inverters.csv" if result.inverters else "buses.csv"
+    inverters = [(each.name, each.q_kvar) for each in result.inverters]
+    inverters = inverters or [(b.bus, b.q_kvar) for b in result.buses if b.headroom_kvar > 0]
+    largest = sorted(inverters, key=lambda each: -abs(each[1]))[:SETPOINTS_SHOWN]
     if not largest:
         return
-    shown = ", ".join(f"{bus.q_kvar:+,.5g} at {bus.bus!r}" for bus in largest)
+    shown = ", ".join(f"{q_kvar:+,.5g} at {name!r}" for name, q_kvar in largest)
     yield f"Largest setpoints in kvar, + to inject: {shown}."
     count = counted(len(inverters), "setpoint")
     if out:
-        yield f"{Path(out) / 'buses.csv'} has all {count}."
+        yield f"{Path(out) / table} has all {count}."
     elif len(largest) < len(inverters):
-        yield f"--out DIR writes all {count} to buses.csv, and a report."
+        yield f"--out DIR writes all {count} to {table}, and a report."
 
 
 def _effort(result: Result) -> Iterator[str]:

@@ -1,6 +1,9 @@
 """What the central solve and the check report. Importing this loads no solver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from scenarios.three_phase.records import Confirmation
 
 
 @dataclass(frozen=True)
@@ -13,7 +16,7 @@ class Optimum:
 
     feasible: bool
     accurate: bool
-    q_kvar: tuple[float, ...] | None
+    q_kvar: Sequence[float] | None
     # The loss in the model, plus the voltage penalties and the prices on |q| and curtailment.
     objective_kw: float | None
     solver: str
@@ -27,7 +30,7 @@ class Optimum:
     # The sum over buses of how far the squared per-unit voltage is outside its limits, and of the
     # weighted overloads where ratings are held.
     violation_sq: float = 0.0
-    curtailed_kw: tuple[float, ...] | None = None
+    curtailed_kw: Sequence[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Check:
     note: str = ""
     # Where the limits cannot be met: how far `Optimum.violation_sq` is exceeded.
     excess_violation_sq: float | None = None
+    opendss: Confirmation | None = None  # on a three-phase feeder
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coordinator.results.grid import flow_at
+from coordinator.results.grid import flow_at, reported
 from coordinator.results.result import HistoryRow, OperatingPoint, RoundAndTime
 from coordinator.results.trace import Trace
+from protocol.three_phase import Shares
 from scenarios.feeder import Feeder
 
 
@@ -15,11 +16,13 @@ def build_history(
 ) -> tuple[HistoryRow, ...]:
     rows = []
     optimum = None if optimum_kvar is None else np.array(optimum_kvar)
+    shares: dict[int, Shares] = {}
     for sampled in trace.rounds():
+        shares |= sampled.shares
         d_kvar = None
         if optimum is not None:
             d_kvar = float(np.abs(optimum - sampled.q_kvar).sum()) / max(feeder.line_count, 1)
-        flow = flow_at(feeder, sampled.q_kvar, sampled.curtailed_kw)
+        flow = flow_at(feeder, *reported(feeder, sampled.q_kvar, sampled.curtailed_kw, shares))
         residuals = (sampled.primal_residual, sampled.dual_residual)
         point = (
             OperatingPoint(flow.loss_kw, flow.v_min_pu, flow.v_max_pu) if flow else OperatingPoint()

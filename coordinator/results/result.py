@@ -12,6 +12,7 @@ from coordinator.results.display import Displayed, as_frame, figure, limits_word
 from protocol.control import Status
 from scenarios.errors import InputError
 from scenarios.files import decode_unicode, read_bytes
+from scenarios.three_phase.records import InverterOutput, NodeVoltage
 
 RESULT_FORMAT = 1
 LIMIT_TOLERANCE_PU = 1e-4
@@ -175,6 +176,9 @@ class Result(Displayed):
     max_loading_percent: float | None = None  # None without ratings
     curtailed_kw: float = 0.0
     history: tuple[HistoryRow, ...] = ()
+    # On a three-phase feeder.
+    nodes: tuple[NodeVoltage, ...] = ()
+    inverters: tuple[InverterOutput, ...] = ()
 
     @property
     def headline(self) -> str:

@@ -2,10 +2,11 @@
 
 from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import isnan, nan
 
 from protocol.control import Samples
+from protocol.three_phase import Shares
 
 # About 160 MB. Later rounds still show in the progress line, but are not kept.
 MAX_KEPT_SETPOINTS = 20_000_000
@@ -21,12 +22,14 @@ class SampledRound:
     messages: int = 0  # sent so far by the buses that reported it
     hops: int = 0
     curtailed_kw: "array[float] | None" = None  # None if no bus gave up any
+    shares: dict[int, Shares] = field(default_factory=dict)  # by bus, on three phases
 
 
 class Trace:
     def __init__(self, bus_count: int) -> None:
         self.latest_q_kvar = [0.0] * bus_count
         self.latest_curtailed_kw = [0.0] * bus_count
+        self.latest_shares: dict[int, Shares] = {}
         self.latest_round = [0] * bus_count
         self.latest_primal_residual = [0.0] * bus_count
         self.latest_dual_residual = [0.0] * bus_count
@@ -44,6 +47,7 @@ class Trace:
             messages,
             hops,
             curtailed_kw,
+            shares,
         ) in report.samples:
             kept = rounds.get((report.attempt, number))
             if kept is None:
@@ -54,6 +58,8 @@ class Trace:
             if curtailed_kw:
                 kept.curtailed_kw = kept.curtailed_kw or array("d", [0.0]) * len(self._blank)
                 kept.curtailed_kw[bus_id] = curtailed_kw
+            if shares:
+                kept.shares[bus_id] = shares
             kept.messages += messages
             if hops > kept.hops:
                 kept.hops = hops
@@ -67,6 +73,7 @@ class Trace:
             last = report.samples[-1]
             self.latest_round[bus_id], self.latest_q_kvar[bus_id] = last.round, last.q_kvar
             self.latest_curtailed_kw[bus_id] = last.curtailed_kw
+            self.latest_shares[bus_id] = last.shares
             self.latest_primal_residual[bus_id] = last.primal_residual
             self.latest_dual_residual[bus_id] = last.dual_residual
 

@@ -4,10 +4,9 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from coordinator.results.grid import flow_at
+from coordinator.results.grid import AnyFlow, flow_at, reported
 from coordinator.results.result import FaultCounts, LinkResult
 from coordinator.runtime.session import Session
-from scenarios.powerflow import Flow
 
 INTERVAL_S = 0.5
 # Watching may take this share of the coordinator's time.
@@ -24,7 +23,7 @@ class Progress:
     primal_residual: float
     dual_residual: float
     q_kvar: tuple[float, ...]
-    flow: Flow | None  # exact, at `q_kvar`
+    flow: AnyFlow | None  # exact, at `q_kvar`
     agent_rounds: tuple[int, ...]
     agent_states: tuple[str, ...]  # starting, solving, or the status that it ended with
     clock_s: float = 0.0  # since the agents joined; virtual in `sim`
@@ -56,6 +55,7 @@ class ProgressFeed:
 
 def _snapshot(session: Session, elapsed_s: float) -> Progress:
     trace, finals = session.trace, session.finals
+    latest = trace.latest_q_kvar, trace.latest_curtailed_kw, trace.latest_shares
     busy = "solving" if session.started else "starting"
     return Progress(
         started=session.started,
@@ -64,7 +64,7 @@ def _snapshot(session: Session, elapsed_s: float) -> Progress:
         primal_residual=max(trace.latest_primal_residual),
         dual_residual=max(trace.latest_dual_residual),
         q_kvar=tuple(trace.latest_q_kvar),
-        flow=flow_at(session.feeder, trace.latest_q_kvar, trace.latest_curtailed_kw),
+        flow=flow_at(session.feeder, *reported(session.feeder, *latest)),
         curtailed_kw=tuple(trace.latest_curtailed_kw),
         agent_rounds=tuple(trace.latest_round),
         agent_states=tuple(

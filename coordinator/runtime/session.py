@@ -9,7 +9,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from coordinator.config.fault_plan import PlannedCrash
@@ -22,6 +22,8 @@ from coordinator.runtime.specs import host_specs, share_out
 from coordinator.runtime.traffic import Traffic
 from protocol.control import Arrived, Begin, Final, Halt, Handover, Release, Samples, Status
 from protocol.local import NO_PARENT, BusData
+from protocol.three_phase import Shares
+from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 # How long halted agents have to report, in real time.
 HALT_WAIT_S = 3.0
@@ -47,14 +49,16 @@ class Solve:
     """How one step ended."""
 
     status: Status
-    q_kvar: list[float]
-    applied_kvar: list[float]  # as `q_kvar`, but an agent that did not finish keeps its last one
+    q_kvar: Sequence[float]
+    applied_kvar: Sequence[
+        float
+    ]  # as `q_kvar`, but an agent that did not finish keeps its last one
     finals: dict[int, Final]
     elapsed_s: float = 0.0  # on the engine's clock
     loss: Loss | None = None
     # The real power given up beside `q_kvar`, and beside `applied_kvar`. None without `--curtail`.
-    curtailed_kw: list[float] | None = None
-    applied_curtailed_kw: list[float] | None = None
+    curtailed_kw: Sequence[float] | None = None
+    applied_curtailed_kw: Sequence[float] | None = None
 
     @property
     def rounds(self) -> int:
@@ -123,6 +127,9 @@ class Session:
         self._measurements: Sequence[BusData] | None = None
         self._applied_kvar = [0.0] * len(feeder)
         self._curtails, self._applied_curtailed_kw = problem.settings.curtail, [0.0] * len(feeder)
+        self._applied_shares: dict[int, Shares] = {}
+        self._decisive = [Status.CONVERGED, Status.AGENT_LOST]
+        self._decisive += [Status.INFEASIBLE] * problem.settings.soft_limits
         self._gone: set[int] = set()
         self._loss: Loss | None = None
         self._arrivals: defaultdict[tuple[int, int, int], set[int]] = defaultdict(set)
@@ -290,7 +297,7 @@ class Session:
             applied_kw[bus_id] = bus.clip_curtailment(applied_kw[bus_id])
             applied = bus.curtailed_by(applied_kw[bus_id])
             self._applied_kvar[bus_id] = applied.clip(self._applied_kvar[bus_id])
-        return Solve(
+        solve = Solve(
             status=next((s for s in _WORST_FIRST if s in statuses), Status.DIVERGED),
             q_kvar=q_kvar,
             applied_kvar=list(self._applied_kvar),
@@ -300,3 +307,23 @@ class Session:
             curtailed_kw=curtailed_kw if self._curtails else None,
             applied_curtailed_kw=list(applied_kw) if self._curtails else None,
         )
+        feeder = self.feeder
+        return self._with_shares(solve, feeder) if isinstance(feeder, ThreePhaseFeeder) else solve
+
+    def _with_shares(self, solve: Solve, feeder: ThreePhaseFeeder) -> Solve:
+        """The same outcome, by the same rules, with each inverter's share of its bus's totals."""
+        shares, applied = dict(self.trace.latest_shares), self._applied_shares
+        for bus_id, bus in enumerate(self._measurements or feeder.local_data):
+            if final := self.finals.get(bus_id):
+                shares[bus_id] = final.shares
+                if final.status in self._decisive:
+                    applied[bus_id] = final.shares
+            elif self._loss:
+                shares[bus_id] = bus.local_shares
+            shares[bus_id] = bus.clip_shares(shares.get(bus_id, ()))
+            applied[bus_id] = bus.clip_shares(applied.get(bus_id, ()))
+        (q_kvar, kw), (applied_kvar, applied_kw) = map(feeder.gathered, (shares, applied))
+        solve = replace(solve, q_kvar=q_kvar, applied_kvar=applied_kvar)
+        if self._curtails:
+            return replace(solve, curtailed_kw=kw, applied_curtailed_kw=applied_kw)
+        return solve

@@ -1,15 +1,21 @@
 """The central answer to one problem after another, and the check against it."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from coordinator.config.settings import Settings
-from coordinator.results.checks import Check, Optimum
+from coordinator.results.checks import Check, Infeasibility, Optimum
 from coordinator.runtime.session import Solve
 from coordinator.verify.check import check_setpoints
+from coordinator.verify.infeasibility import explain_infeasibility
 from coordinator.verify.problem import Scope
 from coordinator.verify.solve import solve_central
 from protocol.control import Status
 from scenarios.feeder import Feeder
+from scenarios.formats.opendss.sandbox import require_extra
+from scenarios.three_phase.feeder import ThreePhaseFeeder
+
+if TYPE_CHECKING:
+    from coordinator.verify.three_phase.central import ThreePhaseCentral
 
 
 class Assessment(NamedTuple):
@@ -38,6 +44,7 @@ class Reference:
         self._feeder: Feeder | None = None
         self._optimum: Optimum | None = None
         self._warm = False
+        self._phased: ThreePhaseCentral | None = None
 
     def optimum(self, feeder: Feeder) -> Optimum:
         if self._optimum and feeder == self._feeder:
@@ -47,6 +54,8 @@ class Reference:
     def assess(self, feeder: Feeder, solve: Solve) -> Assessment:
         """This may improve on what `optimum` returns."""
         model, tol, optimum = self._settings.model, self._settings.tol, self.optimum(feeder)
+        if self._phased:
+            return Assessment(solve, optimum, self._phased.check(solve.q_kvar, optimum, tol))
         check = check_setpoints(
             feeder,
             solve.produced_kvar,
@@ -64,8 +73,24 @@ class Reference:
             return self.assess(feeder, solve)
         return Assessment(solve, optimum, check)
 
+    def explain(self, feeder: Feeder) -> Infeasibility | None:
+        """Why the limits cannot be met; None unless that is known to be so."""
+        optimum = self.optimum(feeder)
+        if optimum.feasible or not optimum.accurate:
+            return None
+        if self._phased:
+            return self._phased.explain()
+        return explain_infeasibility(feeder, self._settings.model, scope_of(self._settings))
+
     def _solve(self, feeder: Feeder, start: Optimum | None) -> Optimum:
         model, soft = self._settings.model, self._settings.soft_limits
+        if isinstance(feeder, ThreePhaseFeeder):
+            require_extra("casadi", feeder.name)
+            from coordinator.verify.three_phase.central import ThreePhaseCentral
+
+            self._feeder, self._phased = feeder, ThreePhaseCentral(feeder, scope_of(self._settings))
+            self._optimum = self._phased.optimum(soft)
+            return self._optimum
         start_kvar, start_kw = (start.q_kvar, start.curtailed_kw) if start else (None, None)
         self._feeder, self._warm = feeder, start_kvar is not None
         self._optimum = solve_central(

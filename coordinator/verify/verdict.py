@@ -19,16 +19,24 @@ from coordinator.results.result import (
     Seconds,
 )
 from coordinator.runtime.session import Session, Solve
-from coordinator.verify.infeasibility import explain_infeasibility
-from coordinator.verify.reference import Assessment, scope_of
+from coordinator.verify.reference import Assessment
+from coordinator.verify.three_phase.warnings import phase_warnings
 from protocol.control import Handover, Status
 from protocol.local import BusData
 from scenarios.errors import counted, some_of
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
+from scenarios.three_phase.feeder import ThreePhaseFeeder
+from scenarios.three_phase.powerflow import ThreePhaseFlow
 
 
-def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds) -> Result:
+def judge(
+    problem: Problem,
+    step: Assessment,
+    infeasibility: Infeasibility | None,
+    session: Session,
+    seconds: Seconds,
+) -> Result:
     feeder, settings = problem.final_feeder, problem.settings
     (solve, optimum, check), verified, finals = step, step.verified, step.solve.finals
     flow = flow_at(feeder, solve.q_kvar, solve.curtailed_kw)
@@ -37,9 +45,6 @@ def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds
         solve.curtailed_kw or [0.0] * len(feeder),
         loadings_percent(feeder, flow),
     )
-    infeasibility = None
-    if optimum.accurate and not optimum.feasible:
-        infeasibility = explain_infeasibility(feeder, settings.model, scope_of(settings))
     exit_code, message = _verdict(problem, solve, check, infeasibility, not point.breach_pu)
     if solve.handover:
         message += " " + _describe_handover(settings.algorithm, solve.handover, solve.polished)
@@ -51,8 +56,11 @@ def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds
         exit_code=exit_code,
         message=message,
         warnings=(
-            *_warnings(problem, flow),
-            *_overloads(problem, loadings),
+            *(
+                phase_warnings(flow, settings.hold_ratings)
+                if isinstance(flow, ThreePhaseFlow)
+                else (*_warnings(problem, flow), *_overloads(problem, loadings))
+            ),
             *_clipped(problem, solve),
             *session.idle_faults(),
         ),
@@ -90,6 +98,8 @@ def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds
         max_loading_percent=point.max_loading_percent,
         curtailed_kw=point.curtailed_kw,
         history=build_history(feeder, session.trace, optimum.q_kvar),
+        nodes=flow.nodes if isinstance(flow, ThreePhaseFlow) else (),
+        inverters=feeder.outputs(solve.q_kvar) if isinstance(feeder, ThreePhaseFeeder) else (),
         polished=solve.polished,
         handover=HandoverResult(*handover) if handover else None,
         to_tolerance=time_to_tolerance(feeder, session.trace, optimum.q_kvar, check.tolerance_kvar),
@@ -98,8 +108,8 @@ def judge(problem: Problem, step: Assessment, session: Session, seconds: Seconds
 
 def _comparison(feeder: Feeder, optimum: Optimum) -> dict[str, OperatingPoint]:
     setpoints = {
-        "none": [bus.clip(0.0) for bus in feeder.local_data],
-        "local": [bus.local_setpoint_kvar for bus in feeder.local_data],
+        "none": feeder.idle_kvar,
+        "local": feeder.local_kvar,
         "central": optimum.q_kvar,
     }
     return {

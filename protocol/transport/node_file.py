@@ -83,6 +83,8 @@ class NodeFile(NamedTuple):
             yield f"every id must be 0 to {MAX_ID}"
         if agent.bus.headroom_kvar > agent.bus.rating_kva * (1 + 1e-9):
             yield "the bus's headroom_kvar cannot be above its rating_kva"
+        if agent.bus.phases:
+            yield from agent.bus.phases.problems()
 
 
 class Invitation(NamedTuple):

@@ -60,8 +60,10 @@ def write_table(feeder: Feeder, path: str | Path) -> None:
 
 def table_content(feeder: Feeder, path: str | Path) -> str | bytes:
     """CSV, or TSV or xlsx by the suffix. Reading it gives the same feeder."""
+    if feeder.three_phase:
+        raise InputError(f"{feeder.name}: has three phases, and a feeder table holds only one")
     suffix = Path(path).suffix.lower()
-    if suffix in (".json", ".m", ".mat", ".toml", ".xls", ".xlsm", ".ods"):
+    if suffix in (".dss", ".json", ".m", ".mat", ".toml", ".xls", ".xlsm", ".ods"):
         raise InputError(f"{path}: a feeder table is written as .csv, .tsv or .xlsx")
     header = [
         column

@@ -129,14 +129,19 @@ def _print(endings: Sequence[Ending], as_json: bool, quiet: bool = False) -> Non
     if as_json:
         keys = ("bus", "status", "q_kvar", "rounds", "curtailed_kw")
         buses = [{key: getattr(ending, key) for key in keys} for ending in endings]
+        for entry, ending in zip(buses, endings, strict=True):
+            if each := ending.inverters:
+                entry["inverters"] = [{"name": n, "p_kw": p, "q_kvar": q} for n, p, q in each]
         click.echo(json.dumps({"format": 1, "buses": buses}, indent=1))
         return
-    for bus, status, q_kvar, rounds, *_, curtailed_kw in () if quiet else endings:
+    for bus, status, q_kvar, rounds, *_, inverters, curtailed_kw in () if quiet else endings:
         if status:
             setpoint = f"{q_kvar:.6f} kvar" + f", {curtailed_kw:.6f} kW curtailed" * bool(
                 curtailed_kw
             )
             click.echo(f"bus {bus!r}: {setpoint}, {status} after {counted(rounds, 'round')}")
+            for name, p_kw, own_kvar in inverters:
+                click.echo(f"  inverter {name!r}: {p_kw:.6f} kW, {own_kvar:.6f} kvar")
 
 
 def address_of(flag: str, text: str, default_port: int | None = None) -> Address:

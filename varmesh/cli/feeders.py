@@ -19,22 +19,30 @@ from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 def flow(source: str, as_json: bool, **options: Any) -> None:
     """The exact power flow of a feeder as it is given."""
     from coordinator.results.result import to_json
+    from scenarios.three_phase.powerflow import ThreePhaseFlow
     from varmesh import api
 
     feeder = _load(source, options)
     state = api.flow(feeder)
+    phased = state if isinstance(state, ThreePhaseFlow) else None
     if as_json:
         buses = [
             {"bus": bus.name, "q_kvar": bus.q_set_kvar, "v_pu": v_pu}
             for bus, v_pu in zip(feeder.buses, state.v_pu.tolist(), strict=True)
         ]
         totals = {"loss_kw": state.loss_kw, "v_min_pu": state.v_min_pu, "v_max_pu": state.v_max_pu}
-        click.echo(to_json({**totals, "notes": feeder.notes, "buses": buses}).encode(), nl=False)
+        document = {**totals, "notes": feeder.notes, "buses": buses}
+        document |= {"nodes": phased.nodes, "inverters": phased.inverters} if phased else {}
+        click.echo(to_json(document).encode(), nl=False)
         return
-    lowest, highest = (feeder.buses[i].name for i in (state.v_pu.argmin(), state.v_pu.argmax()))
+    places, v_pu = [f"bus {bus.name!r}" for bus in feeder.buses], state.v_pu
+    if phased:
+        places, v_pu = [f"node {node.label}" for node in phased.held_nodes], phased.held_pu
     click.echo(f"{feeder.name}, {len(feeder):,} buses: loss {state.loss_kw:.4f} kW")
-    click.echo(f"lowest voltage  {state.v_min_pu:.5f} pu at bus {lowest!r}")
-    click.echo(f"highest voltage {state.v_max_pu:.5f} pu at bus {highest!r}")
+    click.echo(f"lowest voltage  {state.v_min_pu:.5f} pu at {places[v_pu.argmin()]}")
+    click.echo(f"highest voltage {state.v_max_pu:.5f} pu at {places[v_pu.argmax()]}")
+    if phased and (worst := phased.worst_unbalance):
+        click.echo(f"worst unbalance {worst[1]:.3f} % at bus {worst[0]!r}")
 
 
 @click.command(cls=GroupedCommand)

@@ -1,6 +1,5 @@
 """The round trips: reports go up, and the substation's order comes down with the Newton step."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from agents.algorithm import Algorithm
@@ -31,8 +30,6 @@ class Sweep(Algorithm):
     curtails = True
     beliefs: ClassVar[tuple[type, ...]] = (SweepUp,)
 
-    # Each inverter's curtailed kW and its kvar.
-    setpoints: Sequence[tuple[float, float]] = ()
     _residuals = (0.0, 0.0)
     # The latest solve's, which may have been abandoned.
     _follower: Follower[Any, Any] | None = None
@@ -81,9 +78,11 @@ class Sweep(Algorithm):
                 if above.order not in ENDINGS and net.round + 1 >= self.last_trip:
                     above = above._replace(order=int(Order.ROUND_LIMIT))
             net.to_children(follower.follow(above))
-            self.setpoints = follower.setpoints()
-            if len(self.setpoints) == 1:
-                ((self.curtailed_kw, self.q_kvar),) = self.setpoints
+            if setpoints := follower.setpoints():
+                self.curtailed_kw, self.q_kvar = setpoints[0]
+                if bus.phases:
+                    self.shares = tuple(setpoints)
+                    self.curtailed_kw, self.q_kvar = map(sum, zip(*setpoints, strict=True))
             if above.order in ENDINGS:
                 break
             self._residuals = follower.residuals()
@@ -103,9 +102,14 @@ class Sweep(Algorithm):
 
     def _needs_common_step(self) -> bool:
         """Full steps are three times as quick, but serve only where every bound is a box."""
-        return self.rules.curtail or self.rules.hold_ratings
+        return self.rules.curtail or self.rules.hold_ratings or self.bus.phases is not None
 
     def _new_block(self) -> Block:
+        if self.bus.phases:
+            # Only this loads numpy.
+            from agents.algorithms.sweep.three_phase.block import ThreePhaseBlock
+
+            return ThreePhaseBlock(self.bus, self.bus.phases, self.rules)
         return BalancedBlock(self.bus, self.rules) if self.net.parent else SubstationBlock(self.bus)
 
     def _cold_follower(self) -> Follower[Any, Any]:

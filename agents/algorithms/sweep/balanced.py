@@ -133,12 +133,10 @@ class BalancedBlock(Block):
         self._pi = self._lam = self._m = 0.0
 
     def stake_kw(self, subtree_kva: float) -> float:
-        inverter = self._inverter
         return (
             abs(self._line.r) * subtree_kva**2
             + self._v_weight_kw * (tuning.LIMIT_GAP_SQ / 2.0) ** 2
-            + inverter.q_price * self.rating_kva
-            + tuning.CURTAILED_SHARE * inverter.curtail_price * inverter.p_high * inverter.p_free
+            + self._inverter.stake_kw
         )
 
     def recall(self, memory: Numbers) -> bool:

@@ -47,6 +47,12 @@ class Inverter:
         self._answer = 0.0, 0.0
         self._pull_spent = self._d_p = self._d_q = self._d_spent = 0.0
 
+    @property
+    def stake_kw(self) -> float:
+        """Roughly, what its prices can add to the objective."""
+        curtailing_kw = tuning.CURTAILED_SHARE * self.curtail_price * self.p_high * self.p_free
+        return self.q_price * self.rating_kva * bool(self.margin_count) + curtailing_kw
+
     def go_to_start(self) -> None:
         self.go_to(tuning.FIRST_OUTPUT * self.p_high, (self.q_low + self.q_high) / 2.0)
 

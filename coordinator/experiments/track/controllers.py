@@ -15,14 +15,14 @@ class OtherControllers:
 
     def __init__(self, central: Reference, bus_count: int) -> None:
         self._central = central
-        self._volt_var_kvar = [0.0] * bus_count
+        self._volt_var_kvar: Sequence[float] = [0.0] * bus_count
 
     def setpoints(self, feeder: Feeder) -> ByController:
         volt_var_kvar = settle_volt_var(feeder, self._volt_var_kvar)
         self._volt_var_kvar = volt_var_kvar or self._volt_var_kvar
         return {
-            NONE: [bus.clip(0.0) for bus in feeder.local_data],
-            LOCAL: [bus.local_setpoint_kvar for bus in feeder.local_data],
+            NONE: feeder.idle_kvar,
+            LOCAL: feeder.local_kvar,
             VOLT_VAR: volt_var_kvar,
             CENTRAL: self._central.optimum(feeder).q_kvar,
         }

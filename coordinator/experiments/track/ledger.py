@@ -56,7 +56,11 @@ def observe(
         points[name] = operating_point(feeder, flow, kw)
         if q_kvar is not None:
             v_pu = tuple(flow.v_pu.tolist()) if flow else None
-            snapshots[name] = Snapshot(tuple(q_kvar), v_pu, tuple(kw) if kw else None)
+            snapshots[name] = Snapshot(
+                q_kvar if isinstance(q_kvar, tuple) else tuple(q_kvar),
+                v_pu,
+                tuple(kw) if kw else None,
+            )
     return points, snapshots
 
 
@@ -86,14 +90,14 @@ class Ledger:
             if snapshot := snapshots.get(name):
                 effort_kvar = sum(map(abs, snapshot.q_kvar))
                 self._reactive_kvarh[name] += effort_kvar * step.duration_s / HOUR_S
-        for bus, q_kvar in zip(feeder.local_data, snapshots[self._algorithm].q_kvar, strict=True):
-            if bus.rating_kva:
-                self.setpoints_kvar.setdefault(bus.name, array("d")).append(q_kvar)
-        for bus, kw in zip(
-            feeder.local_data, snapshots[self._algorithm].curtailed_kw or (), strict=False
-        ):
-            if bus.rating_kva:
-                self.setpoints_kw.setdefault(bus.name, array("d")).append(bus.p_pv_kw - kw)
+        applied = snapshots[self._algorithm]
+        q_kvar, kw = feeder.by_control(applied.q_kvar, applied.curtailed_kw)
+        for index, each in enumerate(feeder.controls):
+            if each.rating_kva:
+                self.setpoints_kvar.setdefault(each.name, array("d")).append(q_kvar[index])
+                if applied.curtailed_kw and kw:
+                    real_kw = each.p_pv_kw - kw[index]
+                    self.setpoints_kw.setdefault(each.name, array("d")).append(real_kw)
         own, idle = points[self._algorithm], points[NONE]
         badness = (own.breach_pu, idle.breach_pu, idle.loss_kw or 0.0)
         if badness > self._worst:

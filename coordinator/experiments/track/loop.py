@@ -8,7 +8,7 @@ from coordinator.experiments.track.controllers import OtherControllers
 from coordinator.experiments.track.ledger import Ledger, Step, observe
 from coordinator.experiments.track.task import Task
 from coordinator.experiments.track.verdict import conclude
-from coordinator.results.grid import flow_at, operating_point, real_power_kw
+from coordinator.results.grid import AnyFlow, flow_at, operating_point, real_power_kw
 from coordinator.results.result import OperatingPoint
 from coordinator.results.track import (
     CENTRAL,
@@ -25,9 +25,8 @@ from coordinator.results.track import (
 from coordinator.runtime.session import Loss, Session, Solve, start_agents
 from coordinator.verify.reference import Reference
 from protocol.control import Status
-from protocol.local import BusData
 from scenarios.feeder import Feeder
-from scenarios.powerflow import Flow, measure
+from scenarios.powerflow import measure
 
 LATE = "late"
 # Agents that find a step infeasible have decided too: on the setpoints that break the limits least.
@@ -65,8 +64,8 @@ class _Loop:
         self._central = reference if reference.limits else Reference(settings, limits=True)
         self._others = OtherControllers(self._central, len(problem.feeder))
         self._ledger, self._messages = Ledger(self._names, algorithm), 0
-        self._applied_kvar = [0.0] * len(problem.feeder)
-        self._applied_curtailed_kw = [0.0] * len(problem.feeder)
+        self._applied_kvar: Sequence[float] = [0.0] * len(problem.feeder)
+        self._applied_curtailed_kw: Sequence[float] | None = None
         self._loss: Loss | None = None
         self._compare_s = 0.0
 
@@ -74,9 +73,7 @@ class _Loop:
         """None if the step has no outcome, because of an interrupt or a failed start."""
         profile, session = self._task.profile, self._session
         feeder = profile.feeder_at(index)
-        held_kw = list(map(BusData.clip_curtailment, feeder.local_data, self._applied_curtailed_kw))
-        held = map(BusData.curtailed_by, feeder.local_data, held_kw)
-        held_kvar = list(map(BusData.clip, held, self._applied_kvar))
+        held_kvar, held_kw = feeder.clipped(self._applied_kvar, self._applied_curtailed_kw)
 
         session.idle_until(profile.times_s[index] - profile.times_s[0])
         measurements = measure(feeder, held_kvar, real_power_kw(feeder, held_kw))
@@ -110,7 +107,7 @@ class _Loop:
             seconds=TrackSeconds(session.startup_s, session.solve_s, self._compare_s),
         )
 
-    def _judge(self, index: int, feeder: Feeder, held: Flow | None, solve: Solve) -> Step:
+    def _judge(self, index: int, feeder: Feeder, held: AnyFlow | None, solve: Solve) -> Step:
         profile = self._task.profile
         optimises = self._task.problem.settings.algorithm_class.optimises
         assessed = self._reference.assess(feeder, solve) if optimises else None

@@ -9,8 +9,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from coordinator.results.grid import flow_at
-from scenarios.feeder import Feeder
+from coordinator.results.grid import AnyFlow, flow_at
+from scenarios.feeder import BusValues, Feeder, Values
+from scenarios.three_phase.powerflow import ThreePhaseFlow
 from scenarios.tree import Vector
 
 # Category B.
@@ -26,16 +27,18 @@ MAX_MOVES = 20_000
 # The share is halved whenever this many moves have brought the setpoints no nearer to the curve.
 PATIENCE = 10
 MAX_HALVINGS = 8
+# On three phases the gain is measured, with the answer to this change of voltage.
+PROBE_PU = 1e-3
 
 
-def settle_volt_var(feeder: Feeder, start_kvar: Sequence[float]) -> list[float] | None:
+def settle_volt_var(feeder: Feeder, start_kvar: Sequence[float]) -> Values | None:
     """Setpoints on the curve at the voltages that they cause; None if the grid collapses first.
 
     PV is never curtailed, so the curve ends where each inverter's range does.
     """
-    rating_kva, low_kvar, high_kvar = np.array(
-        [(bus.rating_kva, *bus.q_range_kvar) for bus in feeder.local_data]
-    ).T
+    rating_kva, low_kvar, high_kvar = (
+        np.array([(bus.rating_kva, *bus.q_range_kvar) for bus in feeder.controls]).reshape(-1, 3).T
+    )
     ends_kvar = np.clip(np.outer((CURVE_Q[-1], CURVE_Q[0]), rating_kva), low_kvar, high_kvar)
     nothing = 0.0 * rating_kva
 
@@ -43,28 +46,30 @@ def settle_volt_var(feeder: Feeder, start_kvar: Sequence[float]) -> list[float] 
         curve_kvar = rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)
         return np.array([curve_kvar.clip(ends_kvar[0], ends_kvar[1]), nothing])
 
-    gain = _loop_gain(feeder, feeder.arrays.x, SLOPE_PER_PU * rating_kva)
+    gain = _loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
     # On the way to a collapse the voltage sags, and the inverters inject all that they can.
-    for q_kvar in (np.array(start_kvar), ends_kvar[1], nothing):
+    for q_kvar in (np.array(feeder.by_control(start_kvar)[0]), ends_kvar[1], nothing):
         start = np.array([q_kvar.clip(ends_kvar[0], ends_kvar[1]), nothing])
         if (settled := _relax(feeder, start, rating_kva, curves, gain)) is not None:
-            return [float(each) for each in settled[0]]
+            return feeder.by_bus(settled[0].tolist())[0]
     return None
 
 
-def settle_volt_watt(
-    feeder: Feeder, start_kvar: Sequence[float]
-) -> tuple[list[float], list[float]] | None:
+def settle_volt_watt(feeder: Feeder, start_kvar: Sequence[float]) -> BusValues | None:
     """The setpoints and the curtailed kW under both curves; None if the grid collapses first.
 
     Reactive power comes first, as the standard asks, so a full inverter curtails to make room.
     """
-    rating_kva, available_kw, low_kvar, high_kvar = np.array(
-        [
-            (bus.rating_kva, bus.p_pv_kw, *bus.curtailed_by(bus.p_pv_kw).q_range_kvar)
-            for bus in feeder.local_data
-        ]
-    ).T
+    rating_kva, available_kw, low_kvar, high_kvar = (
+        np.array(
+            [
+                (bus.rating_kva, bus.p_pv_kw, *bus.curtailed_by(bus.p_pv_kw).q_range_kvar)
+                for bus in feeder.controls
+            ]
+        )
+        .reshape(-1, 4)
+        .T
+    )
 
     def curves(v_pu: Vector) -> Vector:
         q_kvar = (rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)).clip(low_kvar, high_kvar)
@@ -72,12 +77,12 @@ def settle_volt_watt(
         most_kw = np.minimum(rating_kva * np.interp(v_pu, WATT_V_PU, WATT_P), room_kw)
         return np.array([q_kvar, np.maximum(available_kw - most_kw, 0.0)])
 
-    gain = _loop_gain(feeder, feeder.arrays.x, SLOPE_PER_PU * rating_kva)
-    gain += _loop_gain(feeder, feeder.arrays.r, WATT_SLOPE_PER_PU * rating_kva)
+    gain = _loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
+    gain += _loop_gain(feeder, WATT_SLOPE_PER_PU * rating_kva, reactive=False)
     for curtailed_kw in (0.0 * available_kw, available_kw):
-        start = np.array([start_kvar, curtailed_kw])
+        start = np.array([feeder.by_control(start_kvar)[0], curtailed_kw])
         if (settled := _relax(feeder, start, rating_kva, curves, gain)) is not None:
-            return settled[0].tolist(), settled[1].tolist()
+            return feeder.by_bus(*settled.tolist())
     return None
 
 
@@ -94,15 +99,15 @@ def _relax(
     scale_kva = np.where(rating_kva > 0.0, rating_kva, 1.0)
     least_error, stalled_moves, move = np.inf, 0, np.zeros_like(point)
     for _ in range(MAX_MOVES):
-        flow = flow_at(feeder, *(point + move).tolist())
+        flow = flow_at(feeder, *feeder.by_bus(*(point + move).tolist()))
         if share < least_share or (flow is None and not move.any()):
             return None
         if flow is None:
             share, move = share / 2.0, move / 2.0
             continue
         point = point + move
-        gap = curves(flow.v_pu) - point
-        error = float(abs(gap / scale_kva).max())
+        gap = curves(_measured_pu(flow)) - point
+        error = float(abs(gap / scale_kva).max(initial=0.0))
         if error <= TOLERANCE:
             return point
         stalled_moves = 0 if error < least_error * (1.0 - share / 10.0) else stalled_moves + 1
@@ -114,9 +119,20 @@ def _relax(
     return None
 
 
-def _loop_gain(feeder: Feeder, impedance: Vector, kva_per_pu: Vector) -> float:
+def _measured_pu(flow: AnyFlow) -> Vector:
+    return flow.control_v_pu if isinstance(flow, ThreePhaseFlow) else flow.v_pu
+
+
+def _loop_gain(feeder: Feeder, kva_per_pu: Vector, reactive: bool) -> float:
     """The most that a voltage moves when all inverters answer a change of 1 pu on the slope."""
+    if feeder.three_phase:
+        probe = np.outer((reactive, not reactive), PROBE_PU * kva_per_pu)
+        flows = [flow_at(feeder, *feeder.by_bus(*each.tolist())) for each in (0.0 * probe, probe)]
+        if not (flows[0] and flows[1]):
+            return 1.0
+        return float(abs(_measured_pu(flows[1]) - _measured_pu(flows[0])).max(initial=0)) / PROBE_PU
     tree = feeder.arrays
+    impedance = tree.x if reactive else tree.r
     flows_kva = tree.subtree_sums(kva_per_pu[tree.bus_ids])
     drops_sq = tree.v_idle_sq - tree.voltages_sq(2.0 * abs(impedance) * flows_kva)
     return float(drops_sq.max()) / 2.0

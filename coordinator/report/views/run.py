@@ -23,10 +23,10 @@ def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
     problem, result, feeder = run.problem, run.result, run.problem.feeder
     sketch, algorithm = Sketch(feeder), problem.settings.algorithm
     before = _snapshot(feeder, [0.0] * len(feeder))
-    after = _snapshot(feeder, [bus.q_kvar for bus in result.buses])
+    after = _snapshot(feeder, run.setpoints[0])
     # An infeasible problem may never reach the agents, and then there is no "after".
     decided = bool(result.rounds) or result.status != Status.INFEASIBLE
-    local = _snapshot(feeder, [bus.local_setpoint_kvar for bus in sketch.buses])
+    local = _snapshot(feeder, feeder.local_kvar)
     snapshots = {"none": before, "local": local} | ({algorithm: after} if decided else {})
     if run.optimum.q_kvar is not None:
         snapshots["central"] = _snapshot(feeder, run.optimum.q_kvar)

@@ -1,0 +1,1 @@
+"""The central solve and the check on a three-phase feeder."""

@@ -1,0 +1,182 @@
+"""The whole feeder's problem, as IPOPT takes it. It shares only data with the agents."""
+
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+from scipy import sparse
+
+from protocol.local import CURRENT_WEIGHT
+from scenarios.three_phase.grid import NodeGrid, in_parts
+from scenarios.three_phase.powerflow import ThreePhaseFlow
+from scenarios.tree import Vector
+
+# IPOPT needs two derivatives, so each corner of a load's law is rounded over about this voltage.
+CORNER_U = 5e-4
+MAX_ITERATIONS = 300
+
+
+class Choices(NamedTuple):
+    """For each inverter, its ranges and what using them costs."""
+
+    p_low_kw: Vector
+    p_high_kw: Vector
+    q_low_kvar: Vector
+    q_high_kvar: Vector
+    rating_kva: Vector
+    curtail_price: Vector
+    q_price: Vector
+
+    def cost_kw(self, p_kw: Vector, q_kvar: Vector) -> float:
+        return float(self.curtail_price @ (self.p_high_kw - p_kw) + self.q_price @ abs(q_kvar))
+
+
+class IpoptAnswer(NamedTuple):
+    solved: bool
+    status: str
+    p_kw: Vector
+    q_kvar: Vector
+
+
+class NonlinearProgram:
+    """Every limit may be broken at a price, so one program serves hard and soft limits.
+
+    The unknowns are V and J, each inverter's p, q⁺ and q⁻ per rating, and the breaches.
+    """
+
+    def __init__(self, start: ThreePhaseFlow, choices: Choices, ratings: bool) -> None:
+        grid = start.feeder.grid
+        count, rating = grid.node_count, choices.rating_kva
+        self._choices = choices
+        base_kva = max(float(abs(grid.fixed_kva).sum() + rating.sum()) / 100.0, 1e-3)
+        units = np.tile(np.repeat([1.0, base_kva], count), 2)
+        scaled = casadi.MX.sym("x", 4 * count)
+        shares = casadi.MX.sym("shares", len(rating), 3)
+        real, imag = casadi.vertsplit(scaled * units, 2 * count)
+        state = casadi.vertcat(real, grid.source.real, imag, grid.source.imag)
+        v = casadi.vertcat(real[:count], imag[:count])
+        p, q = shares[:, 0], shares[:, 1] - shares[:, 2]
+
+        into = sparse.hstack([sparse.csr_array(grid.legs.shape), grid.legs]).T
+        currents = _leg_currents(grid, v, p * rating, q * rating)
+        balance = (_times(in_parts(grid.linear), state) + _times(in_parts(into), currents)) / units
+
+        v_sq, (low_pu, high_pu) = _squares(grid.gauges, v), start.feeder.limits_pu
+        loading_sq = _squares(grid.ratings if ratings else grid.ratings[:0], state)
+        v_breach = casadi.MX.sym("v_breach", v_sq.numel(), 2)
+        i_breach = casadi.MX.sym("i_breach", loading_sq.numel())
+        breaches = casadi.vertcat(casadi.vec(v_breach), i_breach)
+        round_ids = np.flatnonzero(choices.p_low_kw < choices.p_high_kw).tolist()
+        rows: list[tuple[Any, Any, Any]] = [
+            (balance, 0.0, 0.0),
+            (v_sq + v_breach[:, 0] - v_breach[:, 1], low_pu**2, high_pu**2),
+            (CURRENT_WEIGHT * loading_sq - i_breach, -np.inf, CURRENT_WEIGHT),
+            ((p * p + q * q)[round_ids, 0], -np.inf, 1.0),
+        ]
+        cost = casadi.dot(state, _times(in_parts(grid.lossy), state))
+        cost -= casadi.dot(casadi.DM(choices.curtail_price * rating), p)
+        cost += casadi.dot(casadi.DM(choices.q_price * rating), shares[:, 1] + shares[:, 2])
+        weights = casadi.MX.sym("weights", 2)
+        self._solver = casadi.nlpsol(
+            "central",
+            "ipopt",
+            {
+                "x": casadi.vertcat(scaled, casadi.vec(shares), breaches),
+                "p": weights,
+                "f": weights[0] * cost + weights[1] * casadi.sum1(breaches),
+                "g": casadi.vertcat(*(row for row, _, _ in rows)),
+            },
+            {
+                "print_time": False,
+                "show_eval_warnings": False,
+                "calc_lam_p": False,
+                "ipopt": {
+                    "print_level": 0,
+                    "sb": "yes",
+                    "max_iter": MAX_ITERATIONS,
+                    "mu_strategy": "adaptive",
+                    "nlp_scaling_method": "none",
+                    "bound_relax_factor": 0.0,
+                    "expect_infeasible_problem": "yes",
+                    "option_file_name": "",
+                },
+            },
+        )
+        self._row_bounds = {
+            key: np.concatenate([np.broadcast_to(row[side], row[0].numel()) for row in rows])
+            for key, side in (("lbg", 1), ("ubg", 2))
+        }
+        # Without a price on |q|, q⁺ alone carries it, since two would leave their sum open.
+        priced, q_low, q_high = choices.q_price > 0.0, choices.q_low_kvar, choices.q_high_kvar
+        low = (
+            choices.p_low_kw,
+            np.where(priced, q_low.clip(0.0), q_low),
+            priced * (-q_high).clip(0.0),
+        )
+        high = (
+            choices.p_high_kw,
+            np.where(priced, q_high.clip(0.0), q_high),
+            priced * (-q_low).clip(0.0),
+        )
+        self._share_bounds = [(np.array(side) / rating).ravel() for side in (low, high)]
+        point = start.state[: 2 * count]
+        self._point = np.concatenate([point.real, point.imag]) / units
+        self._first_shares = np.concatenate([start.p_set_kw / rating, np.zeros(2 * len(rating))])
+        self._breach_count = breaches.numel()
+
+    def solve(self, cost_weight: float, breach_weight: float | None) -> IpoptAnswer:
+        """With no weight on breaches, none is allowed."""
+        free, none = np.full(len(self._point), np.inf), np.zeros(self._breach_count)
+        answer = self._solver(
+            x0=np.concatenate([self._point, self._first_shares, none]),
+            p=[cost_weight, breach_weight or 0.0],
+            lbx=np.concatenate([-free, self._share_bounds[0], none]),
+            ubx=np.concatenate(
+                [free, self._share_bounds[1], none + (np.inf if breach_weight else 0)]
+            ),
+            **self._row_bounds,
+        )
+        stats = self._solver.stats()
+        shares = np.array(answer["x"]).ravel()[len(free) :][: len(self._first_shares)]
+        p_kw, injected, absorbed = shares.reshape(3, -1) * self._choices.rating_kva
+        p_kw = p_kw.clip(self._choices.p_low_kw, self._choices.p_high_kw)
+        return IpoptAnswer(stats["success"], stats["return_status"], p_kw, injected - absorbed)
+
+
+def _leg_currents(grid: NodeGrid, v: Any, p_kw: Any, q_kvar: Any) -> Any:
+    count = len(grid.base_pu)
+    if not count:
+        return casadi.MX(0, 1)
+    w_real, w_imag = casadi.vertsplit(_times(in_parts(grid.legs), v), count)
+    u = casadi.sqrt(w_real**2 + w_imag**2 + 1e-12) / grid.base_pu
+    p_parts, q_parts = [], []
+    for law, rows in grid.laws.items():
+        own = u[rows.tolist()]
+        past = [0.5 + 0.5 * casadi.tanh((own - piece.above) / CORNER_U) for piece in law[1:]]
+        p_share = q_share = 0.0 * own
+        for piece, begun, ended in zip(law, [1.0, *past], [*past, 0.0], strict=True):
+            for p, q, exponent in piece.terms:
+                term = (begun - ended) * own ** (exponent - 2.0)
+                p_share, q_share = p_share + p * term, q_share + q * term
+        p_parts.append(p_share)
+        q_parts.append(q_share)
+    order = np.argsort(np.concatenate(list(grid.laws.values()))).tolist()
+    drawn_kw = casadi.DM(grid.fixed_kva.real) - _times(grid.inverter_shares, p_kw)
+    drawn_kvar = casadi.DM(grid.fixed_kva.imag) - _times(grid.inverter_shares, q_kvar)
+    g = drawn_kw * casadi.vertcat(*p_parts)[order] / grid.base_pu**2
+    b = -drawn_kvar * casadi.vertcat(*q_parts)[order] / grid.base_pu**2
+    return casadi.vertcat(g * w_real - b * w_imag, b * w_real + g * w_imag)
+
+
+def _squares(matrix: Any, parts: Any) -> Any:
+    """|matrix·x|², row by row."""
+    return _times(
+        sparse.hstack([sparse.eye_array(matrix.shape[0])] * 2), _times(in_parts(matrix), parts) ** 2
+    )
+
+
+def _times(matrix: Any, vector: Any) -> Any:
+    columns = sparse.csc_matrix(matrix)
+    columns.eliminate_zeros()
+    columns.sum_duplicates()
+    return casadi.mtimes(casadi.DM(columns), vector)

@@ -1,0 +1,92 @@
+"""What passes between varmesh and the child process that runs OpenDSS. Units are OpenDSS's."""
+
+import numpy as np
+from msgspec import Struct
+
+from scenarios.three_phase.records import Phasors
+
+# Complex numbers, each as its real and its imaginary part.
+Complexes = list[float]
+
+
+class Job(Struct):
+    path: str
+    # Commands that add to the circuit, before its controls settle.
+    additions: list[str]
+    # Commands that freeze the controls and apply setpoints. With none, the controls settle anew.
+    edits: list[str]
+    seconds: int
+
+
+class Element(Struct):
+    name: str  # with its class, as in Line.650632
+    buses: list[str]
+    nodes: list[list[int]]  # of each terminal's conductors; 0 is the ground
+    phases: int
+    closed: list[list[bool]]
+
+
+class Passive(Element):
+    """A line, transformer, reactor or capacitor, or the source's impedance."""
+
+    siemens: Complexes
+    lossy: bool
+    amps: float
+    delta: list[bool]  # of each winding; empty unless it is a transformer
+
+
+class Converter(Element):
+    """A load, generator, storage unit or PV system."""
+
+    delta: bool
+    kv: float
+    model: int
+    v_min_pu: float
+    v_max_pu: float
+    drawn_amps: Complexes
+    # A load's at its rated voltage. A PV system's are what it injects.
+    p_kw: float = 0.0
+    q_kvar: float = 0.0
+    # Further properties, by their names in OpenDSS.
+    numbers: dict[str, float] = {}
+    zipv: list[float] = []
+
+
+class Solution(Struct):
+    loss_kw: float
+    nodes: list[str]  # as bus.node
+    volts: Complexes
+
+
+class Circuit(Struct):
+    """A solved circuit. After a job with edits it holds only the solution."""
+
+    solution: Solution
+    base_kv: dict[str, float] = {}  # of each bus, from node to ground
+    source: Passive | None = None
+    source_amps: Complexes = []
+    passives: list[Passive] = []
+    converters: list[Converter] = []
+    # Commands that leave the controls where they settled.
+    freezing: list[str] = []
+    notes: list[str] = []
+    # The script as it was run, and the file behind each plain name in it.
+    transcript: list[str] = []
+    data_files: dict[str, str] = {}
+
+
+class Answer(Struct):
+    circuit: Circuit | None = None
+    refusal: str = ""
+
+
+def quoted(name: str) -> str:
+    """A name or path as one word of a command."""
+    if all(letter.isalnum() or letter in "._-" for letter in name):
+        return name
+    marks = next((pair for pair in ('""', "''", "[]", "{}") if pair[1] not in name), "()")
+    return f"{marks[0]}{name}{marks[1]}"
+
+
+def phasors(numbers: Complexes) -> Phasors:
+    return np.array(numbers, dtype=float).view(complex)

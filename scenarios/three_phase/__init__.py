@@ -1,0 +1,1 @@
+"""Unbalanced feeders: each bus has nodes, and each branch a matrix."""
