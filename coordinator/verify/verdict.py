@@ -216,7 +216,10 @@ def _overloads(problem: Problem, loadings: Sequence[float | None]) -> Iterator[s
 
 def _warnings(problem: Problem, flow: Flow | None) -> Iterator[str]:
     if flow is None:
-        yield "The voltage collapses at these setpoints: the exact power flow has no solution."
+        yield (
+            "The voltage collapses at these setpoints: the exact power flow has no solution. "
+            f"Check that {problem.feeder.units}."
+        )
         return
     feeder, excess = problem.feeder, excess_pu(problem.feeder, flow)
     if not (count := int((excess > LIMIT_TOLERANCE_PU).sum())):

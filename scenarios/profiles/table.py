@@ -26,6 +26,7 @@ _UNIT = re.compile(
     r"(.+?)[\s_]*[(\[]?(?:in\s)?(?:(%|percent|pct)|p\.?u\.?|factor|multiplier|scaling)[)\]]?",
     re.I | re.S,
 )
+_PLAIN_TIMES = ("time", "times", "timestamp")
 _OTHER_WORDS = {"loads": "load", "demand": "load", "last": "load", "solar": "pv"}
 _NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d[\d.,eE+%\s-]*")
 # A search for the nearest name reads every name, so only the first few columns get one.
@@ -113,13 +114,27 @@ def _find_sheet(book: Book) -> Sheet:
     if not headings:
         raise book.no_header("time, load, pv")
     heading = book.the_one([h for h in headings if len(h.names) > 0.6 * len(headings[0].names)])
-    times = [str(cell) for cell in heading.cells if _time_column(str(cell)) == "time"]
-    if len(times := [cell for cell in times if cell is times[0] or cell[0] != "#"]) > 1:
+    cells = (str(cell).strip() for cell in heading.cells)
+    times = [
+        cell
+        for place, cell in enumerate(cells)
+        if _time_column(cell) == "time" and not (place and cell.startswith("#"))
+    ]
+    # Beside a column that is plainly the time, one such as "local time" is a remark.
+    times = [cell for cell in times if column_key(cell) in _PLAIN_TIMES] or times
+    if len(times) > 1:
         raise InputError(
             f"{book.source}: there are several time columns: {some_of(times)}; keep one"
         )
+
     # A sheet matches names without their punctuation, so it would take `pv:+` for `pv`.
-    return book.sheet(heading, _time_column, ["date"], others_are_numbers=True, max_rows=MAX_STEPS)
+    def name_of(written: str) -> str | None:
+        name = _time_column(written)
+        return (
+            None if name == "time" and column_key(written) not in map(column_key, times) else name
+        )
+
+    return book.sheet(heading, name_of, ["date"], others_are_numbers=True, max_rows=MAX_STEPS)
 
 
 def _time_column(written: str) -> str | None:

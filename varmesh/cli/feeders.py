@@ -1,5 +1,6 @@
 """`varmesh flow` and `varmesh convert`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +26,21 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
     feeder = _load(source, options)
     state = api.flow(feeder)
     phased = state if isinstance(state, ThreePhaseFlow) else None
+    percents = [] if state.loading_percent is None else state.loading_percent.tolist()
+    loadings = {place: percent for place, percent in enumerate(percents) if not math.isnan(percent)}
     if as_json:
         buses = [
             {"bus": bus.name, "q_kvar": bus.q_set_kvar, "v_pu": v_pu}
             for bus, v_pu in zip(feeder.buses, state.v_pu.tolist(), strict=True)
         ]
-        totals = {"loss_kw": state.loss_kw, "v_min_pu": state.v_min_pu, "v_max_pu": state.v_max_pu}
+        totals: dict[str, Any] = {
+            "loss_kw": state.loss_kw,
+            "v_min_pu": state.v_min_pu,
+            "v_max_pu": state.v_max_pu,
+        }
+        for place, row in enumerate(buses):
+            row["loading_percent"] = loadings.get(place)
+        totals["max_loading_percent"] = max(loadings.values(), default=None)
         document = {**totals, "notes": feeder.notes, "buses": buses}
         document |= {"nodes": phased.nodes, "inverters": phased.inverters} if phased else {}
         click.echo(to_json(document).encode(), nl=False)
@@ -41,6 +51,11 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
     click.echo(f"{feeder.name}, {len(feeder):,} buses: loss {state.loss_kw:.4f} kW")
     click.echo(f"lowest voltage  {state.v_min_pu:.5f} pu at {places[v_pu.argmin()]}")
     click.echo(f"highest voltage {state.v_max_pu:.5f} pu at {places[v_pu.argmax()]}")
+    if loadings:
+        bus_id = max(loadings, key=loadings.__getitem__)
+        line = f"the line to bus {feeder.buses[bus_id].name!r}"
+        verdict = ", which is overloaded" if loadings[bus_id] > 100.01 else ""
+        click.echo(f"highest loading {loadings[bus_id]:.1f} % on {line}{verdict}")
     if phased and (worst := phased.worst_unbalance):
         click.echo(f"worst unbalance {worst[1]:.3f} % at bus {worst[0]!r}")
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from scipy.io import savemat
 
+import varmesh
 from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.formats.matpower.arithmetic import Arithmetic, look_up_builtin
 from scenarios.formats.matpower.case import load_case
@@ -198,6 +199,8 @@ def test_the_sample_cases_give_their_value_or_their_cause():
     assert given_flow(one_cell).loss_kw == pytest.approx(24.3595, abs=5e-5)
     with pytest.raises(VoltageCollapseError, match="in MW and Mvar, and impedances in per unit"):
         given_flow(load_feeder(DATA / "inputs" / "ohms-and-kw.m"))
+    result = varmesh.run(DATA / "inputs" / "ohms-and-kw.m", engine="sim", algorithm="local")
+    assert "in MW and Mvar" in result.to_json()
     with pytest.raises(InputError, match=r"mpc\.bus3p cannot be modelled"):
         load_feeder(DATA / "inputs" / "three-phase-tables.m")
 

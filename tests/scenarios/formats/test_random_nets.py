@@ -5,7 +5,7 @@ import random
 
 import pandapower as pp
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import varmesh
@@ -100,7 +100,7 @@ CHOICES = pytest.mark.parametrize("choose", [solved, curtailed_to_an_extreme])
 
 @CHOICES
 @given(seed=st.integers(0, 10**6))
-@settings(derandomize=True, deadline=None, max_examples=3)
+@settings(derandomize=True, deadline=None, phases=[Phase.generate], max_examples=3)
 def test_setpoints_are_written_back_within_every_limit(seed, choose):
     assert_written_back_within_limits(seed, choose)
 
@@ -108,6 +108,6 @@ def test_setpoints_are_written_back_within_every_limit(seed, choose):
 @pytest.mark.slow
 @CHOICES
 @given(seed=st.integers(0, 10**6))
-@settings(derandomize=True, deadline=None, max_examples=50)
+@settings(derandomize=True, deadline=None, phases=[Phase.generate], max_examples=50)
 def test_on_many_more_nets(seed, choose):
     assert_written_back_within_limits(seed, choose)

@@ -1,4 +1,5 @@
 import io
+import json
 import re
 from dataclasses import replace
 from datetime import date
@@ -276,3 +277,14 @@ def test_real_power_is_written_back(tmp_path):
     assert load_feeder(path).buses[1] == replace(FEEDER.buses[1], p_pv_kw=3.5, q_set_kvar=12.0)
     with pytest.raises(InputError, match="0 to 10 kW available"):
         write_back(tmp_path / "feeder.csv", {"1": 0.0}, tmp_path, None, {"1": 11.0})
+
+
+def test_flow_names_an_overloaded_line(tmp_path):
+    load(tmp_path, f"{HEADER},s_max_kva\n" + ROWS.replace("12.5,", "12.5,,1000"))
+    command = ["flow", str(tmp_path / "feeder.csv")]
+    assert (
+        "137.2 % on the line to bus '1', which is over" in CliRunner().invoke(main, command).stdout
+    )
+    document = json.loads(CliRunner().invoke(main, [*command, "--json"]).stdout)
+    loadings = [bus["loading_percent"] for bus in document["buses"]]
+    assert loadings == [None, document["max_loading_percent"], None]

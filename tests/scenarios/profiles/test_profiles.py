@@ -169,6 +169,7 @@ def test_dates_as_spreadsheets_save_them(feeder, write, written):
         "Timestamp,Load (%),Solar [%]\n01/02/2025 0:00,50,90\n01/02/2025 1:00,60,40",
         "Datum;Uhrzeit;Last;PV\n21.06.2025;00:00;50 %;90,0%\n21.06.2025;01:00;60 %;40%",
         "Date,Time,load,pv\n2025-06-20,24:00,0.5,0.9\n2025-06-21,01:00,0.6,0.4",
+        "time,Local time,load,pv\n0,02:00,0.5,0.9\n3600,03:00,0.6,0.4",
         "Hour,load factor,PV (p.u.)\n0,0.5,0.9\n1,0.6,0.4",
         "Date,21 June\nTime (min),load_pct,pv\n0,50,0.9\n60,60,0.4",
     ],
