@@ -4,7 +4,7 @@ import click
 
 BENCHMARKS = (
     "commands", "rounds", "optimum", "algorithms", "trips", "growth", "dashboard", "tracking",
-    "delays", "three_phase",
+    "delays", "curtailment", "three_phase",
 )  # fmt: skip
 
 

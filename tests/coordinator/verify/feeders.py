@@ -59,8 +59,10 @@ ODDITIES = {
 
 
 def odd_tree(bus_count, seed, *oddities):
-    rng = random.Random(seed)
-    feeder = random_tree(bus_count, seed)
+    return with_oddities(random_tree(bus_count, seed), random.Random(seed), *oddities)
+
+
+def with_oddities(feeder, rng, *oddities):
     for oddity in oddities:
         feeder = feeder.with_buses(
             replace(bus, **ODDITIES[oddity](bus, rng)) if bus.parent else bus

@@ -3,12 +3,16 @@
 import random
 from dataclasses import replace
 
+from scenarios.feeder import Feeder
 from scenarios.powerflow import linear_flow
 from scenarios.synthetic import random_tree
 
 
-def sunny_tree(bus_count, seed, rated):
-    """Uncontrolled, it rises to 1.06 to 1.13 pu in the linear model. Curtailing can cure it."""
+def sunny_tree(bus_count: int, seed: int, rated: bool) -> Feeder:
+    """Its PV alone raises it to 1.06 to 1.13 pu in the linear model. Curtailing can cure that.
+
+    If `rated`, a third of the lines that export are too weak for the PV below them.
+    """
     rng = random.Random(f"sunny {bus_count} {seed}")
     feeder = random_tree(bus_count, seed)
     share, spare = rng.uniform(0.2, 0.8), rng.choice([1.0, 1.05, 1.05, 1.1, 1.2])
@@ -16,7 +20,7 @@ def sunny_tree(bus_count, seed, rated):
     pv[0], pv[-1] = 0, pv[-1] or 1
     load = [rng.uniform(0.02, 0.25) * (bus.parent is not None) for bus in feeder.buses]
 
-    def with_powers(pv_kw, load_kw):
+    def with_powers(pv_kw: float, load_kw: float) -> Feeder:
         return feeder.with_buses(
             replace(
                 bus,
