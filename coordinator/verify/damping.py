@@ -28,7 +28,8 @@ class Damping:
         self._amount = LEAST_DAMPING
 
     def pull(self, gap: float) -> Vector:
-        return min(max(PULL_PER_GAP * gap, LEAST_PULL), MOST_PULL) * self._sizes
+        pull: Vector = min(max(PULL_PER_GAP * gap, LEAST_PULL), MOST_PULL) * self._sizes
+        return pull
 
     def applied(
         self, system: sparse.csc_array, curvature: Vector, give: Vector

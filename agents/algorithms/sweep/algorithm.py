@@ -63,21 +63,31 @@ class Sweep(Algorithm):
             self.memory, self._step = self.remember(), net.step
         self._follower = follower = self._cold_follower()
         follower.recall(self.memory)
-        steering = self._steering()
+        children, up, down = net.children, follower.up, follower.down
+        steering = None if parent else self._steering()
         while True:
             if self.bus is not bus and parent:
                 # The weight has changed. A cold bus makes the whole feeder start again.
                 bus = self.bus
                 self._follower = follower = self._cold_follower()
-            report = follower.report(await net.from_children(follower.up) if net.children else ())
+            below = []
+            for child in children:
+                below.append(await child.receive(up))
+            try:
+                report = follower.report(below)
+            except ArithmeticError:
+                # A pivot was zero, so the substation must give up this attempt.
+                report = follower.failure
             if parent:
                 parent.send(report)
-                above = await parent.receive(follower.down)
-            else:
+                above = await parent.receive(down)
+            elif steering:
                 above = steering.decide(report)
                 if above.order not in ENDINGS and net.round + 1 >= self.last_trip:
                     above = above._replace(order=int(Order.ROUND_LIMIT))
-            net.to_children(follower.follow(above))
+            above = follower.follow(above)
+            for child in children:
+                child.send(above)
             if setpoints := follower.setpoints():
                 self.curtailed_kw, self.q_kvar = setpoints[0]
                 if bus.phases:

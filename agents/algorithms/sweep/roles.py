@@ -15,6 +15,7 @@ class Follower(ABC, Generic[Up, Down]):
 
     up: type[Up]
     down: type[Down]
+    failure: Up  # the report of a bus whose arithmetic broke down
 
     @abstractmethod
     def report(self, below: Sequence[Up]) -> Up:

@@ -30,6 +30,7 @@ MEMORY_MARK = -1.0
 
 class CommonStepBus(Follower[CommonUp, CommonDown]):
     up, down = CommonUp, CommonDown
+    failure = CommonUp(failed_buses=1)
 
     def __init__(self, new_block: Callable[[], Block]) -> None:
         self._new_block = new_block
@@ -51,15 +52,11 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
             return _joined(self._survey(below), below)
         if any(part.failed_buses or part.cold_buses for part in below):
             return _joined(NOTHING, below)
-        try:
-            if order == Order.PREDICT:
-                return _joined(self._prepare_correction(below), below)
-            if order == Order.CORRECT:
-                overshoot = max([self._overshoot, *(part.overshoot for part in below)])
-                return CommonUp(overshoot=overshoot)
-            return _joined(self._eliminate(below), below)
-        except ArithmeticError:
-            return CommonUp(failed_buses=1)
+        if order == Order.PREDICT:
+            return _joined(self._prepare_correction(below), below)
+        if order == Order.CORRECT:
+            return CommonUp(overshoot=max([self._overshoot, *(part.overshoot for part in below)]))
+        return _joined(self._eliminate(below), below)
 
     def follow(self, above: CommonDown) -> CommonDown:
         order, block = above.order, self._block

@@ -53,9 +53,7 @@ class Box(ABC):
 class BarrierBox(Box):
     """The barrier's curve, f = μ·weight·(1/(high − x) − 1/(x − low)), as μ falls towards zero.
 
-    An interior-point method would shorten the step of the whole feeder to keep every box inside
-    its bounds, and a round trip would go on agreeing that length. Here the step is taken in full,
-    and each box alone returns to its curve.
+    The step is taken in full, even past a bound, and then the box alone returns to its curve.
     """
 
     __slots__ = ("_above", "_barrier", "_below", "_first_distance", "_shift", "_shrink", "_weight")
@@ -83,12 +81,12 @@ class BarrierBox(Box):
         self.value, self._barrier = min(max(value, low), high), barrier
 
     def linearise(self, force: float, barrier: float) -> None:
-        below, above = self._below, self._above
-        stiffness = self._barrier * self._weight * (1.0 / (below * below) + 1.0 / (above * above))
-        self._shrink, self._barrier = barrier / self._barrier, barrier
+        below, above, weight, last = self._below, self._above, self._weight, self._barrier
+        stiffness = last * weight * (1.0 / (below * below) + 1.0 / (above * above))
+        self._shrink, self._barrier = barrier / last, barrier
         self.slope = slope = 1.0 / (stiffness + 1.0 / self.steepest)
-        self._shift = slope * (force + barrier * self._weight * (1.0 / below - 1.0 / above))
-        self.aim = (self.low + below if below < above else self.high - above) + self._shift
+        self._shift = shift = slope * (force + barrier * weight * (1.0 / below - 1.0 / above))
+        self.aim = (self.low + below if below < above else self.high - above) + shift
 
     def move(self, d_force: float) -> None:
         step = self.slope * d_force
@@ -101,8 +99,8 @@ class BarrierBox(Box):
         up, down = step / below, -step / above
         products = abs((1.0 + up) * (shrink - up)) + abs((1.0 + down) * (shrink - down))
         self.gap = products * self._barrier / shrink * self._weight
-        below *= 1.0 + up if -SHORT_STEP < up < SHORT_STEP else _growth(up, shrink)
-        above *= 1.0 + down if -SHORT_STEP < down < SHORT_STEP else _growth(down, shrink)
+        below *= 1.0 + up if abs(up) < SHORT_STEP else _growth(up, shrink)
+        above *= 1.0 + down if abs(down) < SHORT_STEP else _growth(down, shrink)
         fit = (high - low) / (below + above)
         self._below, self._above = below * fit, above * fit
 
@@ -118,7 +116,10 @@ def _growth(relative_step: float, shrink: float) -> float:
     Keep the difference of the step's two factors, 1 + δ and shrink − δ, but make their product
     `shrink`. Both are then positive, and the pair is on the curve again.
     """
-    growth = larger_by(1.0 - shrink + 2.0 * relative_step, shrink)
+    # This is `larger_by`, which is too slow to call twice per box and trip.
+    half = 0.5 * (1.0 - shrink + 2.0 * relative_step)
+    root = math.sqrt(half * half + shrink)
+    growth = half + root if half > 0.0 else shrink / (root - half)
     least = shrink / MOST_GROWTH
     return least if growth < least else MOST_GROWTH if growth > MOST_GROWTH else growth
 

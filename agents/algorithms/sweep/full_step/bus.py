@@ -30,14 +30,18 @@ WORST = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("barrier"
 # A memory is the line's point, the feeder's sums, the value and side of four boxes, and μ.
 POINT, SUMS, BOXES, BARRIER, MEMORY_LENGTH = slice(7), slice(7, 11), slice(11, 19), 19, 20
 # Looking a member up in an enum is slow enough to show in a trip.
-STEP, START, SOFTEN = Order.STEP, Order.START, Order.SOFTEN
+START, SOFTEN = int(Order.START), int(Order.SOFTEN)
+# The substation takes the scale from the first trip alone.
+NO_SUMS = 0.0, 0.0, 0.0, 0.0
+# Builds a NamedTuple several times faster than its own constructor.
+_new = tuple.__new__
 
 
 def _join(one: tuple[float, ...], other: tuple[float, ...]) -> SweepUp:
     """Two subtrees as one: the worst of their voltages and barriers, and the sum of all else."""
-    sums = list(map(add, one, other))
+    sums = [*map(add, one, other)]
     sums[WORST] = map(max, one[WORST], other[WORST])
-    return tuple.__new__(SweepUp, sums)
+    return _new(SweepUp, sums)
 
 
 class FullStepSubstation(Follower[SweepUp, SweepDown]):
@@ -57,6 +61,7 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
     """Cold at first: it has no boxes, and makes no choice until the substation sends the scale."""
 
     up, down = SweepUp, SweepDown
+    failure = NOTHING._replace(error=math.inf, buses=1)
 
     def __init__(self, bus: BusData, lossy: bool) -> None:
         self.bus, self._lossy = bus, lossy
@@ -68,7 +73,7 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
     def _forget(self, lossy: bool, upper_limit: bool = True) -> None:
         self.line = FeedingLine(self.bus, lossy, convex=True)
         self.error = 0.0
-        self._cold = True
+        self._cold, self._has_stepped = True, False
         self._upper_limit = upper_limit
         # Each box comes with what makes its force: λ − price, or sign·(v − limit).
         self._inverter: list[tuple[Box, float]] = []
@@ -87,21 +92,17 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
         return self.line.drift, self.error
 
     def report(self, below: Sequence[SweepUp]) -> SweepUp:
-        total = reduce(_join, below) if below else NOTHING
-        try:
-            return self._add_to(total)
-        except ArithmeticError:
-            # A pivot was zero, so the substation must give up this attempt.
-            return total._replace(error=math.inf, buses=total.buses + 1)
-
-    def _add_to(self, below: SweepUp) -> SweepUp:
         """Add this bus to the sum of its children's reports, and pass the result over the line."""
+        total = NOTHING
+        for part in below:
+            total = part if total is NOTHING else _join(total, part)
         (
             p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c, present_p, present_q, present_m,
             error, gap_kw, drift_sq, violation_sq, unheeded_sq, barrier_below,
-            buses, cold_buses, rating_kva, headroom_kvar, v_weight_kw, stake_kw,
-        ) = below  # fmt: skip
-        bus, line, scale, barrier = self.bus, self.line, self._scale, self._barrier
+            buses, cold_buses, _, _, _, _,
+        ) = total  # fmt: skip
+        line, scale, barrier, a_qq_below = self.line, self._scale, self._barrier, a_qq
+        v, lam, v_price_kw, fixed_kvar = line.v, line.lam, scale.v_price_kw, self._fixed_kvar
 
         # The load, the shunts and the voltage weight.
         load_p, load_q, load_m, load_b_p, load_b_q, load_c = line.load()
@@ -112,17 +113,17 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
         present_m += load_m
 
         # The inverter gives more as the price of reactive power rises.
-        q, present_q = q - self._fixed_kvar, present_q - self._fixed_kvar
+        q, present_q = q - fixed_kvar, present_q - fixed_kvar
         for box, price in self._inverter:
-            box.linearise(line.lam - price, barrier)
+            box.linearise(lam - price, barrier)
             q, present_q, a_qq = q - box.aim, present_q - box.value, a_qq + box.slope
             gap_kw += box.gap
 
         # A limit's price rises with its breach, and adds to the marginal cost of the voltage.
         miss_kw = limit_prices_kw = 0.0
         for box, sign, limit_sq in self._limits:
-            breach_sq = sign * (line.v - limit_sq)
-            miss_kw += box.miss(breach_sq, scale.v_price_kw / BREACH_UNIT_SQ)
+            breach_sq = sign * (v - limit_sq)
+            miss_kw += box.miss(breach_sq, v_price_kw / BREACH_UNIT_SQ)
             if breach_sq > 0.0:
                 violation_sq = max(violation_sq, breach_sq)
                 if not barrier and box.value == 0.0:
@@ -140,41 +141,42 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
 
         line.linearise(present_p, present_q)
         response = line.eliminate((p, q, m, a_pp, a_pq, a_qq, b_p, b_q, c))
-        self.error = self._miss_kvar(below.a_qq) / scale.rating_kva + miss_kw / scale.v_price_kw
+        self.error = self._miss_kvar(a_qq_below) / scale.rating_kva + miss_kw / v_price_kw
 
-        # The stake: what the inverters below can change in this line's loss and in their prices.
-        headroom_kvar += self._headroom_kvar
-        v_weight_kw += bus.v_weight_kw
-        swing_sq = (abs(line.r) + abs(line.x)) * headroom_kvar
-        stake_kw += (
-            swing_sq * (0.5 * headroom_kvar + abs(present_q) + 0.5 * v_weight_kw * LIMIT_GAP_SQ)
-            + bus.q_price_kw_per_kvar * self._headroom_kvar
-        )
         standing = (
             error + self.error, gap_kw, drift_sq + line.drift, violation_sq, unheeded_sq,
             barrier if barrier > barrier_below else barrier_below, buses + 1,
-            cold_buses + self._cold, rating_kva + bus.rating_kva, headroom_kvar, v_weight_kw,
-            stake_kw,
+            cold_buses + self._cold,
         )  # fmt: skip
-        return tuple.__new__(SweepUp, response + line.present + standing)
+        sums = NO_SUMS if self._has_stepped else self._scale_sums(total, present_q)
+        return _new(SweepUp, response + line.present + standing + sums)
+
+    def _scale_sums(self, below: SweepUp, flow_kvar: float) -> tuple[float, ...]:
+        """The stake is what the inverters can change in the lines' loss and in their prices."""
+        bus, line = self.bus, self.line
+        headroom_kvar = below.headroom_kvar + self._headroom_kvar
+        v_weight_kw = below.v_weight_kw + bus.v_weight_kw
+        swing_sq = (abs(line.r) + abs(line.x)) * headroom_kvar
+        stake_kw = below.stake_kw + (
+            swing_sq * (0.5 * headroom_kvar + abs(flow_kvar) + 0.5 * v_weight_kw * LIMIT_GAP_SQ)
+            + bus.q_price_kw_per_kvar * self._headroom_kvar
+        )
+        return below.rating_kva + bus.rating_kva, headroom_kvar, v_weight_kw, stake_kw
 
     def follow(self, above: SweepDown) -> SweepDown:
-        order = above.order
-        if order in (STEP, START, SOFTEN):
-            return self._take_step(above)
-        if order == Order.RESET:
-            self._forget(self._lossy)
-        elif order == Order.RESET_LINEAR:
-            self._forget(lossy=False, upper_limit=False)
-        return above
-
-    def _take_step(self, above: SweepDown) -> SweepDown:
-        line = self.line
+        line, order = self.line, above.order
+        if order > SOFTEN:
+            if order == Order.RESET:
+                self._forget(self._lossy)
+            elif order == Order.RESET_LINEAR:
+                self._forget(lossy=False, upper_limit=False)
+            return above
         (
-            order, self._barrier, limit_slope, buses, rating_kva, headroom_kvar, stake_kw,
+            order, barrier, limit_slope, buses, rating_kva, headroom_kvar, stake_kw,
             d_pi, d_lam, d_v, line.parent_pi, line.parent_lam, line.parent_v,
             self._parent_unheeded_sq,
         ) = above  # fmt: skip
+        self._barrier, self._has_stepped = barrier, True
         d_pi, d_lam, d_v, d_m = line.substitute(d_pi, d_lam, d_v)
         line.move(d_pi, d_lam, d_v, d_m)
         for box, _ in self._inverter:
@@ -189,13 +191,16 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
             self._rebuild(sums, self._box_memory())
 
         unheeded_sq = 0.0
-        if not self._barrier:
+        if not barrier:
             for box, sign, limit_sq in self._limits:
                 box.steepest = limit_slope * self._scale.v_price_kw
                 if box.value == 0.0:
                     unheeded_sq = max(unheeded_sq, sign * (line.v - limit_sq))
-        own = d_pi, d_lam, d_v, line.pi, line.lam, line.v, unheeded_sq
-        return tuple.__new__(SweepDown, above[: -len(own)] + own)
+        passed_on = (
+            order, barrier, limit_slope, buses, rating_kva, headroom_kvar, stake_kw,
+            d_pi, d_lam, d_v, line.pi, line.lam, line.v, unheeded_sq,
+        )  # fmt: skip
+        return _new(SweepDown, passed_on)
 
     def remember(self, finished: bool) -> tuple[float, ...]:
         barrier = 0.0 if finished else self._barrier
@@ -228,7 +233,8 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
         if line.price_error > 0.0:
             miss_kvar += line.price_error * compliance
         for box, price in self._inverter:
-            miss_kvar += box.miss(line.lam - price, compliance + min(compliance_below, 1.0 / flat))
+            below = compliance_below if compliance_below < 1.0 / flat else 1.0 / flat
+            miss_kvar += box.miss(line.lam - price, compliance + below)
         return miss_kvar
 
     def _inverter_ranges(self) -> list[tuple[float, float, float]]:
