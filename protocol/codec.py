@@ -1,25 +1,35 @@
 """Typed messages to msgpack and back.
 
 A message is a NamedTuple marked with `@wire`. It travels as `[name, fields]`, and decoding checks
-every field against its annotation, so the code that receives it can trust its types.
+every field against its annotation, so the code that receives it can trust its types. A
+`Struct` with `array_like` travels the same way, and is quicker to make and to read.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
-from msgspec import MsgspecError, Raw, msgpack
+from msgspec import MsgspecError, Raw, Struct, msgpack
 
 PROTOCOL_VERSION = 2
 
-Message = tuple[Any, ...]
+Message = tuple[Any, ...] | Struct
 M = TypeVar("M", bound=Message)
 
+_PAIR = "+"
 _OWN_PACKAGES = ("protocol.", "agents.")
 _DECODE_ERRORS = (MsgspecError, KeyError, RecursionError, UnicodeDecodeError)
 _kinds: dict[str, type] = {}
 _names: dict[type, str] = {}
 # Made at first use, since an agent meets few of the kinds.
 _decoders: dict[str, Callable[[Raw], Message]] = {}
+
+
+class Pair(Struct, Generic[M], array_like=True, gc=False):
+    """Two rounds' messages to one neighbour, as one. Its name is theirs with `_PAIR` added."""
+
+    first: M
+    second: M
+    second_hops: int
 
 
 class MalformedError(ValueError):
@@ -47,6 +57,7 @@ def wire(kind: type[M]) -> type[M]:
         raise TypeError(f"two messages are called {name}")
     _kinds[name], _names[kind] = kind, name
     _decoders.pop(name, None)
+    _decoders.pop(name + _PAIR, None)
     return kind
 
 
@@ -68,8 +79,11 @@ _split_batch = msgpack.Decoder(list[bytes]).decode
 
 def encode(message: Message) -> bytes:
     try:
+        if type(message) is Pair:
+            return _pack((_names[type(message.first)] + _PAIR, message))
         return _pack((_names[type(message)], message))
     except KeyError:
+        message = message.first if type(message) is Pair else message
         raise TypeError(f"mark {type(message).__name__} with @wire to send it") from None
 
 
@@ -103,4 +117,6 @@ def prepare_decoders() -> None:
 
 
 def _new_decoder(name: str) -> Callable[[Raw], Message]:
-    return _decoders.setdefault(name, msgpack.Decoder(_kinds[name]).decode)
+    kind: Any = _kinds[name.removesuffix(_PAIR)]
+    decoder = msgpack.Decoder(Pair[kind] if name.endswith(_PAIR) else kind)
+    return _decoders.setdefault(name, decoder.decode)

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from protocol.codec import Message, wire
 
 
-class Envelope(NamedTuple):
+class Envelope(Struct, gc=False):
     """A message and the solve that it belongs to."""
 
     step: int  # counts sets of measurements

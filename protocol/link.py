@@ -35,6 +35,7 @@ BACKOFF = 1.25  # gentle, because loss here is noise and not congestion
 MAX_BACKOFF = 8.0
 MAX_ROUND_TRIP_S = 3600.0
 MAX_INCARNATION = 2**64 - 1
+_NO_ENVELOPE = Envelope(0, 0, 0, False, ())
 
 
 class LinkTiming(NamedTuple):
@@ -134,7 +135,7 @@ class Link:
             self._oldest += 1
         if self._ack_due_s == math.inf:
             self._owe_ack(now_s)
-        return tuple.__new__(Envelope, (step, attempt, hops, True, message))
+        return Envelope(step, attempt, hops, True, message)
 
     def receive(self, header: Header, body: bytes, now_s: float) -> list[Envelope]:
         """The envelopes that this frame makes ready. Raises MalformedError or StaleFrameError."""
@@ -147,7 +148,9 @@ class Link:
             raise StaleFrameError("from or for an earlier incarnation")
         envelope = None
         if kind >= RELIABLE:
-            envelope = tuple.__new__(Envelope, (*header[12:], kind == RELIABLE, decode(body)))
+            envelope = Envelope(
+                header.step, header.attempt, header.hops, kind == RELIABLE, decode(body)
+            )
         self.heard = True
         self._clock_offset_s = sent_at_s - now_s
         if my_life:
@@ -233,10 +236,16 @@ class Link:
         self, kind: int, now_s: float, sequence: int = 0, envelope: Envelope | None = None
     ) -> bytes:
         self._ack_due_s = math.inf
-        step, attempt, hops, _, message = envelope or (0, 0, 0, False, None)
-        echo_s = now_s + self._clock_offset_s
+        echo_s, sent = now_s + self._clock_offset_s, envelope or _NO_ENVELOPE
         moving = MOVING.pack(
-            sequence, self._oldest, self._expected, now_s, echo_s, step, attempt, hops
+            sequence,
+            self._oldest,
+            self._expected,
+            now_s,
+            echo_s,
+            sent.step,
+            sent.attempt,
+            sent.hops,
         )
-        body = b"" if message is None else encode(message)
+        body = encode(envelope.message) if envelope else b""
         return seal(self._starts[kind] + moving + body)

@@ -152,6 +152,9 @@ class BusData(NamedTuple):
 
     def clip(self, q_kvar: float) -> float:
         """The nearest setpoint that the inverter can hold. NaN counts as 0."""
+        headroom = self.headroom_kvar
+        if self.q_min_kvar is None and self.q_max_kvar is None and -headroom <= q_kvar <= headroom:
+            return q_kvar + 0.0
         low, high = self.q_range_kvar
         return max(low, min(high, q_kvar if q_kvar == q_kvar else 0.0)) + 0.0
 

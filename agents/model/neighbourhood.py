@@ -7,17 +7,26 @@ the same order on any network, which is why synchronous runs are bit-identical e
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Awaitable, Callable, Generator, Sequence
 from types import coroutine
 from typing import Any
 
-from protocol.codec import M, Message
+from msgspec import Struct, structs
+
+from protocol.codec import M, Message, Pair
 from protocol.control import Phase
 from protocol.envelope import Envelope
 from protocol.local import NO_PARENT, AgentSpec
 
-# Builds a NamedTuple several times faster than its own constructor.
-_new = tuple.__new__
+
+@coroutine
+def _nothing() -> Generator[None, None, None]:
+    yield from ()
+
+
+# A generator that has ended can be awaited again and again, far more cheaply than a new one.
+_NO_WAIT = _nothing()
+next(_NO_WAIT, None)
 
 
 class Channel:
@@ -28,7 +37,7 @@ class Channel:
     def __init__(self, net: "Neighbourhood", bus_id: int) -> None:
         self._net = net
         self.bus_id = bus_id
-        self.queue: deque[Envelope] = deque()
+        self.queue: deque[tuple[int, int, Message]] = deque()  # step, hops and message
         self.latest: Envelope | None = None
 
     def send(self, message: Message, reliable: bool = True) -> None:
@@ -37,7 +46,7 @@ class Channel:
         net.messages += 1
         if net.bias_kvar:
             message = net.falsified(message)
-        envelope = _new(Envelope, (net.step, net.attempt, net.hops + 1, reliable, message))
+        envelope = Envelope(net.step, net.attempt, net.hops + 1, reliable, message)
         net.outbox.append((self.bus_id, envelope))
 
     @coroutine
@@ -46,11 +55,11 @@ class Channel:
         net, queue = self._net, self.queue
         while True:
             # A neighbour can be a step ahead, until this bus's own measurements arrive.
-            while not queue or queue[0].step != net.step:
+            while not queue or queue[0][0] != net.step:
                 net.awaited = self
                 yield
             net.awaited = None
-            _, _, hops, _, message = queue.popleft()
+            _, hops, message = queue.popleft()
             if type(message) is kind:
                 if hops > net.hops:
                     net.hops = hops
@@ -86,13 +95,14 @@ class Neighbourhood:
         self.step = self.attempt = self.hops = self.messages = self.rejected = 0
         self.outbox: list[tuple[int, Envelope]] = []
         self.pairs_swaps = False
-        self.waiting: list[tuple[int, Envelope]] = []  # for the next swap
+        self.held_back: tuple[Sequence[Message], int] | None = None  # for the next swap, with hops
         self.now_s = 0.0
         # What the coroutine is waiting for, if anything.
         self.awaited: Channel | None = None
         self.wake_at_s = math.inf
         self.held_at_barrier = False
         self._on_round = on_round
+        self.quiet_until_round = 0  # before this one, `on_round` has nothing to do
         # Injected faults: the extra seconds that a round takes now, and a lie in these messages.
         self.slowness_s: Callable[[], float] | None = None
         self.bias_kvar, self.has_lied = 0.0, False
@@ -111,7 +121,7 @@ class Neighbourhood:
 
     def begin_stage(self) -> None:
         """Count rounds from zero again, before another `solve` within one attempt."""
-        self.staged_rounds, self.round = self.attempt_rounds, 0
+        self.staged_rounds, self.round, self.quiet_until_round = self.attempt_rounds, 0, 0
 
     def enter(self, phase: Phase, beliefs: tuple[type, ...] = ()) -> None:
         """Book what follows to this phase, in which a lying bus falsifies `beliefs`."""
@@ -129,30 +139,49 @@ class Neighbourhood:
         if type(message) not in self._beliefs:
             return message
         self.has_lied = True
-        return message._replace(q_kvar=message.q_kvar + self.bias_kvar)
+        replace = structs.replace if isinstance(message, Struct) else type(message)._replace
+        return replace(message, q_kvar=message.q_kvar + self.bias_kvar)
 
     @coroutine
     def swap(self, messages: Sequence[M], can_wait: bool = False) -> Generator[None, None, list[M]]:
         """Send each of `channels` its message, and wait for one of the same kind from each.
 
         `can_wait` promises that another swap comes next, and that no neighbour passes it for this
-        one. The messages may then leave with the next swap's. If neighbours take turns at that,
-        a process wakes once for two rounds, and still no round waits for more than one hop.
+        one. Each message may then share a frame with the next swap's. If neighbours take turns at
+        that, a process wakes once for two rounds, and still no round waits for more than one hop.
         """
-        step, attempt, hops, kind = self.step, self.attempt, self.hops + 1, type(messages[0])
         if self.bias_kvar:
             messages = list(map(self.falsified, messages))
-        waiting = self.waiting
-        for index, channel in enumerate(self.channels):
-            envelope = _new(Envelope, (step, attempt, hops, True, messages[index]))
-            waiting.append((channel.bus_id, envelope))
-        if not (can_wait and self.pairs_swaps):
-            self.outbox += waiting
-            waiting.clear()
-        self.messages += len(self.channels)
-        heard = []
-        for channel in self.channels:
-            heard.append((yield from channel.receive(kind)))
+        channels, step, hops, index = self.channels, self.step, self.hops + 1, 0
+        self.messages += len(channels)
+        if can_wait and self.pairs_swaps:
+            self.held_back = messages, hops
+        else:
+            earlier, first_hops = self.held_back or ((), hops)
+            self.held_back = None
+            for channel in channels:
+                message = (
+                    Pair(earlier[index], messages[index], hops) if earlier else messages[index]
+                )
+                envelope = Envelope(step, self.attempt, first_hops, True, message)
+                self.outbox.append((channel.bus_id, envelope))
+                index += 1
+        kind, heard = type(messages[0]), []
+        for channel in channels:
+            # The usual case of `receive`, without the cost of a generator for each message.
+            queue = channel.queue
+            while not queue:
+                self.awaited = channel
+                yield
+            sent_step, hops, received = queue[0]
+            if sent_step == step and type(received) is kind:
+                queue.popleft()
+                if hops > self.hops:
+                    self.hops = hops
+                heard.append(received)
+            else:
+                heard.append((yield from channel.receive(kind)))
+        self.awaited = None
         return heard
 
     async def from_children(self, kind: type[M]) -> list[M]:
@@ -177,14 +206,17 @@ class Neighbourhood:
         self.to_children(message)
         return message
 
-    @coroutine
-    def end_round(self) -> Generator[None, None, None]:
+    def end_round(self) -> Awaitable[None]:
         """Count a round. All agents must end the same rounds, once the setpoint is up to date.
 
         With the global barrier this waits for every other agent to end the round, so it must not
         come before a send that they need for that.
         """
         self.round += 1
+        return _NO_WAIT if self.round < self.quiet_until_round else self._end_eventful_round()
+
+    @coroutine
+    def _end_eventful_round(self) -> Generator[None, None, None]:
         self._on_round()
         if self.slowness_s:
             yield from self.take_time()

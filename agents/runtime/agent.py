@@ -14,6 +14,7 @@ from agents.algorithms import AlgorithmError, load_algorithm
 from agents.model.neighbourhood import Neighbourhood
 from agents.selection import Selection
 from agents.stopping import Solver
+from protocol.codec import Pair
 from protocol.control import (
     LIE,
     Arrived,
@@ -81,12 +82,19 @@ class Agent:
     def q_kvar(self) -> float:
         """The present setpoint, within the inverter's range."""
         in_charge = self._solver.in_charge
-        return in_charge.bus.curtailed_by(self.curtailed_kw).clip(in_charge.setpoint_kvar)
+        bus = (
+            in_charge.bus.curtailed_by(self.curtailed_kw)
+            if in_charge.curtailed_kw
+            else in_charge.bus
+        )
+        return bus.clip(in_charge.setpoint_kvar)
 
     @property
     def curtailed_kw(self) -> float:
         algorithm = self.algorithm
-        return algorithm.rules.curtail * algorithm.bus.clip_curtailment(algorithm.curtailed_kw)
+        if not (algorithm.curtailed_kw and algorithm.rules.curtail):
+            return 0.0
+        return algorithm.bus.clip_curtailment(algorithm.curtailed_kw)
 
     def obey(self, command: Command) -> None:
         net = self.net
@@ -107,24 +115,28 @@ class Agent:
     def deliver(self, sender_id: int, envelope: Envelope) -> bool:
         """Take an envelope from a neighbour. Returns whether `advance` now has work to do."""
         net = self.net
-        channel = net.by_id[sender_id]
-        step, attempt, _, reliable, message = envelope
-        restarted = attempt > net.attempt
+        restarted = envelope.attempt > net.attempt
         if restarted:
-            self.restart(attempt)
-        if type(message) is Restart or attempt < net.attempt or step < net.step:
+            self.restart(envelope.attempt)
+        step, message = envelope.step, envelope.message
+        if type(message) is Restart or envelope.attempt < net.attempt or step < net.step:
             return restarted
         if type(message) is Abort:
             if step == net.step:
                 self.abort(message)
             return True
-        if not reliable:
+        channel = net.by_id[sender_id]
+        queue = channel.queue
+        if not envelope.reliable:
             channel.latest = envelope
             return restarted
-        if len(channel.queue) < MAX_QUEUED_ENVELOPES:
-            channel.queue.append(envelope)
-        else:
+        if len(queue) >= MAX_QUEUED_ENVELOPES:
             net.rejected += 1
+        elif type(message) is Pair:
+            queue.append((step, envelope.hops, message.first))
+            queue.append((step, message.second_hops, message.second))
+        else:
+            queue.append((step, envelope.hops, message))
         return restarted or net.awaited is channel
 
     def advance(self, now_s: float) -> None:
@@ -148,6 +160,8 @@ class Agent:
         net = self.net
         net.attempt = net.attempt + 1 if attempt is None else attempt
         for channel in net.channels:
+            channel.queue.clear()
+            channel.latest = None
             channel.send(Restart())
         if net.step != NOT_BEGUN and not self._halted:
             self._start_solve()
@@ -173,7 +187,7 @@ class Agent:
             self._solve.close()
         self._solve = None
         net = self.net
-        net.waiting.clear()
+        net.held_back = None
         net.awaited, net.wake_at_s = None, math.inf
         net.held_at_barrier = False
         net.enter(Phase.METHOD)
@@ -182,21 +196,16 @@ class Agent:
         self.close()
         net = self.net
         for channel in net.channels:
-            current = [envelope for envelope in channel.queue if self._is_current(envelope)]
-            channel.queue.clear()
-            channel.queue.extend(current)
-            if channel.latest and not self._is_current(channel.latest):
-                channel.latest = None
+            while channel.queue and channel.queue[0][0] < net.step:
+                channel.queue.popleft()
         net.abandoned_rounds += net.attempt_rounds
         net.round, net.staged_rounds, self.final = 0, 0, None
         self._sampled_round, self._next_sampled_round = 0, 1
+        net.quiet_until_round = 0
         self._samples.clear()
         solver, selection = self._solver, self._selection
         solver.reset(self._bus)
         self._solve = selection.solve(lambda: self._bus) if selection else solver.solve()
-
-    def _is_current(self, envelope: Envelope) -> bool:
-        return envelope.attempt == self.net.attempt and envelope.step >= self.net.step
 
     def _on_round(self) -> None:
         net = self.net
@@ -209,6 +218,10 @@ class Agent:
         if self._global_barrier or rounds in self._crash_rounds:
             net.held_at_barrier = True
             self.reports.append(Arrived(self.bus_id, net.step, net.attempt, rounds))
+        if not (
+            self._global_barrier or self._crash_rounds or self._weight_changes or self._slowdowns
+        ):
+            net.quiet_until_round = self._next_sampled_round - net.staged_rounds
 
     def _slowness_s(self) -> float:
         when = self.net.now_s, self.net.attempt_rounds

@@ -1,12 +1,14 @@
 """What a choice of inverters is worth in LinDistFlow, from two round trips and no solve."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from agents.model.neighbourhood import Neighbourhood
 from agents.model.site import site_of
-from protocol.codec import M, wire
+from protocol.codec import wire
 from protocol.local import BusData
+
+M = TypeVar("M", bound=tuple[float, ...])
 
 
 @wire

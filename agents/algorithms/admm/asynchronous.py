@@ -13,7 +13,7 @@ When every offer arrives within its period, these are the rounds of `admm`.
 from typing import ClassVar, NamedTuple
 
 from agents.algorithms.admm.edge import Edge
-from agents.algorithms.admm.rounds import Admm, Belief, minimise
+from agents.algorithms.admm.rounds import Admm, Belief, local_problem, minimise
 from agents.model.neighbourhood import Channel
 from protocol.codec import wire
 
@@ -32,7 +32,7 @@ def reflect(edge: Edge, own: Belief, round_number: int) -> Offer:
     """Step 2. The edge takes the copies as its shared values, and keeps its targets."""
     edge.dual_kvar += own.q_kvar - edge.q_kvar
     edge.dual_u += own.u - edge.u
-    edge.q_kvar, edge.u = own
+    edge.q_kvar, edge.u = own.q_kvar, own.u
     return Offer(round_number, own.q_kvar + edge.dual_kvar, own.u + edge.dual_u)
 
 
@@ -92,6 +92,11 @@ class AdmmAsync(Admm):
     synchronous = False
     beliefs: ClassVar[tuple[type, ...]] = (Offer,)
 
+    _apart = _moved = (0.0, 0.0)
+
+    def changes(self) -> tuple[float, float, float, float]:
+        return *self._apart, *self._moved
+
     async def run_rounds(self, last_round: int) -> None:
         net, rules = self.net, self.rules
         exchanges = [Exchange(each, net.round, rules.staleness_rounds) for each in net.channels]
@@ -110,9 +115,9 @@ class AdmmAsync(Admm):
     def _make_offers(self) -> list[Offer]:
         up, down = self.edges[0], [self.dead_end] if self.dead_end else self.edges[1:]
         pinned = self.survey.own.above.from_substation
-        site = self.site()
-        self.q_kvar, self.at_limit, beliefs = minimise(site, up, down, pinned, self.with_voltage)
-        self.movement = beliefs[0].q_kvar - up.q_kvar, beliefs[0].u - up.u
+        problem = local_problem(self.site(), up, down, pinned)
+        self.q_kvar, self.at_limit, beliefs = minimise(problem, up, down, self.with_voltage)
+        self._moved = beliefs[0].q_kvar - up.q_kvar, beliefs[0].u - up.u
         pairs = zip([up, *down], beliefs, strict=True)
         return [reflect(edge, own, self.net.round + 1) for edge, own in pairs]
 
@@ -125,7 +130,7 @@ class AdmmAsync(Admm):
             heard[0] = own[0]
         if heard[0]:
             _, offered_kvar, offered_u = heard[0]
-            self.disagreement = (
+            self._apart = (
                 up.q_kvar - up.dual_kvar - offered_kvar,
                 up.u - up.dual_u - offered_u,
             )

@@ -15,84 +15,76 @@ answer without limits breaks it.
 from agents.model.site import Site
 
 
-def solve_with_voltage(
-    site: Site,
-    rho_q: float,
-    target_kvar: float,
-    rho_u: float,
-    target_u: float,
-    children_give: float,
-    children_kvar: float,
-    children_rho_u: float,
-    children_pull: float,
-) -> tuple[float, float, float, float, float]:
-    """Returns q, λ, Q, U_parent and U.
+class LocalProblem:
+    """A bus's minimisation, with all that stays the same from round to round worked out once.
 
-    The first four numbers belong to the line from the parent, where an infinite `rho_u` pins
-    U_parent. The last four are sums over the children: 1/ρ_Q, target_Q, ρ_U and ρ_U·target_U.
+    A `give` is how far a copy yields to a unit of its multiplier.
     """
-    r, g, ratio, rise, load_kvar, low_kvar, high_kvar, price, weight, u_min, u_max = site
-    give = 1.0 / (rho_q + 2.0 * r)
-    rest_kvar = rho_q * target_kvar * give
-    rest_u = ratio * target_u + rise - g * rest_kvar
-    coupling = g * give
-    parent_give = ratio * ratio / rho_u
-    u_give = parent_give + g * coupling
-    demand_kvar = load_kvar + children_kvar - rest_kvar
 
-    stiffness = children_rho_u + weight
-    damping = 1.0 / (1.0 + stiffness * u_give)
-    rest_m = (stiffness * rest_u - children_pull) * damping
-    q_kvar, lam = share_demand(
-        demand_kvar - coupling * rest_m,
-        children_give + give * (1.0 + stiffness * parent_give) * damping,
-        low_kvar,
-        high_kvar,
-        price,
-    )
-    m = rest_m - stiffness * damping * coupling * lam
-    u = rest_u - coupling * lam - u_give * m
+    def __init__(
+        self, site: Site, rho_q: float, rho_u: float, children_give: float, children_rho_u: float
+    ) -> None:
+        """The penalties are those of the line from the parent; an infinite `rho_u` pins U_parent.
 
-    if (u < u_min or u > u_max) and u_give:
-        u = u_min if u < u_min else u_max
-        rest_m = (rest_u - u) / u_give
-        q_kvar, lam = share_demand(
-            demand_kvar - coupling * rest_m,
-            children_give + give * parent_give / u_give,
-            low_kvar,
-            high_kvar,
-            price,
+        The last two are sums over the children, of 1/ρ_Q and of ρ_U.
+        """
+        _, self.g, self.ratio, self.rise, self.load_kvar, *bounds = site
+        self.low_kvar, self.high_kvar, self.price, _, self.u_min, self.u_max = bounds
+        self.rho_q, self.rho_u = rho_q, rho_u
+        self.give = give = 1.0 / (rho_q + 2.0 * site.r)
+        self.coupling = site.g * give
+        parent_give = site.ratio * site.ratio / rho_u
+        self.u_give = u_give = parent_give + site.g * self.coupling
+        self.stiffness = stiffness = children_rho_u + site.weight
+        self.damping = 1.0 / (1.0 + stiffness * u_give)
+        # Of all the flows together: without the voltage, with a free one, and with one at a limit.
+        self.plain_give = children_give + give
+        self.free_give = children_give + give * (1.0 + stiffness * parent_give) * self.damping
+        self.held_give = children_give + give * parent_give / u_give if u_give else 0.0
+
+    def solve_with_voltage(
+        self, target_kvar: float, target_u: float, children_kvar: float, children_pull: float
+    ) -> tuple[float, float, float, float, float]:
+        """Returns q, λ, Q, U_parent and U. The children's sums are of target_Q and ρ_U·target_U."""
+        coupling, u_give, stiffness = self.coupling, self.u_give, self.stiffness
+        rest_kvar = self.rho_q * target_kvar * self.give
+        rest_u = self.ratio * target_u + self.rise - self.g * rest_kvar
+        demand_kvar = self.load_kvar + children_kvar - rest_kvar
+
+        rest_m = (stiffness * rest_u - children_pull) * self.damping
+        q_kvar, lam = self._share_demand(demand_kvar - coupling * rest_m, self.free_give)
+        m = rest_m - stiffness * self.damping * coupling * lam
+        u = rest_u - coupling * lam - u_give * m
+
+        if (u < self.u_min or u > self.u_max) and u_give:
+            u = self.u_min if u < self.u_min else self.u_max
+            rest_m = (rest_u - u) / u_give
+            q_kvar, lam = self._share_demand(demand_kvar - coupling * rest_m, self.held_give)
+            m = rest_m - coupling * lam / u_give
+        flow_kvar = rest_kvar + self.give * lam + coupling * m
+        return q_kvar, lam, flow_kvar, target_u - self.ratio * m / self.rho_u, u
+
+    def solve_without_voltage(
+        self, target_kvar: float, children_kvar: float
+    ) -> tuple[float, float, float]:
+        """Returns q, λ and Q."""
+        rest_kvar = self.rho_q * target_kvar * self.give
+        q_kvar, lam = self._share_demand(
+            self.load_kvar + children_kvar - rest_kvar, self.plain_give
         )
-        m = rest_m - coupling * lam / u_give
-    return q_kvar, lam, rest_kvar + give * lam + coupling * m, target_u - ratio * m / rho_u, u
+        return q_kvar, lam, rest_kvar + self.give * lam
 
-
-def solve_without_voltage(
-    site: Site, rho_q: float, target_kvar: float, children_give: float, children_kvar: float
-) -> tuple[float, float, float]:
-    """Returns q, λ and Q."""
-    give = 1.0 / (rho_q + 2.0 * site.r)
-    rest_kvar = rho_q * target_kvar * give
-    q_kvar, lam = share_demand(
-        site.load_kvar + children_kvar - rest_kvar,
-        children_give + give,
-        site.q_low_kvar,
-        site.q_high_kvar,
-        site.price,
-    )
-    return q_kvar, lam, rest_kvar + give * lam
-
-
-def share_demand(
-    demand_kvar: float, give: float, low_kvar: float, high_kvar: float, price: float
-) -> tuple[float, float]:
-    """Solve q + give·λ = demand for q and λ. The inverter works once |λ| reaches its price."""
-    cheaper_kvar = give * price
-    if demand_kvar > cheaper_kvar:
-        q_kvar = demand_kvar - cheaper_kvar
-    elif demand_kvar < -cheaper_kvar:
-        q_kvar = demand_kvar + cheaper_kvar
-    else:
-        q_kvar = 0.0
-    q_kvar = low_kvar if q_kvar < low_kvar else high_kvar if q_kvar > high_kvar else q_kvar
-    return q_kvar, (demand_kvar - q_kvar) / give if give else 0.0
+    def _share_demand(self, demand_kvar: float, give: float) -> tuple[float, float]:
+        """Solve q + give·λ = demand for q and λ. The inverter works once |λ| reaches its price."""
+        cheaper_kvar = give * self.price
+        if demand_kvar > cheaper_kvar:
+            q_kvar = demand_kvar - cheaper_kvar
+        elif demand_kvar < -cheaper_kvar:
+            q_kvar = demand_kvar + cheaper_kvar
+        else:
+            q_kvar = 0.0
+        if q_kvar > self.high_kvar:
+            q_kvar = self.high_kvar
+        elif q_kvar < self.low_kvar:
+            q_kvar = self.low_kvar
+        return q_kvar, (demand_kvar - q_kvar) / give if give else 0.0

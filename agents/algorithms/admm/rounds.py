@@ -17,11 +17,13 @@ The paper has γ = 1, where step 3 is its y ← y + x − z. What the defaults a
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
+
+from msgspec import Struct
 
 from agents.algorithm import Residual
 from agents.algorithms.admm.edge import Edge
-from agents.algorithms.admm.local_step import solve_with_voltage, solve_without_voltage
+from agents.algorithms.admm.local_step import LocalProblem
 from agents.algorithms.admm.schedule import ScheduledAdmm
 from agents.model.site import Site
 from protocol.codec import wire
@@ -31,39 +33,39 @@ LEAST_SHARE, LEAST_U = 0.01, 0.001
 
 
 @wire
-class Belief(NamedTuple):
+class Belief(Struct, array_like=True, gc=False):
     """One end's copies of a line's shared variables."""
 
     q_kvar: float
     u: float
 
 
-def minimise(
-    site: Site, up: Edge, down: Sequence[Edge], pinned: bool, with_voltage: bool
-) -> tuple[float, bool, list[Belief]]:
-    """Step 1: the setpoint, whether a limit binds, and a belief for each line.
+def local_problem(site: Site, up: Edge, down: Sequence[Edge], pinned: bool) -> LocalProblem:
+    """`pinned` holds the parent's voltage."""
+    give, rho_u = sum(1.0 / edge.rho_q for edge in down), sum(edge.rho_u for edge in down)
+    return LocalProblem(site, up.rho_q, math.inf if pinned else up.rho_u, give, rho_u)
 
-    `pinned` holds the parent's voltage.
-    """
-    give = kvar = rho_u = pull = 0.0
+
+def minimise(
+    problem: LocalProblem, up: Edge, down: Sequence[Edge], with_voltage: bool
+) -> tuple[float, bool, list[Belief]]:
+    """Step 1: the setpoint, whether a limit binds, and a belief for each line."""
+    kvar = pull = 0.0
     for edge in down:
-        give += 1.0 / edge.rho_q
         kvar += edge.q_kvar - edge.dual_kvar
-        rho_u += edge.rho_u
         pull += edge.rho_u * (edge.u - edge.dual_u)
     target_kvar, u_parent = up.q_kvar - up.dual_kvar, up.u - up.dual_u
     if with_voltage:
-        up_rho_u = math.inf if pinned else up.rho_u
-        q_kvar, lam, flow_kvar, u_parent, u = solve_with_voltage(
-            site, up.rho_q, target_kvar, up_rho_u, u_parent, give, kvar, rho_u, pull
+        q_kvar, lam, flow_kvar, u_parent, u = problem.solve_with_voltage(
+            target_kvar, u_parent, kvar, pull
         )
     else:
-        q_kvar, lam, flow_kvar = solve_without_voltage(site, up.rho_q, target_kvar, give, kvar)
+        q_kvar, lam, flow_kvar = problem.solve_without_voltage(target_kvar, kvar)
     beliefs = [Belief(flow_kvar, u_parent)]
     for edge in down:
         flow_kvar = edge.q_kvar - edge.dual_kvar - lam / edge.rho_q
         beliefs.append(Belief(flow_kvar, u if with_voltage else edge.u - edge.dual_u))
-    return q_kvar, with_voltage and not site.u_min < u < site.u_max, beliefs
+    return q_kvar, with_voltage and not problem.u_min < u < problem.u_max, beliefs
 
 
 def average(edge: Edge, own: Belief, heard: Belief, relaxation: float) -> None:
@@ -84,18 +86,32 @@ class Admm(ScheduledAdmm):
     weighs_preferences = True
     beliefs: ClassVar[tuple[type, ...]] = (Belief,)
 
-    # On the line from the parent, in the last round: between the two copies, and of the average.
-    disagreement = movement = (0.0, 0.0)
+    # On the line from the parent: the two ends' copies, and the shared Q and U before that round.
+    _last_swap: tuple[Belief, Belief, float, float] | None = None
+
+    def changes(self) -> tuple[float, float, float, float]:
+        """How far apart the copies of Q and of U were in the last round, and how far they moved."""
+        if self._last_swap is None:
+            return 0.0, 0.0, 0.0, 0.0
+        own, theirs, before_kvar, before_u = self._last_swap
+        up = self.edges[0]
+        return (
+            own.q_kvar - theirs.q_kvar,
+            own.u - theirs.u,
+            up.q_kvar - before_kvar,
+            up.u - before_u,
+        )
 
     def residuals(self) -> tuple[float, float]:
-        return abs(self.disagreement[0]), abs(self.movement[0])
+        apart_kvar, _, moved_kvar, _ = self.changes()
+        return abs(apart_kvar), abs(moved_kvar)
 
     def residual_terms(self) -> tuple[Residual, ...]:
         """The primal x − z against z, and the dual ρ·Δz against y, for Q and for U."""
         if self.net.parent is None:
             return (Residual(math.inf if self.voltages_pending else 0.0, 0.0),) * 4
         up, least_kvar = self.edges[0], LEAST_SHARE * self.bus.rating_kva
-        (apart_kvar, apart_u), (moved_kvar, moved_u) = self.disagreement, self.movement
+        apart_kvar, apart_u, moved_kvar, moved_u = self.changes()
         terms = (
             (0.5 * apart_kvar, up.q_kvar, least_kvar),
             (up.rho_q * moved_kvar, up.rho_q * up.dual_kvar, up.rho_q * least_kvar),
@@ -113,25 +129,22 @@ class Admm(ScheduledAdmm):
         up, *down = edges
         pinned = self.survey.own.above.from_substation
         # Neighbours lie at depths of opposite parity, and so never both wait in one round.
-        turns = range(self.survey.here.depth % 2, last_round - 1, 2)
-        bus, site = self.bus, self.site()
+        parity, numbered = self.survey.here.depth % 2, list(enumerate(edges))
+        bus, problem = self.bus, local_problem(self.site(), up, down, pinned)
         while net.round < last_round:
             if bus is not self.bus:
-                bus, site = self.bus, self.site()
-            self.q_kvar, self.at_limit, beliefs = minimise(
-                site, up, down, pinned, self.with_voltage
-            )
-            heard = await net.swap(beliefs, can_wait=net.round in turns)
+                bus, problem = self.bus, local_problem(self.site(), up, down, pinned)
+            self.q_kvar, self.at_limit, beliefs = minimise(problem, up, down, self.with_voltage)
+            heard = await net.swap(beliefs, net.round % 2 == parity and net.round < last_round - 1)
             if pinned:
                 heard[0] = beliefs[0]
             if dead_end:
                 heard.append(Belief(-beliefs[1].q_kvar, beliefs[1].u))
-            before_kvar, before_u = up.q_kvar, up.u
-            for index, edge in enumerate(edges):
-                average(edge, beliefs[index], heard[index], relaxation)
-                update_multipliers(edge, beliefs[index], heard[index], relaxation)
-            self.disagreement = beliefs[0].q_kvar - heard[0].q_kvar, beliefs[0].u - heard[0].u
-            self.movement = up.q_kvar - before_kvar, up.u - before_u
+            self._last_swap = beliefs[0], heard[0], up.q_kvar, up.u
+            for index, edge in numbered:
+                own, theirs = beliefs[index], heard[index]
+                average(edge, own, theirs, relaxation)
+                update_multipliers(edge, own, theirs, relaxation)
             await net.end_round()
 
     async def _keep_time(self, last_round: int) -> None:

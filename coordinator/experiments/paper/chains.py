@@ -10,6 +10,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 
 from agents.algorithms.admm.edge import Edge
 from agents.algorithms.admm.penalties import per_paper_unit
@@ -113,9 +114,13 @@ def _admm(chains: Chains, method: Method, rho_q: PerBus) -> Iterator[Vector]:
     for ended_round in count(1):
         q_kvar, to_parent, to_child = minimise(up, down, with_voltage)
         # The substation agrees to anything, and the dead end answers so that its flow is zero.
-        from_parent = Belief(*map(chains.from_parent, to_child, _at(to_parent, first)))
+        from_parent = Belief(
+            *map(chains.from_parent, astuple(to_child), astuple(_at(to_parent, first)))
+        )
         dead_end = _at(to_child, last)
-        from_child = Belief(*map(chains.from_child, to_parent, (-dead_end.q_kvar, dead_end.u)))
+        from_child = Belief(
+            *map(chains.from_child, astuple(to_parent), (-dead_end.q_kvar, dead_end.u))
+        )
         for edge, own, heard in ((up, to_parent, from_parent), (down, to_child, from_child)):
             average(edge, own, heard, 1.0)
             update_multipliers(edge, own, heard, 1.0)
@@ -125,8 +130,8 @@ def _admm(chains: Chains, method: Method, rho_q: PerBus) -> Iterator[Vector]:
             up.u, with_voltage = chains.from_parent(down.u, 0.0), True
 
 
-def _at(belief: tuple[PerBus, PerBus], places: PerBus) -> Belief:
-    return Belief(belief[0][places], belief[1][places])
+def _at(belief: Any, places: PerBus) -> Belief:
+    return Belief(belief.q_kvar[places], belief.u[places])
 
 
 def _starting_edges(chains: Chains, init: str, rho_q: PerBus) -> tuple[Edge, Edge]:

@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import astuple
 
 import varmesh
 from agents.algorithms.admm.asynchronous import absorb, reflect
@@ -26,8 +27,11 @@ def test_it_verifies_when_a_fifth_of_the_frames_are_lost(source):
 @settings(derandomize=True, deadline=None)
 @given(beliefs, beliefs, beliefs, beliefs, st.floats(0.1, 1.9))
 def test_an_offer_that_is_in_time_gives_the_target_of_admm(shared, dual, own, theirs, relaxation):
-    in_step, free = Edge(*shared, 1.0, 1.0, *dual), Edge(*shared, 1.0, 1.0, *dual)
-    other_end = Edge(*shared, 1.0, 1.0, -dual.q_kvar, -dual.u)
+    in_step, free = (
+        Edge(*astuple(shared), 1.0, 1.0, *astuple(dual)),
+        Edge(*astuple(shared), 1.0, 1.0, *astuple(dual)),
+    )
+    other_end = Edge(*astuple(shared), 1.0, 1.0, -dual.q_kvar, -dual.u)
     average(in_step, own, theirs, relaxation)
     update_multipliers(in_step, own, theirs, relaxation)
     reflect(free, own, 1)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agents.algorithms.admm.edge import Edge
-from agents.algorithms.admm.rounds import minimise
+from agents.algorithms.admm.rounds import local_problem, minimise
 from agents.model.site import Site
 
 
@@ -59,7 +59,7 @@ def by_solver(site, up, down, pinned, with_voltage):
 @given(sites, edges, st.lists(edges, max_size=4), st.booleans(), st.booleans())
 def test_the_closed_form_is_the_minimum(site, up, down, pinned, with_voltage):
     status, expected_kvar, copies = by_solver(site, up, down, pinned, with_voltage)
-    q_kvar, _, beliefs = minimise(site, up, down, pinned, with_voltage)
+    q_kvar, _, beliefs = minimise(local_problem(site, up, down, pinned), up, down, with_voltage)
     assert site.q_low_kvar <= q_kvar <= site.q_high_kvar
     if status.startswith("infeasible"):
         # Only a leaf on the substation can be unable to hold its own limits.
