@@ -166,7 +166,8 @@ class Neighbourhood:
                 envelope = Envelope(step, self.attempt, first_hops, True, message)
                 self.outbox.append((channel.bus_id, envelope))
                 index += 1
-        kind, heard = type(messages[0]), []
+        kind: type[M] = type(messages[0])
+        heard: list[M] = []
         for channel in channels:
             # The usual case of `receive`, without the cost of a generator for each message.
             queue = channel.queue
