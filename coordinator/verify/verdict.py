@@ -160,7 +160,8 @@ def _verdict(
                 text += f" The setpoints {'pass' if check.passed else 'fail'} the check."
             return exit_codes.FAILED, text
     advice = "; try a smaller --alpha" if settings.algorithm == "dual-ascent" else ""
-    return exit_codes.FAILED, f"The iteration broke down{advice}."
+    cause = f" {infeasibility.message}" if infeasibility else ""
+    return exit_codes.FAILED, f"The iteration broke down{advice}.{cause}"
 
 
 def describe_match(settings: Settings, held: bool, subject: str = "The setpoints") -> str:

@@ -44,6 +44,11 @@ def test_an_overload_is_a_warning_that_names_the_line():
     assert result.warnings[0].startswith("The line from bus '0' to bus '1' carries 128.")
 
 
+def test_a_breakdown_under_far_too_much_pv_points_to_curtailment():
+    feeder = chain({"p_pv_kw": 5000.0, "s_inverter_kva": 5000.0})
+    assert "--curtail would help" in varmesh.run(feeder, engine="sim", model="distflow").message
+
+
 def test_holding_ratings_that_do_not_exist_is_a_warning():
     result = varmesh.run(chain({"p_load_kw": 1.0}), engine="sim", hold_ratings=True)
     assert (result.verified, result.max_loading_percent) == (True, None)

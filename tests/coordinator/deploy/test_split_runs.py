@@ -72,6 +72,18 @@ def test_the_commands_give_the_simulators_setpoints_with_agents_started_first(si
     assert setpoints == printed_setpoints(one) | printed_setpoints(two)
 
 
+def test_separate_agents_curtail_as_the_simulator_does(site):
+    site.feeder.write_text(FEEDER.replace("375,125,200,450", "375,125,30000,30000"))
+    folder = site.split("--curtail")
+    agents = site.agents(flags=["--json"])
+    coordinator = site.start("coordinator", folder / "coordinator.json", "--json")
+    assert [each.wait() for each in (coordinator, agents)] == [0, 0]
+    expected = {bus.bus: bus.curtailed_kw for bus in site.expected(curtail=True).buses}
+    assert expected["d"] > 100
+    for printed in (coordinator.out, agents.out):
+        assert {bus["bus"]: bus["curtailed_kw"] for bus in json.loads(printed)["buses"]} == expected
+
+
 def test_a_waiting_coordinator_names_the_missing_buses(site):
     site.split()
     coordinator = site.coordinate()
