@@ -147,8 +147,8 @@ class Attempt(NamedTuple):
 # find their way where the problem is not convex.
 ATTEMPTS = (
     Attempt(1e-5, 0.02, trips=60, short_steps=2, warm=True),
-    Attempt(1.0, 0.02, trips=300, short_steps=3),
-    Attempt(0.05, 0.02, trips=400, short_steps=10, breaks_limits=True),
+    Attempt(1.0, 0.02, trips=600, short_steps=3),
+    Attempt(0.05, 0.02, trips=600, short_steps=10, breaks_limits=True),
     Attempt(0.05, 0.5, trips=1000, short_steps=20, breaks_limits=True),
 )
 
