@@ -3,6 +3,7 @@ from importlib import import_module
 import click
 
 BENCHMARKS = (
+    "release",
     "commands", "rounds", "optimum", "algorithms", "trips", "growth", "dashboard", "tracking",
     "delays", "curtailment", "three_phase",
 )  # fmt: skip

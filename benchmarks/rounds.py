@@ -16,8 +16,6 @@ from scenarios.cases import paper_case
 # Rounds for each number of buses, enough to last some tens of seconds at most.
 ROUNDS = {25: 5000, 100: 2000, 250: 1000}
 DISROPT_BUSES, DISROPT_ROUNDS = 25, 60
-# So large that ADMM is still far from its answer at the last round.
-SLOW_RHO = 1e6
 
 
 def measure(repeats: int) -> str:
@@ -42,9 +40,9 @@ def _floor(buses: int) -> list[float]:
 
 
 def _varmesh(buses: int, algorithm: str) -> list[float]:
-    """The whole solve counts: connecting, the survey, the audits and the reports."""
+    """The whole solve counts: connecting, the surveys and the reports."""
     chain = paper_case(3)
-    options = {"algorithm": algorithm, "rho_q": SLOW_RHO, "max_rounds": ROUNDS[buses]}
+    options = {"algorithm": algorithm, "stop": "never", "max_rounds": ROUNDS[buses]}
     problem = pose_problem(chain.with_buses(chain.buses[:buses]), options)
     launched_s = time.perf_counter()
     with Session(problem, open_engine(problem)) as session:

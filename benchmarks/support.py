@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import median
 
-DATA = Path(__file__).parents[1] / "tests" / "data"
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 TIMEOUT_S = 900
 
 
@@ -21,11 +22,11 @@ def python(*arguments: object) -> str:
     return output_of(sys.executable, *arguments)
 
 
-def output_of(*command: object) -> str:
+def output_of(*command: object, folder: Path | None = None, codes: Sequence[int] = (0,)) -> str:
     done = subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, timeout=TIMEOUT_S
+        list(map(str, command)), cwd=folder, capture_output=True, text=True, timeout=TIMEOUT_S
     )
-    if done.returncode:
+    if done.returncode not in codes:
         raise RuntimeError(f"{done.args} ended with {done.returncode}: {done.stderr}")
     return done.stdout
 

@@ -16,6 +16,7 @@ from coordinator.report.terminal import ProgressLine, print_summary
 from coordinator.results.result import Result
 from coordinator.results.run import Run
 from coordinator.results.track import TrackResult
+from coordinator.run import execute
 from coordinator.runtime.progress import Progress, Watcher
 from coordinator.runtime.session import StartEngine, open_engine
 from coordinator.runtime.specs import with_warm_start
@@ -99,8 +100,6 @@ class RunJob(Job[Progress, Run, Result]):
             self.problem = with_warm_start(problem)
 
     def work(self, interrupted: Callable[[], bool], watchers: Sequence[Watcher]) -> Run:
-        from coordinator.run import execute
-
         return execute(self.problem, interrupted, watchers, self._start_engine)
 
     def result_of(self, done: Run) -> Result:

@@ -1,4 +1,4 @@
-"""One run from top to bottom: solve centrally, let the agents solve, and judge what they did.
+"""One run from top to bottom: start the agents, solve centrally, let them solve, and judge.
 
 A run is one step: `Session.solve` and then `Reference.assess`. Tracking takes one such step for
 each time of a profile.
@@ -10,10 +10,7 @@ from coordinator.config.problem import Problem
 from coordinator.results.result import Seconds
 from coordinator.results.run import Run
 from coordinator.runtime.progress import ProgressFeed, Watcher
-from coordinator.runtime.session import StartEngine, open_engine, start_agents
-from coordinator.verify.reference import Reference
-from coordinator.verify.selection import narrow_to_chosen
-from coordinator.verify.verdict import judge
+from coordinator.runtime.session import Session, StartEngine, open_engine
 
 
 def execute(
@@ -22,10 +19,14 @@ def execute(
     watchers: Sequence[Watcher] = (),
     start_engine: StartEngine = open_engine,
 ) -> Run:
-    reference = Reference(problem.settings)
-    # Before the agents start, so that none has to wait for it.
-    reference.optimum(problem.final_feeder)
-    with start_agents(problem, interrupted, ProgressFeed(watchers), start_engine) as session:
+    with Session(problem, start_engine(problem), interrupted, ProgressFeed(watchers)) as session:
+        # The solvers take about as long to load as the agents' processes do to start.
+        from coordinator.verify.reference import Reference
+        from coordinator.verify.selection import narrow_to_chosen
+        from coordinator.verify.verdict import judge
+
+        reference = Reference(problem.settings)
+        reference.optimum(problem.final_feeder)
         solve = session.solve()
     if not all(final.chosen for final in solve.finals.values()):
         problem, reference = narrow_to_chosen(problem, reference, solve)

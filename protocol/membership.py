@@ -32,6 +32,7 @@ class HostSpec(NamedTuple):
     link_faults: tuple[LinkFaults, ...] = ()
     slowdowns: tuple[Slowdown, ...] = ()
     lies: tuple[Lie, ...] = ()
+    due_to_crash: bool = False  # so it must listen for the coordinator's order
 
     @property
     def bus_ids(self) -> tuple[int, ...]:

@@ -73,13 +73,14 @@ class Worker:
     def _serve(self, host: Host, origin_s: float) -> None:
         mailboxes = self._mailboxes
         receive, send, clock = mailboxes.receive, mailboxes.send, time.monotonic
-        mailboxes.inbox.rcvtimeo = int(1000 * CHORE_INTERVAL_S)
+        mailboxes.limit_wait(int(1000 * CHORE_INTERVAL_S))
         poller = zmq.Poller()
         poller.register(mailboxes.inbox, zmq.POLLIN)
         poller.register(self._control.socket, zmq.POLLIN)
         lone_agent = next(iter(host.agents.values())) if len(host.agents) == 1 else None
-        # Such an agent has no urgent timer, so it can sleep on its inbox alone.
-        blocking_net = lone_agent.net if lone_agent and not host.spec.faulty else None
+        # Such an agent expects no urgent order, so it can sleep on its inbox alone.
+        blocking_net = lone_agent.net if lone_agent and not host.spec.due_to_crash else None
+        has_timers = host.spec.faulty
         chores_at_s = samples_at_s = 0.0
         while not self._leaving:
             host.run()
@@ -90,6 +91,8 @@ class Worker:
             if host.reports and type(host.reports[-1]) is not Samples:
                 self._report(host)
             if blocking_net and blocking_net.awaited:
+                if has_timers:
+                    mailboxes.limit_wait(_wait_ms(host, origin_s))
                 try:
                     frame = receive(0)
                 except zmq.Again:
@@ -109,8 +112,7 @@ class Worker:
                     self._report(host)
 
     def _wait_for_anything(self, poller: zmq.Poller, host: Host, origin_s: float) -> None:
-        wait_s = min(host.next_event_s - (time.monotonic() - origin_s), CHORE_INTERVAL_S)
-        readable = dict(poller.poll(max(0, math.ceil(1000 * wait_s))))
+        readable = dict(poller.poll(_wait_ms(host, origin_s)))
         host.now_s = time.monotonic() - origin_s
         if self._mailboxes.inbox in readable:
             for frame in self._mailboxes.waiting_frames(FRAMES_PER_WAKE):
@@ -145,3 +147,8 @@ class Worker:
         if host.reports:
             self._obey(self._control.report(host.reports))
             host.reports.clear()
+
+
+def _wait_ms(host: Host, origin_s: float) -> int:
+    wait_s = min(host.next_event_s - (time.monotonic() - origin_s), CHORE_INTERVAL_S)
+    return max(0, math.ceil(1000 * wait_s))

@@ -7,8 +7,7 @@ every agent has reported its end. It never sees the central answer, and never de
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -90,20 +89,6 @@ def open_engine(problem: Problem) -> Engine:
 StartEngine = Callable[[Problem], Engine]
 
 
-@contextmanager
-def start_agents(
-    problem: Problem,
-    interrupted: Callable[[], bool],
-    on_poll: Callable[["Session"], None],
-    start_engine: StartEngine = open_engine,
-) -> Iterator["Session"]:
-    launched_s = time.monotonic()
-    with Session(problem, start_engine(problem), interrupted, on_poll) as session:
-        session.wait_for_agents()
-        session.startup_s = time.monotonic() - launched_s
-        yield session
-
-
 class Session:
     def __init__(
         self,
@@ -117,6 +102,7 @@ class Session:
         self.trace = Trace(len(feeder))
         self.finals: dict[int, Final] = {}
         self.started = False
+        self._launched_s = time.monotonic()
         self.startup_s = self.solve_s = 0.0  # real time, and the second over all steps
         self._interrupted, self._on_poll = interrupted, on_poll
         self.traffic = Traffic()
@@ -149,6 +135,8 @@ class Session:
     def wait_for_agents(self) -> None:
         while not (self.started or self._loss or self._interrupted()):
             self._poll(math.inf)
+            if not self.engine.virtual:
+                self.startup_s = time.monotonic() - self._launched_s
 
     def idle_until(self, time_s: float) -> None:
         """Let the time between two steps pass. On a real clock, nobody wants to sit through it."""

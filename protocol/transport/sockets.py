@@ -25,7 +25,7 @@ MAX_LINK_MESSAGE_BYTES = 2 * MAX_FRAME_BYTES
 MAX_CONTROL_MESSAGE_BYTES = 64 * 1024 * 1024
 
 # pyzmq's flags are enums and its `send` has a wrapper in Python. These are faster.
-_DONTWAIT = int(zmq.DONTWAIT)
+_DONTWAIT, _RCVTIMEO = int(zmq.DONTWAIT), int(zmq.RCVTIMEO)
 _send = zmq.backend.Socket.send
 
 
@@ -108,6 +108,10 @@ class Mailboxes(ABC):
             _send(self._routes[bus_id], frame, _DONTWAIT)
         except (zmq.Again, KeyError):
             pass
+
+    def limit_wait(self, wait_ms: int) -> None:
+        """How long `receive` blocks before it raises `zmq.Again`."""
+        self.inbox.set(_RCVTIMEO, wait_ms)
 
     def waiting_frames(self, limit: int) -> Iterator[bytes]:
         return _take(self.receive, limit)

@@ -22,7 +22,7 @@ from coordinator.results.track import (
     TrackSeconds,
     TrackWatcher,
 )
-from coordinator.runtime.session import Loss, Session, Solve, start_agents
+from coordinator.runtime.session import Loss, Session, Solve, open_engine
 from coordinator.verify.reference import Reference
 from protocol.control import Status
 from scenarios.feeder import Feeder
@@ -40,7 +40,9 @@ def follow(
     on_poll: Callable[[Session], None] = lambda _: None,
 ) -> TrackResult:
     """Run every step of the profile, or those that end before an interrupt."""
-    with start_agents(task.agents_problem, interrupted, on_poll) as session:
+    problem = task.agents_problem
+    with Session(problem, open_engine(problem), interrupted, on_poll) as session:
+        session.wait_for_agents()
         loop = _Loop(task, session, interrupted)
         for index in range(len(task.profile)):
             if interrupted() or not (progress := loop.step(index)):

@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 import varmesh
+from benchmarks.schedules import KINDS, play, random_schedule
 from scenarios.synthetic import random_tree
 from tests.coordinator.verify.feeders import chain
 from tests.support import BARAN_WU, MIXED_FAULTS, ROOT, plan_file
@@ -125,37 +126,6 @@ def test_the_example_plans_run(plan):
     assert simulate(BARAN_WU, algorithm="sweep", faults=plan).verified
 
 
-def random_schedule(rng, names):
-    """A plan, and whether every fault in it passes well within the peer timeout."""
-
-    def window(longest_s):
-        start_s = rng.uniform(0, 1)
-        return {"start_s": start_s, "end_s": start_s + rng.uniform(0.01, longest_s)}
-
-    def some(make):
-        return [{"bus": rng.choice(names), **make()} for _ in range(rng.choice([0, 0, 1, 2, 3]))]
-
-    everywhere = {
-        "delay_ms": rng.uniform(0, 10),
-        "jitter_ms": rng.uniform(0, 20),
-        "drop": rng.choice([0, rng.uniform(0, 0.4)]),
-        "burst_frames": rng.choice([1, 2]),
-        "duplicate": rng.uniform(0, 0.3),
-        "corrupt": rng.uniform(0, 0.1),
-    }
-    plan = {
-        "link": [everywhere, *some(lambda: {"delay_ms": rng.uniform(0, 900), **window(1)})],
-        "partition": some(lambda: window(4)),
-        "slow": some(lambda: {"round_ms": rng.uniform(1, 50), **window(2)}),
-        "crash": some(lambda: {"at_s": rng.expovariate(1), "down_s": rng.choice([0, 0.05, 2])}),
-    }
-    heals = rng.random() > 0.1
-    if not heals:
-        section, key = rng.choice([("crash", "at_s"), ("partition", "start_s")])
-        plan[section].append({"bus": rng.choice(names), key: rng.uniform(0, 1)})
-    return plan, heals
-
-
 def pytest_generate_tests(metafunc):
     if "schedule_seed" in metafunc.fixturenames:
         count = metafunc.config.getoption("--schedules")
@@ -174,3 +144,11 @@ def test_a_random_fault_schedule_ends_verified_or_names_a_lost_agent(tmp_path, s
     )
     assert result.verified or (not heals and result.status == "agent_lost"), result.message
     assert all(abs(bus.q_kvar) <= bus.headroom_kvar for bus in result.buses)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_schedules_give_no_hang_and_no_false_success(kind):
+    endings = [play(kind, seed) for seed in range(10)]
+    assert set(endings) <= {"verified", "lost an agent for good"}
+    assert endings.count("verified") > 5
