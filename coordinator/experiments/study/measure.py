@@ -36,6 +36,8 @@ class Figures(NamedTuple):
     to_tolerance_round: int | None
     to_tolerance_s: float | None
     limits_held: bool | None
+    curtailed_kw: float
+    max_loading_percent: float | None
     not_applied: str
 
 
@@ -80,6 +82,8 @@ def measure_run(planned: PlannedRun, interrupted: Callable[[], bool] = bool) -> 
         to_tolerance_round=within.round if within else None,
         to_tolerance_s=within.seconds if within else None,
         limits_held=result.limits_held,
+        curtailed_kw=result.curtailed_kw,
+        max_loading_percent=result.max_loading_percent,
         not_applied=planned.not_applied,
     )
     points = [ErrorPoint(r.round, r.seconds, r.d_kvar) for r in run.history if r.d_kvar is not None]
