@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from coordinator.results.result import OperatingPoint
+from coordinator.results.track import Snapshot
 from protocol.three_phase import Shares
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import BusValues, Feeder, Values
@@ -63,6 +64,19 @@ def loadings_percent(feeder: Feeder, flow: AnyFlow | None) -> list[float | None]
     if flow is None or flow.loading_percent is None:
         return [None] * len(feeder)
     return [None if math.isnan(each) else each for each in flow.loading_percent.tolist()]
+
+
+def snapshot(
+    feeder: Feeder, flow: AnyFlow | None, q_kvar: Values, curtailed_kw: Values | None = None
+) -> Snapshot:
+    rated = flow is not None and flow.loading_percent is not None
+    return Snapshot(
+        # A three-phase feeder's totals are a tuple that also knows each inverter's share.
+        q_kvar if isinstance(q_kvar, tuple) else tuple(q_kvar),
+        tuple(flow.v_pu.tolist()) if flow else None,
+        tuple(curtailed_kw) if curtailed_kw else None,
+        tuple(loadings_percent(feeder, flow)) if rated else None,
+    )
 
 
 def operating_point(

@@ -81,6 +81,7 @@ class Snapshot:
     q_kvar: tuple[float, ...]
     v_pu: tuple[float, ...] | None
     curtailed_kw: tuple[float, ...] | None = None  # None if the controller cannot curtail
+    loading_percent: tuple[float | None, ...] | None = None  # of each bus's line, if any is rated
 
 
 @dataclass(frozen=True)

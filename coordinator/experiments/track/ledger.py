@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
-from coordinator.results.grid import flow_at, operating_point
+from coordinator.results.grid import flow_at, operating_point, snapshot
 from coordinator.results.result import OperatingPoint
 from coordinator.results.track import (
     NONE,
@@ -55,12 +55,7 @@ def observe(
         flow = None if q_kvar is None else flow_at(feeder, q_kvar, kw)
         points[name] = operating_point(feeder, flow, kw)
         if q_kvar is not None:
-            v_pu = tuple(flow.v_pu.tolist()) if flow else None
-            snapshots[name] = Snapshot(
-                q_kvar if isinstance(q_kvar, tuple) else tuple(q_kvar),
-                v_pu,
-                tuple(kw) if kw else None,
-            )
+            snapshots[name] = snapshot(feeder, flow, q_kvar, kw)
     return points, snapshots
 
 
@@ -87,8 +82,8 @@ class Ledger:
     ) -> None:
         for name, point in points.items():
             self._points[name].append(point)
-            if snapshot := snapshots.get(name):
-                effort_kvar = sum(map(abs, snapshot.q_kvar))
+            if shot := snapshots.get(name):
+                effort_kvar = sum(map(abs, shot.q_kvar))
                 self._reactive_kvarh[name] += effort_kvar * step.duration_s / HOUR_S
         applied = snapshots[self._algorithm]
         q_kvar, kw = feeder.by_control(applied.q_kvar, applied.curtailed_kw)

@@ -9,6 +9,7 @@ const RETRY_MS = 500;
 const MAX_FAILURES = 10;
 // A longer table shows the first rows in its present order, and the rest on request.
 const FIRST_ROWS = 500;
+const TILES_IN_A_ROW = 7;
 const PLOT_CONFIG = {
   displaylogo: false,
   responsive: true,
@@ -54,6 +55,8 @@ function drawHead({ title, subtitle, faults, verdict, tiles }) {
   ]);
   const drawTile = ({ label, value, detail, tone }) =>
     make("div", `tile ${tone}`, make("span", "", label), make("b", "", value), make("span", "", detail));
+  // Rows of about equal length, where one is not enough.
+  find("#tiles").style.setProperty("--columns", Math.ceil(tiles.length / Math.ceil(tiles.length / TILES_IN_A_ROW)));
   fill(find("#tiles"), tiles.map(drawTile));
 }
 

@@ -8,9 +8,9 @@ from functools import cached_property
 
 from coordinator.report.page import Chart, Panel, Plotly
 from coordinator.report.views import style
-from coordinator.report.views.feeder_charts import limit_levels
 from coordinator.report.views.sketch import Sketch
 from coordinator.report.views.style import axis, layout, plotted
+from coordinator.report.views.voltages import limit_levels
 from coordinator.results.track import CENTRAL, GridSeries
 from scenarios.profiles.profile import DAY_S
 
@@ -104,7 +104,8 @@ def telling_steps(values: Series) -> Sequence[int]:
 
 
 def day_charts(sketch: Sketch, day: Day) -> list[Panel]:
-    return [_voltages(sketch, day), _losses(day), _profile(day), _gap(day), _effort(day)]
+    usual = [_losses(day), _profile(day), _gap(day), _effort(day)]
+    return [_voltages(sketch, day), *_loading(day), *_curtailment(day), *usual]
 
 
 def _voltages(sketch: Sketch, day: Day) -> Chart:
@@ -125,6 +126,29 @@ def _losses(day: Day) -> Chart:
     ]
     frame = day.frame(axis("loss, kW", rangemode="tozero"))
     return Chart("Loss over time", "Exact power flow at each step.", traces=traces, layout=frame)
+
+
+def _loading(day: Day) -> list[Panel]:
+    traces = [
+        day.controller_curve(key, series.max_loading_percent, "%{y:.1f} %")
+        for key, series in day.controllers.items()
+        if any(series.max_loading_percent)
+    ]
+    rating = [style.level(100, style.LIMIT, " rating")]
+    frame = day.frame(axis("loading, %", rangemode="tozero"), shapes=rating)
+    caption = "The current of the most loaded line, as a share of its rating."
+    return [Chart("Loading over time", caption, traces=traces, layout=frame)] if traces else []
+
+
+def _curtailment(day: Day) -> list[Panel]:
+    traces = [
+        day.controller_curve(key, series.curtailed_kw, "%{y:.4~r} kW")
+        for key, series in day.controllers.items()
+        if max(series.curtailed_kw, default=0.0) > style.MIN_CURTAILED_KW
+    ]
+    frame = day.frame(axis("curtailed, kW", rangemode="tozero"))
+    caption = "Summed over the feeder."
+    return [Chart("Curtailment over time", caption, traces=traces, layout=frame)] if traces else []
 
 
 def _profile(day: Day) -> Chart:

@@ -1,6 +1,7 @@
 """The pages of `varmesh run`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from coordinator.config.problem import Problem
 from coordinator.report.page import Banner, Page, Panel, Plotly, Table, Tile, Tone
@@ -8,53 +9,54 @@ from coordinator.report.views import network, shared, style
 from coordinator.report.views.convergence import convergence_chart
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, counted, per_unit
-from coordinator.results.grid import flow_at
-from coordinator.results.result import FaultCounts, HistoryRow, Result
+from coordinator.report.views.tiles import grid_tiles
+from coordinator.results.grid import AnyFlow, flow_at, operating_point, snapshot
+from coordinator.results.result import FaultCounts, HistoryRow, OperatingPoint, Result
 from coordinator.results.run import Run
-from coordinator.results.track import Snapshot
+from coordinator.results.track import CENTRAL, LOCAL, NONE, Snapshot
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
-from scenarios.feeder import Feeder
+from scenarios.feeder import BusValues, Feeder
+from scenarios.three_phase.powerflow import ThreePhaseFlow
 
 MAX_LIVE_ROWS = 1000
 
 
 def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
     problem, result, feeder = run.problem, run.result, run.problem.feeder
-    sketch, algorithm = Sketch(feeder), problem.settings.algorithm
-    before = _snapshot(feeder, [0.0] * len(feeder))
-    after = _snapshot(feeder, run.setpoints[0])
-    # An infeasible problem may never reach the agents, and then there is no "after".
-    decided = bool(result.rounds) or result.status != Status.INFEASIBLE
-    local = _snapshot(feeder, feeder.local_kvar)
-    snapshots = {"none": before, "local": local} | ({algorithm: after} if decided else {})
-    if run.optimum.q_kvar is not None:
-        snapshots["central"] = _snapshot(feeder, run.optimum.q_kvar)
-    losses_kw = {key: point.loss_kw for key, point in result.comparison.items()}
-    losses_kw[algorithm] = result.loss_kw
-    headroom_kvar = [bus.headroom_kvar for bus in sketch.buses]
-    state = FeederState(algorithm, snapshots, headroom_kvar, "", result.lost_bus, result.links)
+    sketch, algorithm, optimum = Sketch(feeder), problem.settings.algorithm, run.optimum
+    setpoints: dict[str, BusValues] = {
+        NONE: (feeder.idle_kvar, None),
+        LOCAL: (feeder.local_kvar, None),
+    }
+    # Agents that find a problem infeasible before their first round leave no "after".
+    if result.rounds or result.status != Status.INFEASIBLE:
+        setpoints[algorithm] = run.setpoints
+    if optimum.q_kvar is not None:
+        setpoints[CENTRAL] = optimum.q_kvar, optimum.curtailed_kw
+    flows = {key: flow_at(feeder, *each) for key, each in setpoints.items()}
+    state, points = _observe(problem, setpoints, flows)
+    state = replace(state, lost_bus=result.lost_bus, links=result.links)
+    # With `--max-inverters` these are of the whole feeder, and not of the chosen inverters.
+    points |= {key: point for key, point in result.comparison.items() if key != algorithm}
     panels = [
         *live_panels,
         *_stranded(result),
         *shared.feeder_panels(sketch, state),
         convergence_chart(run.history, _allowed_error_kvar(sketch, result), result.handover),
-        _comparison(sketch, snapshots, losses_kw, algorithm),
+        _comparison(sketch, state, points),
         *network.link_panels(result.links),
         shared.settings_table(result.settings),
     ]
-    tiles = shared.grid_tiles(sketch, after.v_pu, result.loss_kw, losses_kw["none"])
-    verdict = _verdict(run, sketch, after)
+    tiles = grid_tiles(sketch, state, points[state.shown], points[NONE].loss_kw)
+    verdict = _verdict(run, sketch, state.snapshots[state.shown])
     return shared.page(problem, verdict, tiles + _run_tiles(run), panels, result.faults)
 
 
 class LiveRun:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sketch = problem, Sketch(problem.feeder)
-        idle_kvar = (0.0,) * len(problem.feeder)
-        flow = flow_at(problem.feeder, idle_kvar)
-        self._before = Snapshot(idle_kvar, tuple(flow.v_pu.tolist()) if flow else None)
-        self._uncontrolled_kw = flow.loss_kw if flow else None
+        self._idle = flow_at(problem.feeder, problem.feeder.idle_kvar)
         self._latest: Progress | None = None
         self._rows: list[HistoryRow] = []
         self._faults: list[tuple[float, FaultCounts]] = [(0.0, FaultCounts())]
@@ -75,20 +77,21 @@ class LiveRun:
     def page(self) -> Page:
         problem, sketch, news = self._problem, self._sketch, self._latest
         feeder, algorithm = problem.feeder, problem.settings.algorithm
-        snapshots, now, loss_kw = {"none": self._before}, self._before, self._uncontrolled_kw
+        setpoints: dict[str, BusValues] = {NONE: (feeder.idle_kvar, None)}
+        flows = {NONE: self._idle}
         if news and news.started:
-            now = Snapshot(news.q_kvar, tuple(news.flow.v_pu.tolist()) if news.flow else None)
-            snapshots[algorithm], loss_kw = now, news.flow.loss_kw if news.flow else None
+            if latest := _latest_setpoints(feeder, news):
+                setpoints[algorithm], flows[algorithm] = latest, news.flow
             verdict = Banner("busy", "Solving", "These are the latest setpoints, not yet checked.")
             agents = shared.agent_cells(feeder, news.agent_states, news.agent_rounds)
         else:
             verdict = Banner("busy", "Starting", f"Waiting for {counted(len(feeder), 'agent')}.")
             agents = shared.agent_cells(feeder, ["starting"] * len(feeder))
-        tiles = shared.grid_tiles(sketch, now.v_pu, loss_kw, self._uncontrolled_kw)
+        state, points = _observe(problem, setpoints, flows)
+        state = replace(state, links=news.links if news else ())
+        tiles = grid_tiles(sketch, state, points[state.shown], points[NONE].loss_kw)
         if news:
             tiles.append(Tile("Round", f"{news.round:,}", f"after {news.elapsed_s:,.0f} s"))
-        headroom_kvar = [bus.headroom_kvar for bus in sketch.buses]
-        state = FeederState(algorithm, snapshots, headroom_kvar, links=news.links if news else ())
         panels = [
             agents,
             *self._faults_over_time(),
@@ -121,15 +124,37 @@ class LiveRun:
         return network.faults_over_time(counts, draw, style.axis(f"{clock}, s"))
 
 
-def _snapshot(feeder: Feeder, q_kvar: Sequence[float]) -> Snapshot:
-    flow = flow_at(feeder, q_kvar)
-    return Snapshot(tuple(q_kvar), tuple(flow.v_pu.tolist()) if flow else None)
+def _latest_setpoints(feeder: Feeder, news: Progress) -> BusValues | None:
+    """On three phases a bus's total does not tell its inverters' shares, and only the flow does."""
+    if not feeder.three_phase:
+        return news.q_kvar, news.curtailed_kw
+    if not isinstance(flow := news.flow, ThreePhaseFlow):
+        return None
+    curtailed_kw = [each.available_kw - each.p_kw for each in flow.inverters]
+    return feeder.by_bus([each.q_kvar for each in flow.inverters], curtailed_kw)
+
+
+def _observe(
+    problem: Problem, setpoints: Mapping[str, BusValues], flows: Mapping[str, AnyFlow | None]
+) -> tuple[FeederState, dict[str, OperatingPoint]]:
+    """Everything is by controller."""
+    feeder = problem.feeder
+    state = FeederState(
+        algorithm=problem.settings.algorithm,
+        snapshots={key: snapshot(feeder, flows[key], *each) for key, each in setpoints.items()},
+        controls=feeder.controls,
+        phase_flows={key: flow for key, flow in flows.items() if isinstance(flow, ThreePhaseFlow)},
+    )
+    return state, {
+        key: operating_point(feeder, flows[key], kw) for key, (_, kw) in setpoints.items()
+    }
 
 
 def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
     result, settings = run.result, run.problem.settings
     optimises = settings.algorithm_class.optimises
-    outside = len(sketch.outside_ids(after.v_pu)) if after.v_pu else 0
+    outside = len(sketch.outside_ids(after.v_pu))
+    overloaded = len(sketch.overloaded_ids(after))
     tone: Tone
     if result.status in shared.ENDINGS:
         tone, headline = shared.ENDINGS[result.status]
@@ -148,7 +173,12 @@ def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
     elif tone == "good" and outside:
         tone = "warn"
         headline += f", but {counted(outside, 'bus is', 'buses are')} outside the limits"
+    elif tone == "good" and overloaded:
+        tone = "warn"
+        headline += f", but {counted(overloaded, 'line is', 'lines are')} overloaded"
     checks = [shared.limits_check(bool(result.limits_held))]
+    if result.max_loading_percent is not None:
+        checks.append(shared.ratings_check(not overloaded))
     if optimises and result.status != Status.INFEASIBLE:
         checks.insert(0, shared.optimum_check(settings, result.verified))
     return Banner(tone, headline, result.message, result.warnings, result.notes, tuple(checks))
@@ -171,7 +201,15 @@ def _run_tiles(run: Run) -> list[Tile]:
         tiles.append(
             Tile("Time", f"{seconds.solve:.2f} s", f"and {seconds.startup:.1f} s to start")
         )
-    if optimises and check and check.inverter_error_kvar is not None:
+    if check and check.opendss:
+        agreement = f"voltages within {check.opendss.max_difference_pu:.1g} pu of these"
+        tiles.append(Tile("Loss in OpenDSS", amount(check.opendss.loss_kw, "kW"), agreement))
+    if optimises and check and run.problem.feeder.three_phase:
+        # Several setpoints can be as good, so the check judges the objective alone.
+        if check.loss_error is not None:
+            distance = f"{100 * check.loss_error:.2g}"
+            tiles.append(Tile("Objective, % off", distance, "the central optimum's"))
+    elif optimises and check and check.inverter_error_kvar is not None:
         error_kvar, allowed_kvar = check.inverter_error_kvar, check.tolerance_kvar
         tone: Tone = "good" if error_kvar <= allowed_kvar else "bad"
         detail = f"mean; {allowed_kvar:.2g} allowed"
@@ -181,35 +219,33 @@ def _run_tiles(run: Run) -> list[Tile]:
 
 def _allowed_error_kvar(sketch: Sketch, result: Result) -> float | None:
     """The tolerance, which bounds a mean over inverters, as a bound on D, a mean over buses."""
-    if not (result.check and sketch.inverter_ids):
+    if not (result.check and sketch.inverter_ids) or sketch.feeder.three_phase:
         return None
     return result.check.tolerance_kvar * len(sketch.inverter_ids) / len(sketch.fed_ids)
 
 
-def _comparison(
-    sketch: Sketch,
-    snapshots: Mapping[str, Snapshot],
-    losses_kw: Mapping[str, float | None],
-    algorithm: str,
-) -> Table:
-    def row(key: str, v_pu: Sequence[float] | None) -> tuple[str, ...]:
-        if v_pu is None:
-            return (style.controller_name(key), "collapse", *"––––")
-        return (
-            style.controller_name(key),
-            amount(losses_kw[key]),
-            style.change_from(losses_kw[key], losses_kw["none"]),
-            per_unit(min(v_pu)),
-            per_unit(max(v_pu)),
-            f"{len(sketch.outside_ids(v_pu)):,}",
-        )
-
+def _comparison(sketch: Sketch, state: FeederState, points: Mapping[str, OperatingPoint]) -> Table:
+    keys = list(state.snapshots)
+    each, idle_kw = [points[key] for key in keys], points[NONE].loss_kw
+    voltages = (shot.v_pu for shot in state.snapshots.values())
+    columns = {
+        "": list(map(style.controller_name, keys)),
+        "loss, kW": ["collapse" if p.loss_kw is None else amount(p.loss_kw) for p in each],
+        "change": [style.change_from(p.loss_kw, idle_kw) for p in each],
+        "lowest, pu": [per_unit(p.v_min_pu) for p in each],
+        "highest, pu": [per_unit(p.v_max_pu) for p in each],
+        "buses outside": [f"{len(sketch.outside_ids(v)):,}" if v else "–" for v in voltages],
+    }
+    more = shared.loading_columns(
+        [p.max_loading_percent for p in each], [p.curtailed_kw for p in each], "kW"
+    )
     return Table(
         "Comparison",
         "Exact power flow at each controller's setpoints.",
-        header=("", "loss, kW", "change", "lowest, pu", "highest, pu", "buses outside"),
-        rows=[row(key, snapshot.v_pu) for key, snapshot in snapshots.items()],
-        marked_row=list(snapshots).index(algorithm) if algorithm in snapshots else None,
+        header=(*columns, *more),
+        rows=list(zip(*columns.values(), *more.values(), strict=True)),
+        marked_row=keys.index(state.algorithm) if state.own else None,
+        wide=bool(more),
     )
 
 

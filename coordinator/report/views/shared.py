@@ -7,12 +7,12 @@ from typing import Any
 from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
 from coordinator.report.page import Banner, Cells, Page, Panel, Table, Tile, Tone
-from coordinator.report.views.feeder_charts import setpoint_chart, setpoint_table, voltage_chart
+from coordinator.report.views import inverters, voltages
 from coordinator.report.views.network import header_line
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import amount, change_from, counted
+from coordinator.report.views.style import amount, controller_name, counted
 from coordinator.report.views.tree_chart import tree_chart
-from coordinator.results.result import FaultCounts
+from coordinator.results.result import OVERLOADED_PERCENT, FaultCounts
 from protocol.control import Status
 from scenarios.feeder import Feeder
 
@@ -70,12 +70,46 @@ def agent_cells(
 
 
 def feeder_panels(sketch: Sketch, state: FeederState) -> list[Panel]:
+    rows = inverters.inverter_rows(sketch, state)
     return [
-        voltage_chart(sketch, state),
-        setpoint_chart(sketch, state),
+        voltages.voltage_chart(sketch, state),
+        inverters.setpoint_chart(sketch, state, rows),
+        *voltages.phase_charts(sketch, state),
+        *inverters.curtailment_chart(sketch, state, rows),
         tree_chart(sketch, state),
-        *setpoint_table(sketch, state),
+        *_overloaded_lines(sketch, state),
+        *inverters.setpoint_table(sketch, state, rows),
     ]
+
+
+def _overloaded_lines(sketch: Sketch, state: FeederState) -> list[Panel]:
+    if not (ids := sketch.overloaded_ids(state.own)):
+        return []
+    percents = {key: s.loading_percent for key, s in state.snapshots.items() if s.loading_percent}
+    ids.sort(key=lambda i: -(percents[state.algorithm][i] or 0.0))
+    buses, columns = (
+        sketch.feeder.buses,
+        [[each[i] or 0.0 for each in percents.values()] for i in ids],
+    )
+    table = Table(
+        "Overloaded lines",
+        f"The current as a share of the rating, in %{state.when}.",
+        header=("from", "to", *map(controller_name, percents)),
+        rows=[
+            (buses[i].parent or "", buses[i].name, *(f"{percent:.1f}" for percent in row))
+            for i, row in zip(ids, columns, strict=True)
+        ],
+        text_columns=2,
+        red_cells=[
+            (i, 2 + j)
+            for i, row in enumerate(columns)
+            for j, percent in enumerate(row)
+            if percent > OVERLOADED_PERCENT
+        ],
+        sortable=True,
+        wide=True,
+    )
+    return [table]
 
 
 def settings_table(settings: Mapping[str, Any]) -> Table:
@@ -87,26 +121,16 @@ def settings_table(settings: Mapping[str, Any]) -> Table:
     )
 
 
-def grid_tiles(
-    sketch: Sketch,
-    v_pu: Sequence[float] | None,
-    loss_kw: float | None,
-    uncontrolled_kw: float | None,
-) -> list[Tile]:
-    if v_pu is None:
-        return [Tile("Voltage", "collapse", "the power flow has no solution", "bad")]
-    change = f"{change_from(loss_kw, uncontrolled_kw)} against no control"
-    tiles = [Tile("Loss", amount(loss_kw, "kW"), change if uncontrolled_kw else "")]
-    for title, pick, outside, side in (
-        ("Lowest voltage", min, sketch.below_ids(v_pu), "below"),
-        ("Highest voltage", max, sketch.above_ids(v_pu), "above"),
-    ):
-        bus_id = pick(range(len(v_pu)), key=v_pu.__getitem__)
-        detail = f"at bus {sketch.buses[bus_id].name}"
-        if outside:
-            detail += f"; {len(outside):,} {side} the limit"
-        tiles.append(Tile(title, f"{v_pu[bus_id]:.4f} pu", detail, "bad" if outside else "good"))
-    return tiles
+def loading_columns(
+    loadings_percent: Sequence[float | None], curtailed: Sequence[float], unit: str
+) -> dict[str, list[str]]:
+    """For a comparison of controllers, where there are ratings or curtailment."""
+    columns = {}
+    if any(percent is not None for percent in loadings_percent):
+        columns["highest loading, %"] = ["–" if x is None else f"{x:.1f}" for x in loadings_percent]
+    if any(curtailed):
+        columns[f"curtailed, {unit}"] = [amount(round(each, 2)) for each in curtailed]
+    return columns
 
 
 def optimum_check(settings: Settings, met: bool, extent: str = "") -> tuple[Tone, str]:
@@ -126,3 +150,7 @@ def limits_check(held: bool, extent: str = "") -> tuple[Tone, str]:
     if held:
         return "good", "Holds the limits on the real grid"
     return "bad", f"Breaks the limits on the real grid{extent}"
+
+
+def ratings_check(held: bool, extent: str = "") -> tuple[Tone, str]:
+    return ("good", "Holds the lines' ratings") if held else ("bad", f"Overloads a line{extent}")

@@ -3,17 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
 from coordinator.report.page import Plotly
 from coordinator.report.views.style import axis, label, plotted
 from coordinator.report.views.tree_layout import TreeLayout, lay_out, longest_runs
-from coordinator.results.result import LIMIT_TOLERANCE_PU, LinkResult
-from coordinator.results.track import Snapshot
-from protocol.local import NO_PARENT
+from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT, LinkResult
+from coordinator.results.track import NONE, Snapshot
+from protocol.local import NO_PARENT, BusData
 from scenarios.feeder import Feeder
+from scenarios.three_phase.feeder import ThreePhaseFeeder
+from scenarios.three_phase.powerflow import ThreePhaseFlow
 
 # Below this share of the longest distance, a voltage level would vanish on a linear axis.
 MIN_LEVEL_SHARE = 0.1
@@ -21,13 +23,15 @@ MIN_LEVEL_SHARE = 0.1
 Value = TypeVar("Value")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FeederState:
     """The feeder at the end of a run, or at one step of a profile."""
 
     algorithm: str
-    snapshots: Mapping[str, Snapshot]  # by controller
-    headroom_kvar: Sequence[float]
+    snapshots: Mapping[str, Snapshot] = field(default_factory=dict)  # by controller
+    controls: Sequence[BusData] = ()  # as `Feeder.controls`, with the PV of the moment
+    knows_pv: bool = True  # if not, each of `controls` has its whole rating as headroom
+    phase_flows: Mapping[str, ThreePhaseFlow] = field(default_factory=dict)  # by controller
     when: str = ""  # for captions, as " at 12:30:00"
     lost_bus: str | None = None
     links: Sequence[LinkResult] = ()  # those with faults so far
@@ -37,6 +41,11 @@ class FeederState:
         """The agents', once they have setpoints."""
         return self.snapshots.get(self.algorithm)
 
+    @property
+    def shown(self) -> str:
+        """The controller of the views that have room for only one."""
+        return self.algorithm if self.own else NONE
+
 
 class Sketch:
     def __init__(self, feeder: Feeder) -> None:
@@ -44,6 +53,7 @@ class Sketch:
         self.buses = feeder.local_data
         self.labels = [label(bus.name) for bus in self.buses]
         self.fed_ids = [i for i, parent in enumerate(feeder.parent_ids) if parent != NO_PARENT]
+        self._limited_ids = range(len(feeder)) if feeder.three_phase else self.fed_ids
         levels = Counter(self.buses[i].v_nom_kv for i in self.fed_ids or feeder.substation_ids)
         self.reference_kv = levels.most_common(1)[0][0]
         self._several_levels = len({bus.v_nom_kv for bus in self.buses}) > 1
@@ -93,6 +103,14 @@ class Sketch:
         ids = (i for i, bus in enumerate(self.buses) if bus.rating_kva)
         return sorted(ids, key=self.distances_ohm.__getitem__)
 
+    @property
+    def control_bus_ids(self) -> Sequence[int]:
+        """The bus of each of the feeder's `controls`."""
+        feeder = self.feeder
+        return (
+            feeder.inverter_bus_ids if isinstance(feeder, ThreePhaseFeeder) else range(len(feeder))
+        )
+
     @cached_property
     def tree(self) -> TreeLayout:
         return lay_out(self.feeder)
@@ -113,10 +131,22 @@ class Sketch:
         return [label(self.buses[i].name, max_chars=12) for i in ids]
 
     def below_ids(self, v_pu: Sequence[float]) -> list[int]:
-        return [i for i in self.fed_ids if v_pu[i] < self.buses[i].v_min_pu - LIMIT_TOLERANCE_PU]
+        """A three-phase bus that no limit holds has the voltage 0."""
+        return [
+            i
+            for i in self._limited_ids
+            if 0 < v_pu[i] < self.buses[i].v_min_pu - LIMIT_TOLERANCE_PU
+        ]
 
     def above_ids(self, v_pu: Sequence[float]) -> list[int]:
-        return [i for i in self.fed_ids if v_pu[i] > self.buses[i].v_max_pu + LIMIT_TOLERANCE_PU]
+        return [
+            i for i in self._limited_ids if v_pu[i] > self.buses[i].v_max_pu + LIMIT_TOLERANCE_PU
+        ]
 
-    def outside_ids(self, v_pu: Sequence[float]) -> list[int]:
-        return self.below_ids(v_pu) + self.above_ids(v_pu)
+    def outside_ids(self, v_pu: Sequence[float] | None) -> list[int]:
+        return self.below_ids(v_pu) + self.above_ids(v_pu) if v_pu else []
+
+    def overloaded_ids(self, snapshot: Snapshot | None) -> list[int]:
+        """The buses whose line from the parent is overloaded."""
+        percent = snapshot.loading_percent if snapshot else None
+        return [i for i in self.fed_ids if percent and (percent[i] or 0.0) > OVERLOADED_PERCENT]

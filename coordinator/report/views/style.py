@@ -11,11 +11,14 @@ SAND, VIOLET, GREY, TEAL = "#d9922b", "#9467bd", "#98a3ae", "#1b9e8f"
 CHART_HEIGHT_PX = 340
 MAX_LABEL_CHARS = 80
 MAX_LOG_TICKS = 7
+# Less is what an interior-point method leaves of zero.
+MIN_CURTAILED_KW = 0.005
 
 _CONTROLLERS = {
     "none": ("no control", GREY),
     "local": ("local policy", SAND),
     "volt-var": ("Volt-VAr", VIOLET),
+    "volt-watt": ("Volt-Watt", TEAL),
     "central": ("central optimum", INK),
 }
 

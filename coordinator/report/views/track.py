@@ -1,7 +1,8 @@
 """The pages of `varmesh track`."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 
 from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
@@ -10,6 +11,7 @@ from coordinator.report.views import network, shared, style
 from coordinator.report.views.day_charts import Day, day_charts
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, counted, duration, per_unit
+from coordinator.report.views.tiles import grid_tiles, loading_tile
 from coordinator.report.views.tree_chart import tree_chart
 from coordinator.results.result import LIMIT_TOLERANCE_PU, FaultCounts, OperatingPoint
 from coordinator.results.track import (
@@ -17,6 +19,7 @@ from coordinator.results.track import (
     NONE,
     ControllerResult,
     GridSeries,
+    Snapshot,
     TrackProgress,
     TrackResult,
 )
@@ -36,12 +39,11 @@ def track_page(result: TrackResult, problem: Problem, live_panels: Sequence[Pane
             {key: controller.series for key, controller in result.controllers.items()},
         )
         panels += [_totals(result), *day_charts(sketch, day)]
-    state = FeederState(result.algorithm, {}, (), "", result.lost_bus, result.links)
+    state = FeederState(algorithm=result.algorithm)
     if worst := result.worst_step:
         when = f" at {series.time[worst.step]}, the worst step"
-        state = replace(
-            state, snapshots=worst.controllers, headroom_kvar=worst.headroom_kvar, when=when
-        )
+        state = _step_state(problem, worst.controllers, worst.headroom_kvar, when)
+    state = replace(state, lost_bus=result.lost_bus, links=result.links)
     panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
     panels += [*network.link_panels(result.links), shared.settings_table(result.settings)]
     verdict, tiles = _verdict(result, problem.settings), _tiles(result, sketch, state)
@@ -63,12 +65,12 @@ class LiveTrack:
         if news is None:
             verdict = Banner("busy", "Starting", "Waiting for the first step.")
             agents = shared.agent_cells(problem.feeder, ["starting"] * len(problem.feeder))
-            drawing = tree_chart(sketch, FeederState(problem.settings.algorithm, {}, ()))
+            drawing = tree_chart(sketch, FeederState(algorithm=problem.settings.algorithm))
             return shared.page(problem, verdict, [], [agents, drawing], FaultCounts())
         steps = self._steps[:]
         day, when = _day_so_far(steps), f" at {news.time}"
-        state = FeederState(
-            news.algorithm, news.snapshots, news.headroom_kvar, when, links=news.links
+        state = replace(
+            _step_state(problem, news.snapshots, news.headroom_kvar, when), links=news.links
         )
         panels = [
             *self._live_panels(news, steps, day),
@@ -78,7 +80,7 @@ class LiveTrack:
         verdict = Banner(
             "busy", "Tracking", f"Step {len(steps):,} of {news.planned_steps:,},{when}."
         )
-        return shared.page(problem, verdict, _live_tiles(news, sketch), panels, news.faults)
+        return shared.page(problem, verdict, _live_tiles(news, sketch, state), panels, news.faults)
 
     def final_page(self, ending: TrackResult) -> Page:
         news, steps = self._latest, self._steps
@@ -95,14 +97,30 @@ class LiveTrack:
         ]
 
 
+def _step_state(
+    problem: Problem, snapshots: Mapping[str, Snapshot], headroom_kvar: Sequence[float], when: str
+) -> FeederState:
+    """A step keeps each bus's headroom, which tells its PV, but not how inverters share that."""
+    feeder = problem.feeder
+    if feeder.three_phase:
+        headroom_kvar = [each.rating_kva for each in feeder.controls]
+    controls = [
+        each._replace(headroom_kvar=kvar, p_pv_kw=math.sqrt(max(each.rating_kva**2 - kvar**2, 0)))
+        for each, kvar in zip(feeder.controls, headroom_kvar, strict=True)
+    ]
+    return FeederState(
+        algorithm=problem.settings.algorithm,
+        snapshots=snapshots,
+        controls=controls,
+        knows_pv=not feeder.three_phase,
+        when=when,
+    )
+
+
 def _day_so_far(steps: Sequence[TrackProgress]) -> Day:
     def series(points: list[OperatingPoint]) -> GridSeries:
-        return GridSeries(
-            tuple(point.loss_kw for point in points),
-            tuple(point.v_min_pu for point in points),
-            tuple(point.v_max_pu for point in points),
-            tuple(point.excess_pu for point in points),
-        )
+        names = (each.name for each in fields(GridSeries))
+        return GridSeries(*(tuple(getattr(point, name) for point in points) for name in names))
 
     return Day(
         steps[0].algorithm,
@@ -128,6 +146,8 @@ def _verdict(result: TrackResult, settings: Settings) -> Banner:
             flaws.append(f"the voltage collapses in {counted(own.collapsed_steps, 'step')}")
         elif own.outside_steps:
             flaws.append(f"outside the limits for {duration(own.outside_s)}")
+        elif own.overloaded_steps:
+            flaws.append(f"a line is overloaded in {counted(own.overloaded_steps, 'step')}")
         if result.exit_code and not (result.verified or late or flaws):
             flaws.append("not verified")
         if flaws:
@@ -147,8 +167,10 @@ def _checks(result: TrackResult, settings: Settings) -> Iterator[tuple[Tone, str
     if settings.algorithm_class.optimises:
         missed = result.steps - result.verified_steps
         yield shared.optimum_check(settings, not missed, extent(missed))
-    outside = result.controllers[result.algorithm].outside_steps
-    yield shared.limits_check(not outside, extent(outside))
+    own = result.controllers[result.algorithm]
+    yield shared.limits_check(not own.outside_steps, extent(own.outside_steps))
+    if own.max_loading_percent is not None:
+        yield shared.ratings_check(not own.overloaded_steps, extent(own.overloaded_steps))
 
 
 def _tiles(result: TrackResult, sketch: Sketch, worst: FeederState) -> list[Tile]:
@@ -167,6 +189,8 @@ def _tiles(result: TrackResult, sketch: Sketch, worst: FeederState) -> list[Tile
             "bad" if own.outside_steps else "good",
         ),
         *_voltage_tiles(own, sketch, worst),
+        *loading_tile(own.max_loading_percent, own.most_loaded_bus),
+        *([Tile("Curtailed", amount(kwh, "kWh"))] if (kwh := round(own.curtailed_kwh, 2)) else []),
         _late_tile(result.late_steps, result.steps),
         Tile("Median warm step", amount(median, "rounds"), counted(result.messages, "message")),
     ]
@@ -193,10 +217,10 @@ def _voltage_tiles(own: ControllerResult, sketch: Sketch, worst: FeederState) ->
     return tiles
 
 
-def _live_tiles(news: TrackProgress, sketch: Sketch) -> list[Tile]:
-    losses_kw = (news.controllers[key].loss_kw for key in (news.algorithm, NONE))
+def _live_tiles(news: TrackProgress, sketch: Sketch, state: FeederState) -> list[Tile]:
+    points = news.controllers
     return [
-        *shared.grid_tiles(sketch, news.snapshots[news.algorithm].v_pu, *losses_kw),
+        *grid_tiles(sketch, state, points[news.algorithm], points[NONE].loss_kw),
         _late_tile(news.late_steps, news.step + 1),
         Tile("Rounds", f"{news.rounds:,}", "in this step"),
     ]
@@ -236,9 +260,19 @@ def _totals(result: TrackResult) -> Table:
         if each.collapsed_steps:
             left_out = counted(each.collapsed_steps, "collapsed step")
             caption += f" The energy for {style.controller_name(key)} leaves out {left_out}."
-    header = (
+    header: tuple[str, ...] = (
         *("", "lost, kWh", "change", "lowest, pu", "highest, pu", "time outside"),
         *("depth outside, pu", "effort, kvarh", "late steps", "messages"),
+    )
+    totals = controllers.values()
+    more = shared.loading_columns(
+        [each.max_loading_percent for each in totals],
+        [each.curtailed_kwh for each in totals],
+        "kWh",
+    )
+    header, rows = (
+        (*header, *more),
+        [(*row, *rest) for row, *rest in zip(rows, *more.values(), strict=True)],
     )
     marked = list(controllers).index(result.algorithm)
     return Table("Controllers", caption, header=header, rows=rows, marked_row=marked, wide=True)

@@ -2,12 +2,12 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from coordinator.report.page import Chart, Plotly
 from coordinator.report.views import style
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import label, layout, plotted
+from coordinator.report.views.style import label, layout
 from coordinator.report.views.tree_layout import Point
 from coordinator.results.result import LinkResult
 from coordinator.results.track import Snapshot
@@ -27,7 +27,7 @@ _LOSS_BANDS = (
 
 
 def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
-    controller = state.algorithm if state.own else "none"
+    controller = state.shown
     snapshot, lost_bus = state.snapshots.get(controller), state.lost_bus
     tree, v_pu = sketch.tree, snapshot.v_pu if snapshot else None
     named = len(sketch.buses) <= MAX_NAMED_BUSES
@@ -54,15 +54,19 @@ def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
     def by_voltage(ids: Sequence[int]) -> Plotly:
         if v_pu is None:
             return {"color": style.GREY}
-        return {"color": plotted(v_pu[i] for i in ids), "coloraxis": "coloraxis"}
+        return {"color": style.positive(v_pu[i] for i in ids), "coloraxis": "coloraxis"}
 
     plain = [i for i in sketch.fed_ids if not sketch.buses[i].rating_kva]
     inverters = sketch.inverter_ids
-    outside = sketch.outside_ids(v_pu) if v_pu else []
+    outside = sketch.outside_ids(v_pu)
+    curtailed_kw = (snapshot.curtailed_kw if snapshot else None) or ()
+    curtailed = [i for i, kw in enumerate(curtailed_kw) if kw > style.MIN_CURTAILED_KW]
+    ring = {"symbol": "diamond-open", "color": style.SAND, "size": 1.6 * size_px}
     lost = [] if lost_bus is None else [sketch.feeder.ids[lost_bus]]
     no_edge, alarm = {"width": 0}, {"width": 2.5, "color": style.LIMIT}
     layers = [
         marks("outside its limits", outside, color="#f08c8c", size=1.9 * size_px, line=no_edge),
+        marks("curtailed", curtailed, **ring, line={"width": width_px + 0.5}),
         marks("bus", plain, **by_voltage(plain)),
         marks("inverter", inverters, symbol="diamond", **by_voltage(inverters)),
         marks(
@@ -79,7 +83,13 @@ def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
     frame["legend"] |= {"itemclick": False, "itemdoubleclick": False}
     layers = [layer for layer in layers if layer["x"]]
     lossy = _lossy_lines(sketch, state.links, width_px)
-    traces = [wires, *lossy, *layers, *map(_legend_entry, layers)]
+    traces = [
+        *_overloads(sketch, snapshot, width_px),
+        wires,
+        *lossy,
+        *layers,
+        *map(_legend_entry, layers),
+    ]
     caption = f"Voltage with {style.controller_name(controller)}{state.when}." if v_pu else ""
     if lossy:
         caption += " A line's colour is that of its worse direction. Point at it for the counts."
@@ -98,6 +108,30 @@ def _strokes(paths: Iterable[Sequence[Point]], colour: str, width_px: float) -> 
         "line": {"color": colour, "width": width_px},
         "hoverinfo": "skip",
     }
+
+
+def _handles(sketch: Sketch, name: str, texts: Mapping[int, str]) -> Plotly:
+    """A place to point at on the line to each of these buses."""
+    ends = [sketch.tree.lines[bus_id][-2:] for bus_id in texts]
+    return {
+        "name": name,
+        "x": [(start[0] + end[0]) / 2 for start, end in ends],
+        "y": [(start[1] + end[1]) / 2 for start, end in ends],
+        "hovertext": list(texts.values()),
+        "hoverinfo": "text",
+        "mode": "markers",
+        "marker": {"color": style.LIMIT, "opacity": 0},
+        "showlegend": False,
+    }
+
+
+def _overloads(sketch: Sketch, snapshot: Snapshot | None, width_px: float) -> list[Plotly]:
+    """A glow, so that the colour of a line's faults can still lie on it."""
+    if not (snapshot and (ids := sketch.overloaded_ids(snapshot))):
+        return []
+    glow = _strokes((sketch.tree.lines[i] for i in ids), "#ffb347", 8 * width_px)
+    texts = {i: _describe_bus(sketch, i, snapshot) for i in ids}
+    return [glow | {"name": "overloaded"}, _handles(sketch, "overloads", texts)]
 
 
 def _lossy_lines(sketch: Sketch, links: Sequence[LinkResult], width_px: float) -> list[Plotly]:
@@ -120,17 +154,8 @@ def _lossy_lines(sketch: Sketch, links: Sequence[LinkResult], width_px: float) -
         for (_, name, colour, factor), members in zip(_LOSS_BANDS, banded, strict=True)
         if members
     ]
-    handles = {
-        "name": "links",
-        "x": [(paths[i][-2][0] + paths[i][-1][0]) / 2 for i in by_fed_id],
-        "y": [(paths[i][-2][1] + paths[i][-1][1]) / 2 for i in by_fed_id],
-        "hovertext": ["<br>".join(map(_describe_link, both)) for both in by_fed_id.values()],
-        "hoverinfo": "text",
-        "mode": "markers",
-        "marker": {"color": style.LIMIT, "opacity": 0},
-        "showlegend": False,
-    }
-    return [*traces, handles]
+    texts = {i: "<br>".join(map(_describe_link, both)) for i, both in by_fed_id.items()}
+    return [*traces, _handles(sketch, "links", texts)]
 
 
 def _describe_link(link: LinkResult) -> str:
@@ -154,4 +179,12 @@ def _describe_bus(sketch: Sketch, bus_id: int, snapshot: Snapshot | None) -> str
         text += f", {snapshot.v_pu[bus_id]:.4f} pu"
     if snapshot and sketch.buses[bus_id].rating_kva:
         text += f"<br>{style.amount(snapshot.q_kvar[bus_id], 'kvar')}"
+    if (
+        snapshot
+        and snapshot.curtailed_kw
+        and snapshot.curtailed_kw[bus_id] > style.MIN_CURTAILED_KW
+    ):
+        text += f", {style.amount(snapshot.curtailed_kw[bus_id], 'kW')} curtailed"
+    if snapshot and snapshot.loading_percent and (percent := snapshot.loading_percent[bus_id]):
+        text += f"<br>its line is at {percent:.1f} % of its rating"
     return text
