@@ -10,6 +10,7 @@ import math
 from collections.abc import Coroutine, Sequence
 from importlib.util import find_spec
 
+from agents.algorithm import IterativeAlgorithm
 from agents.algorithms import AlgorithmError, load_algorithm
 from agents.model.neighbourhood import Neighbourhood
 from agents.selection import Selection
@@ -45,6 +46,10 @@ def next_sampled_round(sampled_round: int) -> int:
     return sampled_round + min(1 + sampled_round // 32, 64)
 
 
+class _RoundsUsedUpError(Exception):
+    """Ends an algorithm that has a loop of its own, and pays no heed to `--max-rounds`."""
+
+
 class Agent:
     def __init__(
         self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
@@ -66,6 +71,9 @@ class Agent:
         self.reports: list[Report] = []
         self.final: Final | None = None
         self._crash_rounds = spec.crash_rounds
+        tested = isinstance(self.algorithm, IterativeAlgorithm)
+        # An iterative one is stopped in time, and its last round still gets a test.
+        self._cut_off_round = spec.rules.max_rounds + tested
         self._global_barrier = spec.rules.global_barrier
         self._weight_changes = sorted(spec.weight_changes, reverse=True)
         self._solve: Coroutine[None, None, Status] | None = None
@@ -146,6 +154,8 @@ class Agent:
         self.net.now_s = now_s
         try:
             self._solve.send(None)
+        except _RoundsUsedUpError:
+            self._finish(Status.ROUND_LIMIT)
         except StopIteration as end:
             if not self._weight_changes or end.value != Status.CONVERGED:
                 self._finish(end.value)
@@ -210,6 +220,8 @@ class Agent:
     def _on_round(self) -> None:
         net = self.net
         rounds = net.staged_rounds + net.round
+        if rounds >= self._cut_off_round:
+            raise _RoundsUsedUpError
         if rounds >= self._next_sampled_round:
             self._next_sampled_round = next_sampled_round(rounds)
             self._sample()
@@ -221,7 +233,8 @@ class Agent:
         if not (
             self._global_barrier or self._crash_rounds or self._weight_changes or self._slowdowns
         ):
-            net.quiet_until_round = self._next_sampled_round - net.staged_rounds
+            next_round = min(self._next_sampled_round, self._cut_off_round)
+            net.quiet_until_round = next_round - net.staged_rounds
 
     def _slowness_s(self) -> float:
         when = self.net.now_s, self.net.attempt_rounds

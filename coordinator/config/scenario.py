@@ -25,6 +25,8 @@ def read_scenario(path: Path) -> tuple[str, dict[str, Any]]:
     except AlgorithmError as cause:
         raise InputError(f"{path}: algorithm {cause}") from None
     for name, value in given.items():
-        if OPTIONS[name].path and value and isinstance(value, str):
+        if OPTIONS[name].path and not isinstance(value, str):
+            raise InputError(f"{path}: {name} must be text, the path of a file")
+        if OPTIONS[name].path and value:
             given[name] = str(path.parent / value)
     return source if re.fullmatch(r"case\d+", source) else str(path.parent / source), given

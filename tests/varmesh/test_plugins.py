@@ -46,6 +46,13 @@ class Idles(IterativeAlgorithm):
             await self.net.end_round()
 
 
+class NeverEnds(Algorithm):
+    async def solve(self):
+        while True:
+            await self.net.swap([Belief(0)] * len(self.net.channels))
+            await self.net.end_round()
+
+
 def run_in(folder, *words, command=COMMAND):
     arguments = [*command, *map(str, words)]
     return subprocess.run(arguments, cwd=folder, capture_output=True, text=True, timeout=100)
@@ -70,6 +77,11 @@ def test_the_check_sees_what_the_algorithm_asked_for():
 def test_an_algorithm_that_does_nothing_gets_no_credit():
     result = varmesh.run(TREE, algorithm=Idles, engine="sim", polish_after="never", max_rounds=50)
     assert (result.status, result.to_tolerance) == ("round_limit", None)
+
+
+def test_max_rounds_bounds_an_algorithm_that_ignores_it():
+    result = varmesh.run(TREE, algorithm=NeverEnds, engine="sim", max_rounds=100)
+    assert (result.status, result.rounds) == ("round_limit", 100)
 
 
 def test_the_example_runs_from_the_current_folder(tmp_path):
