@@ -116,3 +116,6 @@ class IterativeAlgorithm(Algorithm):
 
     def on_end(self) -> None:
         """The solve has ended at every bus, in the same round."""
+
+    def on_infeasible(self) -> None:
+        """Before `on_end`: no optimum exists, so these rounds are a poor start for the next."""

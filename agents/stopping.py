@@ -98,6 +98,8 @@ class Solver:
             return await algorithm.solve()
         await algorithm.set_up()
         status = await self._iterate(algorithm)
+        if status == Status.INFEASIBLE:
+            algorithm.on_infeasible()
         algorithm.on_end()
         net.enter(Phase.METHOD)
         return status

@@ -48,6 +48,8 @@ class ScheduledAdmm(IterativeAlgorithm):
         self._look_round = ROUNDS_WITHOUT_VOLTAGE
         # The step of a solve that has not ended. Its state depends on when it was cut short.
         self._unfinished_step: int | None = None
+        # The state that this solve began with, and whether the next one goes back to it.
+        self._began_with, self._wound_up = (self.edges, 0.0, False), False
 
     @abstractmethod
     async def run_rounds(self, last_round: int) -> None: ...
@@ -61,6 +63,9 @@ class ScheduledAdmm(IterativeAlgorithm):
     async def set_up(self) -> None:
         """Go on from the last problem's setpoints and multipliers if every bus still has them."""
         net, bus, plain = self.net, self.bus, self.rules.own_tuning
+        if self._wound_up:
+            self.edges, self.q_kvar, self.at_limit = self._began_with
+        self._began_with, self._wound_up = (self.edges, self.q_kvar, self.at_limit), False
         warm = bool(self.edges) and not plain and self._unfinished_step != net.step
         self._unfinished_step, self._look_round = net.step, ROUNDS_WITHOUT_VOLTAGE
         cold_kvar = bus.local_setpoint_kvar if self.init == "local" else bus.clip(0.0)
@@ -87,6 +92,10 @@ class ScheduledAdmm(IterativeAlgorithm):
             await self._keep_multipliers(earlier)
         if plain and not net.children:
             self.dead_end = Edge(0.0, self.survey.here.u, self.edges[0].rho_q, self.edges[0].rho_u)
+
+    def on_infeasible(self) -> None:
+        """Multipliers grow without bound here, and would take as long to come down again."""
+        self._wound_up = True
 
     def on_end(self) -> None:
         self._unfinished_step = None
