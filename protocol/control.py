@@ -127,6 +127,15 @@ class Handover(NamedTuple):
     error_kvar: float
 
 
+class Correction(NamedTuple):
+    """The limits that feedback has set on a bus's modelled voltage."""
+
+    v_min_pu: float
+    v_max_pu: float
+    ignored: str | None = None  # what was wrong with its meter
+    eased: bool = False  # they cannot be met, and the setpoint meets a part of the correction
+
+
 @wire
 class Final(NamedTuple):
     """How a solve ended at one bus."""
@@ -151,6 +160,7 @@ class Final(NamedTuple):
     curtailed_kw: float = 0.0
     applied_curtailed_kw: float = 0.0
     shares: Shares = ()  # on a three-phase feeder, of `curtailed_kw` and `q_kvar`
+    correction: Correction | None = None
 
 
 Report = Samples | Arrived | Final

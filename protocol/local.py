@@ -26,6 +26,8 @@ POLISH_AFTER_ROUNDS = 5000
 NEVER = -1
 # Where limits must be broken, a current's I²/I_max² − 1 counts this much beside a squared voltage.
 CURRENT_WEIGHT = 0.1
+# What can be wrong with a meter.
+MISSING_READING, FROZEN, ABSURD = "missing", "frozen", "absurd"
 
 
 class Terminals(NamedTuple):
@@ -84,6 +86,9 @@ class BusData(NamedTuple):
     rated_ends: tuple[RatedEnd, ...] = ()
     # On a three-phase feeder, the branch and elements; the powers above are then only totals.
     phases: Phases | None = None
+    # In `track`, what the inverter was set to while `measured` was taken.
+    held_kvar: float = 0.0
+    held_curtailed_kw: float = 0.0
 
     @property
     def q_range_kvar(self) -> tuple[float, float]:
@@ -181,6 +186,8 @@ class Rules(NamedTuple):
     curtail: bool = False
     curtail_price: float = 1.0
     hold_ratings: bool = False
+    feedback: bool = False
+    noise_pu: float = 0.0  # the accuracy of a bus's own voltage meter, as a standard deviation
 
     @property
     def own_tuning(self) -> bool:

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 
 from agents.algorithm import IterativeAlgorithm
 from agents.algorithms import AlgorithmError, load_algorithm
+from agents.feedback import Feedback
 from agents.model.neighbourhood import Neighbourhood
 from agents.selection import Selection
 from agents.stopping import Solver
@@ -67,6 +68,7 @@ class Agent:
         self._solver = Solver(self.algorithm)
         limit = spec.rules.max_inverters
         self._selection = None if limit is None else Selection(self._solver, limit)
+        self._feedback = Feedback(spec.rules, self.net) if spec.rules.feedback else None
         self._bus = spec.bus
         self.reports: list[Report] = []
         self.final: Final | None = None
@@ -215,7 +217,10 @@ class Agent:
         self._samples.clear()
         solver, selection = self._solver, self._selection
         solver.reset(self._bus)
-        self._solve = selection.solve(lambda: self._bus) if selection else solver.solve()
+        if self._feedback:
+            self._solve = self._feedback.solve(solver, self._bus)
+        else:
+            self._solve = selection.solve(lambda: self._bus) if selection else solver.solve()
 
     def _on_round(self) -> None:
         net = self.net
@@ -271,7 +276,9 @@ class Agent:
         lost = status == Status.AGENT_LOST
         q_kvar = bus.local_setpoint_kvar if lost else self.q_kvar
         curtailed_kw = 0.0 if lost else self.curtailed_kw
-        softened = status == Status.INFEASIBLE and algorithm.rules.soft_limits
+        correction = self._feedback.correction if self._feedback else None
+        soft = algorithm.rules.soft_limits or (correction and correction.eased)
+        softened = status == Status.INFEASIBLE and soft
         if status == Status.CONVERGED or lost or softened:
             self._applied_kvar, self._applied_curtailed_kw = q_kvar, curtailed_kw
         self._applied_curtailed_kw = bus.clip_curtailment(self._applied_curtailed_kw)
@@ -294,5 +301,6 @@ class Agent:
             curtailed_kw=curtailed_kw,
             applied_curtailed_kw=self._applied_curtailed_kw,
             shares=bus.local_shares if lost else algorithm.shares,
+            correction=correction,
         )
         self.reports.append(self.final)

@@ -10,7 +10,7 @@ from coordinator.config.options import checked_values, option
 from coordinator.config.settings import HOUR_MS, Settings
 from protocol.control import LIE
 from protocol.faults import Impairment, Lie, LinkFaults, Slowdown
-from protocol.local import NO_PARENT
+from protocol.local import ABSURD, FROZEN, MISSING_READING, NO_PARENT
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import read_toml, suggest
@@ -95,13 +95,34 @@ class _LieEntry:
     bias_kvar: float = option(MISSING, float)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _MeterEntry:
+    kind: str = option(MISSING, str, choices=(MISSING_READING, FROZEN, ABSURD))
+    bus: str | None = option(None, str, metavar="BUS")
+    v_pu: float = option(0.0, float)
+    start_s: float = option(0.0, float, at_least=0)
+    end_s: float = option(math.inf, float, above=0)
+
+
 _SECTIONS = {
     "link": _LinkEntry,
     "partition": _PartitionEntry,
     "slow": _SlowEntry,
     "crash": _CrashEntry,
     "lie": _LieEntry,
+    "meter": _MeterEntry,
 }
+
+
+class MeterFault(NamedTuple):
+    """Its times are the profile's, from the first step."""
+
+    kind: str
+    bus_id: int | None  # None for all
+    v_pu: float  # what an absurd meter shows
+    start_s: float
+    end_s: float
+    label: str
 
 
 class PlannedCrash(NamedTuple):
@@ -132,6 +153,7 @@ class FaultPlan:
     entries: tuple[PlannedFault, ...] = ()
     # The file's content, which a result keeps so that it can be replayed.
     document: Mapping[str, Any] = field(default_factory=dict)
+    meters: tuple[MeterFault, ...] = ()
 
     @property
     def typical_delay_s(self) -> float:
@@ -172,12 +194,18 @@ def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
         (ids[a], ids[b]): [] for a, b in directions
     }
     slowdowns: list[Slowdown] = []
-    crashes, lies, planned = [], [], []
+    crashes, lies, planned, meters = [], [], [], []
     for label, entry in entries.items():
         places = set()
         if isinstance(entry, _CrashEntry):
             at_s = math.inf if entry.at_s is None else entry.at_s
             crashes.append(PlannedCrash(at_s, ids[entry.bus], entry.down_s, entry.at_round, label))
+            continue
+        if isinstance(entry, _MeterEntry):
+            where = None if entry.bus is None else ids[entry.bus]
+            meters.append(
+                MeterFault(entry.kind, where, entry.v_pu, entry.start_s, entry.end_s, label)
+            )
             continue
         if isinstance(entry, _PartitionEntry):
             impairment = entry.impairment()
@@ -200,6 +228,7 @@ def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
         lies=tuple(lies),
         entries=tuple(planned),
         document=document,
+        meters=tuple(meters),
     )
 
 
@@ -238,8 +267,10 @@ def _misfits(entry: object, values: Mapping[str, Any], feeder: Feeder) -> Iterat
     unknown = [name for name in (*names, *values.get("between", ())) if name not in feeder.ids]
     for name in unknown:
         yield f"the feeder has no bus {name!r:.60}{suggest(name, list(feeder.ids))}"
-    if isinstance(entry, _WindowEntry) and entry.end_s <= entry.start_s:
+    if isinstance(entry, _WindowEntry | _MeterEntry) and entry.end_s <= entry.start_s:
         yield "end_s must be after start_s"
+    if isinstance(entry, _MeterEntry) and "v_pu" in values and entry.kind != ABSURD:
+        yield f"v_pu is what an absurd meter shows, and this one is {entry.kind}"
     if isinstance(entry, _WindowEntry) and entry.end_round is not None:
         if entry.end_round <= entry.start_round:
             yield "end_round must be after start_round"

@@ -1,7 +1,7 @@
 """From a source and options to everything that a run starts from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,8 @@ class Problem:
     unnarrowed: Feeder | None = None
     # Each bus's setpoint and memory from `--warm-start`, once that file has been read.
     warm_start: Sequence[tuple[float, tuple[float, ...]]] | None = None
+    # The fields of `Rules` that come from the options of `track`.
+    track_rules: Mapping[str, Any] = field(default_factory=dict)
 
     @cached_property
     def final_feeder(self) -> Feeder:
@@ -68,7 +70,7 @@ def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Fe
     return str(source) if isinstance(source, str | Path) else None, feeder, settings
 
 
-def pose_problem(source: Any, options: Mapping[str, Any]) -> Problem:
+def pose_problem(source: Any, options: Mapping[str, Any], tracking: bool = False) -> Problem:
     feeder_source, feeder, settings = open_source(source, options)
     if feeder.three_phase:
         _refuse_balanced_options(feeder, settings)
@@ -82,6 +84,8 @@ def pose_problem(source: Any, options: Mapping[str, Any]) -> Problem:
         plan_faults(feeder, settings),
         _weight_changes(feeder, settings),
     )
+    if problem.faults.meters and not tracking:
+        raise InputError("[[meter]] faults are for track, since a single solve reads no meter")
     algorithm = settings.algorithm_class
     preferences = any(b.v_weight_kw or b.q_price_kw_per_kvar for b in problem.final_feeder.buses)
     if preferences and algorithm.optimises and not algorithm.weighs_preferences:

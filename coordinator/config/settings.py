@@ -26,15 +26,16 @@ EXACT_SWEEP = {"algorithm": "sweep", "model": "distflow"}
 
 # The groups of `--help`, in its order.
 PROFILE = "Profile"
+PLANT = "The real grid"
 METHOD = "Method"
 LIMITS = "Limits and objective"
 TUNING = "ADMM and dual ascent"
 FAULTS = "Faults"
 FEEDER = "Reading the feeder"
 OUTPUT = "Output"
-GROUPS = (PROFILE, METHOD, LIMITS, TUNING, FAULTS, FEEDER, OUTPUT)
+GROUPS = (PROFILE, PLANT, METHOD, LIMITS, TUNING, FAULTS, FEEDER, OUTPUT)
 _method, _limits, _tuning, _faults, _feeder, _output = (
-    partial(option, group=group) for group in GROUPS[1:]
+    partial(option, group=group) for group in GROUPS[2:]
 )
 
 

@@ -72,6 +72,14 @@ class StepSeries:
     messages: tuple[int, ...]
     decision_s: tuple[float, ...]  # how long the agents took, on the engine's clock
     polished: tuple[bool, ...] = ()  # the sweep finished the step
+    # With a plant: the bus that ended furthest past a limit, or else nearest to one. Its voltages
+    # are those of `Readings`, and its error is above 0 past the limit and below 0 within it.
+    watched_bus: tuple[str | None, ...] = ()
+    measured_v_pu: tuple[float | None, ...] = ()
+    modelled_v_pu: tuple[float | None, ...] = ()
+    limit_error_pu: tuple[float | None, ...] = ()
+    ignored_meters: tuple[int, ...] = ()
+    fallback_inverters: tuple[int, ...] = ()  # with `--fallback`: how many followed the curve
 
 
 @dataclass(frozen=True)
@@ -85,6 +93,14 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
+class Readings:
+    """The voltages as a step began, per bus in input order."""
+
+    measured_v_pu: tuple[float | None, ...]  # None if missing or ignored
+    modelled_v_pu: tuple[float | None, ...]  # before any correction
+
+
+@dataclass(frozen=True)
 class WorstStep:
     """Where the agents were furthest outside the limits; failing that, where no control was."""
 
@@ -92,6 +108,7 @@ class WorstStep:
     buses: tuple[str, ...]
     headroom_kvar: tuple[float, ...]
     controllers: dict[str, Snapshot]
+    readings: Readings | None = None  # None without a plant
 
 
 @dataclass(frozen=True)
@@ -208,6 +225,7 @@ class TrackProgress:
     # So far.
     faults: FaultCounts = field(default_factory=FaultCounts)
     links: tuple[LinkResult, ...] = field(default=(), repr=False)
+    readings: Readings | None = field(default=None, repr=False)  # None without a plant
 
 
 TrackWatcher = Callable[[TrackProgress], None]

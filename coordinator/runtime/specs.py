@@ -58,7 +58,7 @@ def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSp
 
 def _agent_specs(problem: Problem) -> list[AgentSpec]:
     feeder = problem.feeder
-    rules = problem.settings.rules(problem.faults.typical_delay_s)
+    rules = problem.settings.rules(problem.faults.typical_delay_s)._replace(**problem.track_rules)
     start = with_warm_start(problem).warm_start or [(0.0, ())] * len(feeder)
     q_kvar, memories = zip(*start, strict=True)
     return [

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from coordinator.config.profile_settings import ProfileSettings
+from coordinator.config.profile_settings import PlantSettings, ProfileSettings
 from coordinator.config.settings import OPTIONS
 from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 from varmesh.cli.run import carry_out_and_exit
@@ -15,13 +15,16 @@ NOT_OFFERED = [name for name, each in OPTIONS.items() if each.not_in_track]
 @click.command(cls=GroupedCommand)
 @click.argument("source")
 @settings_flags(record=ProfileSettings)
+@settings_flags(record=PlantSettings)
 @settings_flags(without=NOT_OFFERED)
 @json_flag
 def track(source: str, as_json: bool, **options: Any) -> None:
-    """Follow changing load and PV in closed loop, and compare controllers.
+    """Follow changing load and PV, and compare controllers.
 
-    At each step the agents get new measurements and have until the next step to decide. Start
-    with: varmesh track case7 --algorithm sweep --model distflow --engine sim --hours 11-13
+    At each step the agents get their new loads and PV, and have until the next step to decide.
+    With --feedback they also act on the voltages that they measure.
+
+    Start with: varmesh track case7 --algorithm sweep --model distflow --engine sim --hours 11-13
     """
     from coordinator.experiments.track.job import TrackJob
     from coordinator.experiments.track.task import pose_task

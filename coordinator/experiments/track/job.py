@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 
 from rich.console import Console
 
-from coordinator.config.options import options_of
 from coordinator.experiments.track.task import Task
 from coordinator.experiments.track.terminal import ProgressBar, print_summary
 from coordinator.job import Job
@@ -23,8 +22,7 @@ class TrackJob(Job[TrackProgress, TrackResult, TrackResult]):
         self._on_poll: Callable[[Session], None] = lambda _: None
 
     def input_paths(self) -> list[str]:
-        own = self._task.profile_settings
-        given = [getattr(own, name) for name, each in options_of(own).items() if each.path]
+        given = [value for _, value, described in self._task.own_options() if described.path]
         return [*super().input_paths(), *(path for path in given if isinstance(path, str))]
 
     def work(

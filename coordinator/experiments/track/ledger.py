@@ -3,18 +3,21 @@
 import math
 from array import array
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 
+from coordinator.experiments.track.real_grid import Watch
 from coordinator.results.grid import flow_at, operating_point, snapshot
 from coordinator.results.result import OperatingPoint
 from coordinator.results.track import (
     NONE,
     ControllerResult,
     GridSeries,
+    Readings,
     Snapshot,
     StepSeries,
     WorstStep,
 )
+from scenarios.errors import counted
 from scenarios.feeder import Feeder
 
 HOUR_S = 3600.0
@@ -41,6 +44,15 @@ class Step:
     clipped_kw: float
     began_outside: bool  # at the setpoints left from the step before
     check_failure: str | None  # why a decided step did not verify
+    solvable: bool | None  # as `feasible`, but in the problem that the agents were given
+    eased: bool  # the agents met only a part of their correction
+    ignored_buses: Mapping[str, tuple[str, ...]]  # by what was wrong with their meters
+    watch: Watch | None = None
+    fallback_inverters: int | None = None
+
+
+def when(some: Sequence[Step], steps: Sequence[Step]) -> str:
+    return f"in {len(some):,} of {counted(len(steps), 'step')}, first at {some[0].time}"
 
 
 def observe(
@@ -79,6 +91,7 @@ class Ledger:
         feeder: Feeder,
         points: Mapping[str, OperatingPoint],
         snapshots: dict[str, Snapshot],
+        readings: Readings | None,
     ) -> None:
         for name, point in points.items():
             self._points[name].append(point)
@@ -102,13 +115,19 @@ class Ledger:
                 buses=tuple(bus.name for bus in feeder.buses),
                 headroom_kvar=tuple(bus.headroom_kvar for bus in feeder.local_data),
                 controllers=snapshots,
+                readings=readings,
             )
         self.steps.append(step)
         self.late_steps += step.late
 
     def series(self) -> StepSeries:
-        names = [each.name for each in fields(StepSeries)]
-        return StepSeries(**{name: tuple(getattr(s, name) for s in self.steps) for name in names})
+        steps = self.steps
+        names = [each.name for each in fields(StepSeries) if each.default is MISSING] + ["polished"]
+        if steps and steps[0].fallback_inverters is not None:
+            names.append("fallback_inverters")
+        series = {name: tuple(getattr(step, name) for step in steps) for name in names}
+        watched = zip(*(step.watch for step in steps if step.watch), strict=True)
+        return StepSeries(**series, **dict(zip(Watch._fields, watched, strict=False)))
 
     def controllers(self) -> dict[str, ControllerResult]:
         return {name: self._totals(name) for name in self._points}

@@ -3,25 +3,30 @@
 import hashlib
 import re
 import shlex
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from coordinator.config.options import flag_of, names_by_key, options_of, updated
+from coordinator.config.options import Option, flag_of, names_by_key, options_of, updated
 from coordinator.config.problem import Problem, pose_problem
-from coordinator.config.profile_settings import ProfileSettings
-from coordinator.config.settings import OPTIONS, applies_to
+from coordinator.config.profile_settings import PlantSettings, ProfileSettings
+from coordinator.config.settings import FEEDER_OPTIONS, OPTIONS, applies_to
 from protocol.local import NEVER
 from scenarios.errors import InputError
+from scenarios.feeder import Feeder
 from scenarios.files import read_bytes
 from scenarios.formats.sheets.sheet import MAX_BYTES
+from scenarios.plant import load_plant, with_longer_lines
 from scenarios.profiles import Profile, cloudy_day, read_profile
 from scenarios.profiles.dates import clock_seconds
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S
 from scenarios.profiles.times import MIN_STEP_S
+from scenarios.reading import Reading
 
 POLISH_AFTER_ROUNDS = 200
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,8 @@ class Task:
     profile: Profile
     profile_settings: ProfileSettings
     profile_sha256: str | None = None
+    plant_settings: PlantSettings = field(default_factory=PlantSettings)
+    plant: Feeder | None = None  # None unless the real grid is told apart from the model
 
     @property
     def agents_problem(self) -> Problem:
@@ -39,31 +46,45 @@ class Task:
         if applies_to("polish_after", settings.algorithm):
             rounds = settings.rules(0.0).polish_round(POLISH_AFTER_ROUNDS)
             settings = replace(settings, polish_after="never" if rounds == NEVER else rounds)
-        return replace(self.problem, settings=settings)
+        own = self.plant_settings
+        rules = {"feedback": own.feedback, "noise_pu": own.noise_pu or 0.0}
+        return replace(self.problem, settings=settings, track_rules=rules)
+
+    def own_options(self) -> Iterator[tuple[str, Any, Option]]:
+        """Those that a run does not have."""
+        for record in self.profile_settings, self.plant_settings:
+            for name, described in options_of(record).items():
+                yield name, getattr(record, name), described
 
     def replay_settings(self) -> dict[str, Any]:
+        plant = self.plant_settings
         return {
             **self.problem.replay_settings(),
             **asdict(self.profile_settings),
             "profile_sha256": self.profile_sha256,
+            **asdict(plant if isinstance(plant.plant, str) else replace(plant, plant=None)),
+            "plant_sha256": self.plant.sha256 if self.plant else None,
         }
 
     def command(self) -> str | None:
         """The command that gives the same result; None for an input given as an object."""
-        if self.problem.source is None or isinstance(self.profile_settings.profile, list):
+        if self.problem.source is None:
             return None
         words = ["varmesh", "track", self.problem.source]
-        for name, described in options_of(ProfileSettings).items():
-            if (value := getattr(self.profile_settings, name)) is not None:
-                words += [f"--{flag_of(name, described)}", str(value)]
+        for name, value, described in self.own_options():
+            if value is None or value is False:
+                continue
+            if not isinstance(value, str | int | float):
+                return None
+            words += [f"--{flag_of(name, described)}", *[str(value)] * (value is not True)]
         return f"{shlex.join(words)} {self.problem.settings.flags()}".strip()
 
 
 def pose_task(source: Any, options: Mapping[str, Any]) -> Task:
-    """`options` holds those of a run, and the fields of `ProfileSettings`."""
-    own_keys = names_by_key(ProfileSettings)
-    own = updated(ProfileSettings(), {k: v for k, v in options.items() if k in own_keys}, "options")
-    problem = pose_problem(source, {k: v for k, v in options.items() if k not in own_keys})
+    """`options` holds those of a run, and the fields of `ProfileSettings` and `PlantSettings`."""
+    rest = dict(options)
+    own, real = _taken_from(rest, ProfileSettings()), _taken_from(rest, PlantSettings())
+    problem = pose_problem(source, rest, tracking=True)
     settings = problem.settings
     if refused := [
         f"--{flag_of(name, OPTIONS[name])} is not for track: {OPTIONS[name].not_in_track}"
@@ -71,19 +92,52 @@ def pose_task(source: Any, options: Mapping[str, Any]) -> Task:
         if OPTIONS[name].not_in_track
     ]:
         raise InputError.listing("options", refused)
+    profile, digest = _profile(problem, own)
+    return Task(problem, profile, own, digest, real, _plant(problem, real))
+
+
+def _taken_from(options: dict[str, Any], record: T) -> T:
+    keys = [key for key in options if key in names_by_key(record)]
+    return updated(record, {key: options.pop(key) for key in keys}, "options")
+
+
+def _plant(problem: Problem, own: PlantSettings) -> Feeder | None:
+    settings, algorithm = problem.settings, problem.settings.algorithm_class
+    if problem.feeder.three_phase and (own.has_plant or problem.faults.meters):
+        raise InputError(
+            f"{problem.feeder.name}: --plant, --model-error, --noise, --feedback and [[meter]] "
+            "faults are for balanced feeders, and this one has three phases"
+        )
+    if own.feedback and not (algorithm.optimises and algorithm.holds_limits):
+        raise InputError(
+            f"--feedback corrects the voltage limits, which {settings.algorithm} ignores; "
+            "use --algorithm admm or sweep"
+        )
+    if not own.has_plant:
+        return None
+    plant = replace(problem.feeder, notes=())
+    if own.plant is not None:
+        reading = Reading(**{name: getattr(settings, name) for name in FEEDER_OPTIONS})
+        plant = load_plant(own.plant, problem.feeder, reading)
+    return with_longer_lines(plant, own.model_error, settings.seed) if own.model_error else plant
+
+
+def _profile(problem: Problem, own: ProfileSettings) -> tuple[Profile, str | None]:
+    """With the digest of its file, if it has one."""
+    settings = problem.settings
     if own.profile is None:
         if own.date_order:
             raise InputError("--date-order is for the dates of a --profile")
         window_s = (0.0, DAY_S) if own.hours is None else _window_s(own.hours)
         day = cloudy_day(problem.feeder, settings.seed, own.step_s or DEFAULT_STEP_S, window_s)
-        return Task(problem, day, own)
+        return day, None
     if own.step_s is not None or own.hours is not None:
         raise InputError("--step and --hours shape the built-in day; a --profile has its own times")
     profile = read_profile(own.profile, problem.feeder, own.date_order)
     if not isinstance(own.profile, str):
-        return Task(problem, profile, own)
+        return profile, None
     digest = hashlib.sha256(read_bytes(Path(own.profile), MAX_BYTES)).hexdigest()
-    return Task(problem, profile, own, digest)
+    return profile, digest
 
 
 def _window_s(hours: str) -> tuple[float, float]:

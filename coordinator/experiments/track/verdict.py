@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
-from coordinator.experiments.track.ledger import HOUR_S, Ledger, Step
+from coordinator.experiments.track.ledger import HOUR_S, Ledger, Step, when
+from coordinator.experiments.track.real_grid_verdict import describe_real_grid, meter_warnings
 from coordinator.experiments.track.task import Task
 from coordinator.results import exit_codes
 from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
@@ -29,8 +30,13 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
     if polished := [step for step in steps if step.polished]:
         algorithm = task.problem.settings.algorithm
         message += (
-            f" {algorithm} did not finish {_when(polished, steps)}; there the sweep took over."
+            f" {algorithm} did not finish {when(polished, steps)}; there the sweep took over."
         )
+    if on_curve := [step for step in steps if step.fallback_inverters]:
+        message += f" Inverters fell back on Volt-VAr {when(on_curve, steps)}."
+    if task.plant and steps:
+        message += f" {describe_real_grid(task, steps, controllers)}"
+    plant_notes = task.plant.notes if task.plant else ()
     status: TrackStatus = "completed"
     if loss:
         status, exit_code = "agent_lost", exit_codes.FAILED
@@ -43,8 +49,8 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
         verified=status == "completed" and all(step.verified for step in steps),
         exit_code=exit_code,
         message=message.strip(),
-        warnings=tuple(_warnings(task, steps, controllers)),
-        notes=(*feeder.notes, *task.profile.notes, *_notes(steps)),
+        warnings=(*_warnings(task, steps, controllers), *meter_warnings(task, steps)),
+        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(steps)),
         algorithm=task.problem.settings.algorithm,
         profile=task.profile.name,
         steps=len(steps),
@@ -77,20 +83,25 @@ def _verdict(task: Task, steps: Sequence[Step], held: bool) -> tuple[int, str]:
     if not algorithm.optimises and not late:
         return exit_codes.OK, "A fixed policy, which does not seek the optimum."
     # An algorithm that ignores the limits has nothing to excuse where they cannot be met.
-    infeasible = [step for step in steps if step.feasible is False and algorithm.holds_limits]
+    infeasible = [step for step in steps if step.solvable is False and algorithm.holds_limits]
     excused = {id(step) for step in infeasible}
     wrong = [step for step in steps if step.check_failure and id(step) not in excused]
-    sentences = []
+    sentences, in_model = [], " in the agents' model" if task.plant else ""
     if late:
-        sentences.append(f"The agents were late {_when(late, steps)}{_causes(late)}.")
+        sentences.append(f"The agents were late {when(late, steps)}{_causes(late)}.")
     if wrong:
-        sentences.append(f"The check failed {_when(wrong, steps)}: {wrong[0].check_failure}.")
+        sentences.append(f"The check failed {when(wrong, steps)}: {wrong[0].check_failure}.")
     if infeasible:
         softened = algorithm.has_soft_limits and not all(s.late for s in infeasible)
+        remedy = "; there the agents break them least" * softened
+        if eased := sum(step.eased for step in infeasible):
+            remedy = f"; in {eased:,} of them the agents meet a part of their correction"
         sentences.append(
-            f"No setpoints meet the limits {_when(infeasible, steps)}"
-            + ("; there the agents break them least." if softened else ".")
+            f"No setpoints meet the limits{in_model} {when(infeasible, steps)}{remedy}."
         )
+    if task.plant and not sentences:
+        model = "corrected model" if task.plant_settings.feedback else "model"
+        return exit_codes.OK, f"The agents kept up, and match the optimum of their {model}."
     if not sentences:
         return exit_codes.OK, describe_match(
             task.problem.settings, held, "The agents kept up. Their setpoints"
@@ -98,10 +109,6 @@ def _verdict(task: Task, steps: Sequence[Step], held: bool) -> tuple[int, str]:
     # Without soft limits there is nothing to converge to in an infeasible step.
     failed = wrong or any(algorithm.has_soft_limits or id(s) not in excused for s in late)
     return exit_codes.FAILED if failed else exit_codes.INFEASIBLE, " ".join(sentences)
-
-
-def _when(some: Sequence[Step], steps: Sequence[Step]) -> str:
-    return f"in {len(some):,} of {counted(len(steps), 'step')}, first at {some[0].time}"
 
 
 def _causes(late: Sequence[Step]) -> str:
@@ -123,7 +130,7 @@ def _warnings(
             )
     if unsolved:
         yield (
-            f"The central solve reached no accurate answer {_when(unsolved, steps)}; such a step "
+            f"The central solve reached no accurate answer {when(unsolved, steps)}; such a step "
             "counts as a collapse in its figures."
         )
     own = controllers[settings.algorithm]
@@ -139,7 +146,7 @@ def _warnings(
         yield (
             f"The optimum of the linear model leaves the exact voltage outside its limits in "
             f"{counted(count, 'step')}; --algorithm sweep --model distflow holds them on the "
-            "exact power flow."
+            "exact power flow, and --feedback corrects the model."
         )
 
 
@@ -147,6 +154,6 @@ def _notes(steps: Sequence[Step]) -> Iterator[str]:
     if clipped := [step for step in steps if step.clipped_kw > 0.0]:
         energy_kwh = sum(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S
         yield (
-            f"PV is clipped at the inverters' ratings {_when(clipped, steps)}: {energy_kwh:.4g} "
+            f"PV is clipped at the inverters' ratings {when(clipped, steps)}: {energy_kwh:.4g} "
             "kWh in all. A clipped inverter has no headroom."
         )

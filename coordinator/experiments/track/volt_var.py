@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from coordinator.results.grid import AnyFlow, flow_at
+from protocol.local import BusData
 from scenarios.feeder import BusValues, Feeder, Values
 from scenarios.three_phase.powerflow import ThreePhaseFlow
 from scenarios.tree import Vector
@@ -31,27 +32,36 @@ MAX_HALVINGS = 8
 PROBE_PU = 1e-3
 
 
-def settle_volt_var(feeder: Feeder, start_kvar: Sequence[float]) -> Values | None:
+def settle_volt_var(
+    feeder: Feeder,
+    start_kvar: Values,
+    fixed: Sequence[bool] = (),
+    curtailed_kw: Values | None = None,
+) -> Values | None:
     """Setpoints on the curve at the voltages that they cause; None if the grid collapses first.
 
-    PV is never curtailed, so the curve ends where each inverter's range does.
+    The `fixed` controls stay at their start. No PV is curtailed for the curve, which so ends where
+    each inverter's range does.
     """
-    rating_kva, low_kvar, high_kvar = (
-        np.array([(bus.rating_kva, *bus.q_range_kvar) for bus in feeder.controls]).reshape(-1, 3).T
-    )
+    start_kvar, curtailed_kw = feeder.by_control(start_kvar, curtailed_kw)
+    given_up_kw = np.array(curtailed_kw or [0.0] * len(start_kvar))
+    controls = map(BusData.curtailed_by, feeder.controls, given_up_kw.tolist())
+    ranges = [(each.rating_kva, *each.q_range_kvar) for each in controls]
+    for index in np.flatnonzero(fixed).tolist():
+        ranges[index] = 0.0, start_kvar[index], start_kvar[index]
+    rating_kva, low_kvar, high_kvar = np.array(ranges).reshape(-1, 3).T
     ends_kvar = np.clip(np.outer((CURVE_Q[-1], CURVE_Q[0]), rating_kva), low_kvar, high_kvar)
-    nothing = 0.0 * rating_kva
 
     def curves(v_pu: Vector) -> Vector:
         curve_kvar = rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)
-        return np.array([curve_kvar.clip(ends_kvar[0], ends_kvar[1]), nothing])
+        return np.array([curve_kvar.clip(ends_kvar[0], ends_kvar[1]), given_up_kw])
 
     gain = _loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
     # On the way to a collapse the voltage sags, and the inverters inject all that they can.
-    for q_kvar in (np.array(feeder.by_control(start_kvar)[0]), ends_kvar[1], nothing):
-        start = np.array([q_kvar.clip(ends_kvar[0], ends_kvar[1]), nothing])
+    for q_kvar in (np.array(start_kvar), ends_kvar[1], 0.0 * rating_kva):
+        start = np.array([q_kvar.clip(ends_kvar[0], ends_kvar[1]), given_up_kw])
         if (settled := _relax(feeder, start, rating_kva, curves, gain)) is not None:
-            return feeder.by_bus(settled[0].tolist())[0]
+            return feeder.by_bus(*settled.tolist())[0]
     return None
 
 

@@ -52,6 +52,24 @@ def test_json_and_the_files_hold_one_result_that_replays(source, write, tmp_path
     assert (again["series"], again["faults"]) == (result["series"], result["faults"])
 
 
+def test_a_plant_replays_and_is_never_overwritten(feeder, source, tmp_path):
+    plant, out = tmp_path / "steps.csv", tmp_path / "out"
+    write_table(feeder, plant)
+    flags = ["--plant", plant, "--model-error", -0.2, "--noise", 0.001, "--feedback"]
+    flags += ["--fallback", "volt-var", "--hours", "19-19:02", "--engine", "sim", *SWEEP]
+    done = invoke(source, *flags, "--json", "--out", out)
+    series = json.loads(done.stdout)["series"]
+    assert "On the real grid" in done.stderr
+    rows = list(csv.DictReader((out / "steps.csv").read_text().splitlines()))
+    assert [float(row["limit_error_pu"]) for row in rows] == series["limit_error_pu"]
+
+    replay = shlex.split(done.stderr.split("Replay: varmesh track ")[1].splitlines()[0])
+    assert json.loads(invoke(*replay, "--json").stdout)["series"] == series
+    table = plant.read_text()
+    assert invoke(source, *flags, "--out", tmp_path).exit_code == 2
+    assert plant.read_text() == table
+
+
 def test_bad_input_exits_2_and_no_input_is_overwritten(source, write, tmp_path):
     done = invoke(source, "--profile", write("time,load,pv\n0,x,1\n"), "--json")
     assert (done.exit_code, done.stdout) == (2, "")

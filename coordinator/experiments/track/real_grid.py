@@ -1,0 +1,79 @@
+"""Where the real grid and the agents' model of it are set side by side."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from coordinator.results.grid import flow_at
+from coordinator.results.track import Readings, Snapshot
+from coordinator.runtime.session import Solve
+from protocol.control import Correction
+from protocol.local import BusData
+from scenarios.feeder import Feeder
+from scenarios.powerflow import linear_flow
+
+
+class Watch(NamedTuple):
+    """One entry of each of these series of `StepSeries`."""
+
+    watched_bus: str | None
+    measured_v_pu: float | None
+    modelled_v_pu: float | None
+    limit_error_pu: float | None
+    ignored_meters: int
+
+
+class CorrectedLimits:
+    """The limits that each agent last set itself, which make the problem that it is checked on."""
+
+    def __init__(self) -> None:
+        self._latest: dict[int, Correction] = {}
+
+    def applied_to(self, model: Feeder, solve: Solve) -> Feeder:
+        self._latest |= {i: f.correction for i, f in solve.finals.items() if f.correction}
+        if not self._latest:
+            return model
+        buses = list(model.buses)
+        for bus_id, (v_min_pu, v_max_pu, *_) in self._latest.items():
+            buses[bus_id] = replace(buses[bus_id], v_min_pu=v_min_pu, v_max_pu=v_max_pu)
+        return model.with_buses(buses)
+
+
+def eased_ids(solve: Solve) -> set[int]:
+    """The agents that could meet only a part of their correction."""
+    return {i for i, final in solve.finals.items() if final.correction and final.correction.eased}
+
+
+def ignored_meters(solve: Solve) -> dict[int, str]:
+    """The cause, by bus."""
+    corrections = ((i, final.correction) for i, final in sorted(solve.finals.items()))
+    return {i: each.ignored for i, each in corrections if each and each.ignored}
+
+
+def readings_of(
+    model: Feeder, exact: bool, told: Sequence[BusData], ignored: dict[int, str]
+) -> Readings:
+    held_kvar, held_kw = [bus.held_kvar for bus in told], [bus.held_curtailed_kw for bus in told]
+    flow = flow_at(model, held_kvar, held_kw) if exact else linear_flow(model, held_kvar)
+    return Readings(
+        measured_v_pu=tuple(
+            bus.measured.v_pu if bus.measured and bus_id not in ignored else None
+            for bus_id, bus in enumerate(told)
+        ),
+        modelled_v_pu=tuple(flow.v_pu.tolist()) if flow else (None,) * len(model),
+    )
+
+
+def watch_of(plant: Feeder, agents: Snapshot, readings: Readings, ignored_count: int) -> Watch:
+    """The bus that ends the step furthest past a limit, or else nearest to one."""
+    if agents.v_pu is None or not plant.line_count:
+        return Watch(None, None, None, None, ignored_count)
+    low_pu, high_pu = np.array([(bus.v_min_pu, bus.v_max_pu) for bus in plant.local_data]).T
+    errors_pu = np.maximum(low_pu - agents.v_pu, agents.v_pu - high_pu)
+    errors_pu[list(plant.substation_ids)] = -math.inf
+    at = int(errors_pu.argmax())
+    voltages_pu = readings.measured_v_pu[at], readings.modelled_v_pu[at]
+    return Watch(plant.buses[at].name, *voltages_pu, float(errors_pu[at]), ignored_count)
