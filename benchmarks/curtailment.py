@@ -8,7 +8,7 @@ from benchmarks.sunny import sunny_tree
 from benchmarks.support import table
 
 # The price, and how many trees are solved at it.
-GROUPS = ((1.0, 200), (10.0, 60))
+GROUPS = ((1.0, 200), (10.0, 20))
 
 
 def measure(repeats: int) -> str:

@@ -253,11 +253,15 @@ class Agent:
         return Counts(*net.spent(), net.rejected, fired=faults)
 
     def _sample(self) -> None:
-        net, residuals = self.net, self._solver.in_charge.residuals()
-        self._sampled_round = net.attempt_rounds
-        state = net.attempt_rounds, self.q_kvar, *residuals
-        spent = net.now_s, net.messages, net.hops
-        self._samples.append(Sample(*state, *spent, self.curtailed_kw, self.algorithm.shares))
+        net, algorithm = self.net, self.algorithm
+        self._sampled_round = rounds = net.staged_rounds + net.round
+        primal, dual = self._solver.in_charge.residuals()
+        fields = (
+            rounds, self.q_kvar, primal, dual, net.now_s, net.messages, net.hops,
+            self.curtailed_kw if algorithm.curtailed_kw else 0.0, algorithm.shares,
+        )  # fmt: skip
+        # A large sweep samples every trip, and the constructor is several times slower.
+        self._samples.append(tuple.__new__(Sample, fields))
         if len(self._samples) == SAMPLES_PER_REPORT:
             self.flush_samples()
 

@@ -3,7 +3,9 @@
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from math import isnan, nan
+from math import nan
+
+import numpy as np
 
 from protocol.control import Samples
 from protocol.three_phase import Shares
@@ -85,6 +87,6 @@ class Trace:
             if attempt != current_attempt:
                 current_attempt, earlier_rounds = attempt, total_rounds
             total_rounds = earlier_rounds + number
-            pairs = zip(held_kvar, kept.q_kvar, strict=True)
-            held_kvar = array("d", (held if isnan(new) else new for held, new in pairs))
+            new_kvar = np.frombuffer(kept.q_kvar)
+            held_kvar = array("d", np.where(np.isnan(new_kvar), held_kvar, new_kvar).tobytes())
             yield replace(kept, round=total_rounds, q_kvar=held_kvar)

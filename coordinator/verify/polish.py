@@ -65,7 +65,7 @@ def polish(
 
 
 @dataclass(frozen=True, eq=False)
-class _Step:
+class _Direction:
     unknowns: Vector
     prices: Vector
     slacks: Vector
@@ -198,7 +198,9 @@ class _Path:
             self.unknowns[self.at_controls], v_sq, converged, v_prices.reshape(2, -1), rating_prices
         )
 
-    def _corrected(self, predictor: _Step, floors: Vector, gap: float, stalled: bool) -> _Step:
+    def _corrected(
+        self, predictor: _Direction, floors: Vector, gap: float, stalled: bool
+    ) -> _Direction:
         """Mehrotra's corrector. It can cycle, so a plain centring step stands in when it stalls."""
         mean_gap = gap / len(floors)
         if not stalled:
@@ -303,7 +305,7 @@ class _Path:
             self.system = self.damping.applied(self.system, curvature, give[self.curved])
         self.factors = splu(self.system, relax=1, panel_size=1)
 
-    def _newton_step(self, targets: Vector) -> _Step:
+    def _newton_step(self, targets: Vector) -> _Direction:
         """The step towards slack · dual = target for every pair."""
         size, limit_count, margin_count = self.problem.size, self.limit_count, self.margin_count
         first_curved = size + len(self.prices)
@@ -322,14 +324,14 @@ class _Path:
         duals[self.curved] = -solution[first_curved:]
         duals = np.concatenate([duals, -duals[:limit_count]])
         slacks = wanted - self.slacks * (1.0 + duals / self.duals)
-        return _Step(solution[:size], solution[size:first_curved], slacks, duals)
+        return _Direction(solution[:size], solution[size:first_curved], slacks, duals)
 
-    def _room(self, step: _Step) -> float:
+    def _room(self, step: _Direction) -> float:
         """The longest step, up to 1, that keeps every slack and dual positive."""
         falls = np.minimum(step.slacks / self.slacks, step.duals / self.duals)
         return float(-1.0 / falls.min(initial=-1.0))
 
-    def _advance(self, step: _Step) -> float:
+    def _advance(self, step: _Direction) -> float:
         falls = np.minimum(step.slacks / self.slacks, step.duals / self.duals)
         length = min(1.0, -0.999 / falls.min(initial=-0.5))
         if self.problem.exact:
