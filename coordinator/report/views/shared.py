@@ -133,9 +133,13 @@ def loading_columns(
     return columns
 
 
-def optimum_check(settings: Settings, met: bool, extent: str = "") -> tuple[Tone, str]:
+def optimum_check(
+    settings: Settings, met: bool, extent: str = "", has_plant: bool = False
+) -> tuple[Tone, str]:
     """The agents against the central solve, which knows only the run's own model."""
     optimum = "the linear optimum" if settings.model == "lindistflow" else "the exact optimum"
+    if has_plant:  # the central optimum in the charts is then that of the real grid
+        optimum += " of the agents' model"
     if not settings.algorithm_class.holds_limits:
         optimum += " without limits"
     return (

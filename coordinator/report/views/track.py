@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
 from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
-from coordinator.report.views import network, shared, style
+from coordinator.report.views import network, plant, shared, style
 from coordinator.report.views.day_charts import Day, day_charts
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import amount, counted, duration, per_unit
@@ -38,11 +38,16 @@ def track_page(result: TrackResult, problem: Problem, live_panels: Sequence[Pane
             series.late,
             {key: controller.series for key, controller in result.controllers.items()},
         )
-        panels += [_totals(result), *day_charts(sketch, day)]
+        panels += [
+            _totals(result),
+            *day_charts(sketch, day),
+            *plant.plant_charts(sketch, day, series),
+        ]
     state = FeederState(algorithm=result.algorithm)
     if worst := result.worst_step:
         when = f" at {series.time[worst.step]}, the worst step"
         state = _step_state(problem, worst.controllers, worst.headroom_kvar, when)
+        panels += plant.readings_chart(sketch, worst.readings, when)
     state = replace(state, lost_bus=result.lost_bus, links=result.links)
     panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
     panels += [*network.link_panels(result.links), shared.settings_table(result.settings)]
@@ -57,7 +62,10 @@ class LiveTrack:
         self._steps: list[TrackProgress] = []
 
     def add(self, news: TrackProgress) -> None:
-        self._steps.append(replace(news, snapshots={}, headroom_kvar=(), agent_status=(), links=()))
+        # Only the latest step keeps what it has for each bus.
+        self._steps.append(
+            replace(news, snapshots={}, headroom_kvar=(), agent_status=(), links=(), readings=None)
+        )
         self._latest = news
 
     def page(self) -> Page:
@@ -75,6 +83,7 @@ class LiveTrack:
         panels = [
             *self._live_panels(news, steps, day),
             *day_charts(sketch, day),
+            *plant.readings_chart(sketch, news.readings, when),
             *shared.feeder_panels(sketch, state),
         ]
         verdict = Banner(
@@ -166,7 +175,9 @@ def _checks(result: TrackResult, settings: Settings) -> Iterator[tuple[Tone, str
 
     if settings.algorithm_class.optimises:
         missed = result.steps - result.verified_steps
-        yield shared.optimum_check(settings, not missed, extent(missed))
+        yield shared.optimum_check(
+            settings, not missed, extent(missed), any(result.series.watched_bus)
+        )
     own = result.controllers[result.algorithm]
     yield shared.limits_check(not own.outside_steps, extent(own.outside_steps))
     if own.max_loading_percent is not None:

@@ -29,7 +29,7 @@ def voltage_chart(sketch: Sketch, state: FeederState) -> Panel:
         # The agents go on top: among many lines, the optimum's dots would only darken theirs.
         voltages = dict(sorted(voltages.items(), key=lambda item: item[0] == algorithm))
     traces = [
-        _profile(
+        along_feeder(
             sketch,
             style.controller_name(key),
             style.positive(v_pu),
@@ -49,7 +49,7 @@ def voltage_chart(sketch: Sketch, state: FeederState) -> Panel:
                 "hoverinfo": "skip",
             }
         )
-    return _voltage_panel(sketch, title, caption, traces)
+    return voltage_panel(sketch, title, caption, traces)
 
 
 def limit_levels(sketch: Sketch) -> list[Plotly]:
@@ -81,7 +81,7 @@ def phase_charts(sketch: Sketch, state: FeederState) -> list[Panel]:
     for node in flow.held_nodes:
         by_phase[node.phase][sketch.feeder.ids[node.bus]] = node
     traces = [
-        _profile(
+        along_feeder(
             sketch,
             f"phase {phase}",
             [node.held_pu if node else None for node in nodes],
@@ -99,12 +99,12 @@ def phase_charts(sketch: Sketch, state: FeederState) -> list[Panel]:
         f"With {style.controller_name(state.shown)}. To ground, or to the next phase where a bus "
         "has no ground."
     )
-    return [_voltage_panel(sketch, "Voltage by phase", caption, traces), *_unbalance(sketch, state)]
+    return [voltage_panel(sketch, "Voltage by phase", caption, traces), *_unbalance(sketch, state)]
 
 
 def _unbalance(sketch: Sketch, state: FeederState) -> list[Panel]:
     traces = [
-        _profile(
+        along_feeder(
             sketch,
             style.controller_name(key),
             flow.unbalance_percent.tolist(),
@@ -119,7 +119,7 @@ def _unbalance(sketch: Sketch, state: FeederState) -> list[Panel]:
     return [Chart("Unbalance", caption, traces=traces, layout=frame)] if traces else []
 
 
-def _profile(sketch: Sketch, name: str, values: Iterable[float | None], line: Plotly) -> Plotly:
+def along_feeder(sketch: Sketch, name: str, values: Iterable[float | None], line: Plotly) -> Plotly:
     """A value of each bus against its distance, drawn along the feeder's lines."""
     return {
         "name": name,
@@ -132,7 +132,7 @@ def _profile(sketch: Sketch, name: str, values: Iterable[float | None], line: Pl
     }
 
 
-def _voltage_panel(sketch: Sketch, title: str, caption: str, traces: list[Plotly]) -> Chart:
+def voltage_panel(sketch: Sketch, title: str, caption: str, traces: list[Plotly]) -> Chart:
     shapes = limit_levels(sketch)
     frame = layout(sketch.distance_axis, axis("voltage, pu"), shapes=shapes)
     return Chart(

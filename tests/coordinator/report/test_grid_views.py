@@ -1,4 +1,4 @@
-"""What the pages say of ratings, curtailment and three phases."""
+"""What the pages say of ratings, curtailment, three phases and a grid unlike its model."""
 
 import math
 from dataclasses import replace
@@ -11,7 +11,15 @@ from coordinator.report import write_run_report
 from coordinator.report.views.run import LiveRun, run_page
 from coordinator.report.views.track import LiveTrack, track_page
 from scenarios.feeder import Bus, Feeder
-from tests.coordinator.report.pages import SCRIPT_NAME, SUBSTATION, finished_run, panel, trace
+from tests.coordinator.report.pages import (
+    AWKWARD_NAMES,
+    SCRIPT_NAME,
+    SUBSTATION,
+    chain,
+    finished_run,
+    panel,
+    trace,
+)
 from tests.support import DATA
 
 HAMLET = DATA / "opendss" / "hamlet.dss"
@@ -96,6 +104,32 @@ def test_a_day_shows_loading_and_curtailment_over_time(tmp_path):
         delivered_kw = trace(panel(page, "Curtailment"), "delivered")["y"]
         assert delivered_kw == [pytest.approx(result.setpoints_kw[SCRIPT_NAME][1])]
         assert trace(panel(page, "Feeder"), "overloaded")["x"] == [1, 2, None]
+
+
+@pytest.mark.slow
+def test_a_real_grid_shows_its_meters_and_the_error_of_its_limits(tab, tmp_path):
+    feeder, profile = chain(AWKWARD_NAMES, r_ohm=3.7, s_inverter_kva=200.0), tmp_path / "day.csv"
+    profile.write_text("time,load,pv\n" + "".join(f"{60 * i},1.5,1\n" for i in range(4)))
+    live = LiveTrack(problem := pose_problem(feeder, {"algorithm": "sweep"}))
+    options = {"algorithm": "sweep", "engine": "sim", "model_error": 0.3, "feedback": True}
+    result = varmesh.track(feeder, profile, on_progress=live.add, out=tmp_path, **options)
+    page, series = track_page(result, problem), result.series
+    voltages = panel(page, "Measured and modelled voltage")
+    measured, modelled = (trace(voltages, name)["y"] for name in ("measured", "modelled"))
+    assert (measured, modelled) == tuple(
+        map(pytest.approx, (series.measured_v_pu, series.modelled_v_pu))
+    )
+    assert measured[0] < modelled[0] - 0.001, "longer lines drop more"
+    (errors,) = panel(page, "Error of the limits").traces
+    assert errors["y"] == pytest.approx(series.limit_error_pu)
+    along = trace(panel(live.page(), "Meters along the feeder"), "measured")["y"]
+    assert min(filter(None, along)) == pytest.approx(measured[-1])
+
+    tab.open_report(tmp_path)
+    assert tab.text(".checks li:first-child") == "Matches the linear optimum of the agents' model"
+    assert {"Error of the limits", "Meters along the feeder"} <= set(tab.chart_titles())
+    assert tab.hover_labels("Error of the limits", "sweep")[0] == "00:00:00"
+    tab.assert_nothing_was_injected()
 
 
 def test_an_inverters_own_limits_are_its_bar():
