@@ -196,7 +196,10 @@ class _RemoteChannel(ControlChannel):
 
     def _while_waiting(self, now_s: float) -> Iterator[Message]:
         call, silent_s = self._call, now_s - self._heard_at_s
-        if silent_s and (contact := call.directions.contact()):
+        # Hundreds of containers wait here while the rest start, so an answered one does no more.
+        if self._heard_at_s and silent_s < MIN_PATIENCE_S / 4:
+            return
+        if contact := call.directions.contact():
             self._contact = contact
             self._dialler.aim(parse_address(contact.address), contact.key)
         # A replica may yet be given a newer invitation.
@@ -221,12 +224,13 @@ class _RemoteChannel(ControlChannel):
         if directions.valid():
             self._was_invited, self._invited_at_s = True, now_s
             return False
+        unseen_s = now_s - max(self._invited_at_s, self._heard_at_s)
         if self._was_invited:
-            return now_s - max(self._invited_at_s, self._heard_at_s) >= WITHDRAWN_WAIT_S
+            return unseen_s >= WITHDRAWN_WAIT_S
         if self._dialler.connected:  # by a copy of the invitation, which bears no lock
             self._invited_at_s = now_s
             return False
-        return now_s - self._invited_at_s >= INVITATION_WAIT_S or not directions.expected()
+        return unseen_s >= INVITATION_WAIT_S or not directions.expected()
 
     def _while_running(self, host: Host, now_s: float) -> Iterator[Message]:
         call, timeout_s, silent_s = self._call, host.spec.peer_timeout_s, now_s - self._heard_at_s
