@@ -69,4 +69,7 @@ class Damping:
 def _is_definite(matrix: sparse.csc_array) -> bool:
     """Without pivoting, the factors of a symmetric matrix have the signs of its eigenvalues."""
     order = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    return bool(splu(matrix.tocsc(), diag_pivot_thresh=0.0, **order).U.diagonal().min() > 0.0)
+    try:
+        return bool(splu(matrix.tocsc(), diag_pivot_thresh=0.0, **order).U.diagonal().min() > 0.0)
+    except RuntimeError:  # a pivot of exactly zero
+        return False

@@ -67,7 +67,8 @@ def test_odd_feeders_at_any_price(seed):
     feeder = sunny_tree(rng.randint(2, 15), seed, rated=seed % 2)
     feeder = with_oddities(feeder, rng, *rng.sample(sorted(ODDITIES), 3))
     options = {"curtail": True, "curtail_price": rng.choice([0, 0.3, 1, 3])} if seed % 4 < 3 else {}
-    best_possible(feeder if seed % 3 else one_sided(feeder, seed), hold_ratings=True, **options)
+    feeder = feeder if seed % 3 else one_sided(feeder, seed)
+    best_possible(feeder, hold_ratings=True, tol=1e-3, **options)
 
 
 def test_a_resistive_line_exports_just_what_its_voltage_limit_allows():
