@@ -55,7 +55,9 @@ class Reference:
         """This may improve on what `optimum` returns."""
         model, tol, optimum = self._settings.model, self._settings.tol, self.optimum(feeder)
         if self._phased:
-            return Assessment(solve, optimum, self._phased.check(solve.q_kvar, optimum, tol))
+            decided = solve.status in (Status.CONVERGED, Status.INFEASIBLE)
+            check = self._phased.check(solve.q_kvar, optimum, tol, confirms=decided)
+            return Assessment(solve, optimum, check)
         check = check_setpoints(
             feeder,
             solve.produced_kvar,

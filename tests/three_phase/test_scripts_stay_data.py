@@ -150,3 +150,9 @@ finally:
         if child.wait(60) == 77:
             pytest.skip("this kernel has no Landlock")
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["inside", "own"]
+
+
+def test_without_the_extra_the_message_names_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "opendssdirect", None)
+    with pytest.raises(InputError, match=r"pip install 'varmesh\[opendss\]'"):
+        read(tmp_path, STREET)

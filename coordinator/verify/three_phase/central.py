@@ -69,7 +69,9 @@ class ThreePhaseCentral:
             violation_sq=0.0 if feasible else self._violation_sq(flow),
         )
 
-    def check(self, q_kvar: Sequence[float], optimum: Optimum, tol: float) -> Check:
+    def check(
+        self, q_kvar: Sequence[float], optimum: Optimum, tol: float, confirms: bool = True
+    ) -> Check:
         """The optimum can be flat or one of several, so the objective decides, not the kvar."""
         choices, given = self._choices, np.array(self.feeder.by_control(q_kvar))
         q, p = given[0], choices.p_high_kw - given[1]
@@ -109,7 +111,7 @@ class ThreePhaseCentral:
                     f"the objective is {objective_kw:.6g} kW, more than "
                     f"{100.0 * LOSS_TOLERANCE:g} % above the optimum's {best_kw:.6g} kW"
                 )
-        if self.feeder.origin and optimum.q_kvar is not None:
+        if confirms and self.feeder.origin and optimum.q_kvar is not None:
             try:
                 check = replace(check, opendss=(found := confirm(flow)))
                 reasons += self._disputed(flow, found, optimum.feasible)

@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec import Struct
 
+from scenarios.errors import InputError
 from scenarios.three_phase.records import Phasors
 
 # Complex numbers, each as its real and its imaginary part.
@@ -84,8 +85,10 @@ def quoted(name: str) -> str:
     """A name or path as one word of a command."""
     if all(letter.isalnum() or letter in "._-" for letter in name):
         return name
-    marks = next((pair for pair in ('""', "''", "[]", "{}") if pair[1] not in name), "()")
-    return f"{marks[0]}{name}{marks[1]}"
+    for opening, closing in map(tuple, ('""', "''", "[]", "{}", "()")):
+        if closing not in name and "\n" not in name:
+            return f"{opening}{name}{closing}"
+    raise InputError(f"the name {name[:200]!r} cannot be written in an OpenDSS command")
 
 
 def phasors(numbers: Complexes) -> Phasors:

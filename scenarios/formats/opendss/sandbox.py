@@ -39,7 +39,8 @@ def solve_script(path: Path, additions: Sequence[str] = (), edits: Sequence[str]
             raise InputError(f"{_last_place(folder) or path}: {_cause(code)}")
         answer = msgspec.msgpack.decode((folder / ANSWER).read_bytes(), type=Answer)
     if answer.circuit is None:
-        raise InputError(answer.refusal.replace(f"{name}/", ""))
+        refusal = answer.refusal.replace(f"{name}/", "")
+        raise InputError("".join(each if each.isprintable() else "?" for each in refusal))
     return answer.circuit
 
 

@@ -86,7 +86,13 @@ class Script:
         return [*self._notes, *([skipped] if self._skipped else [])]
 
     def run_file(self, path: Path) -> None:
-        text, guesses = decode(read_bytes(path, MAX_FILE_BYTES), str(path))
+        data = read_bytes(path, MAX_FILE_BYTES)
+        try:
+            text, guesses = decode(data, str(path))
+        except InputError as error:
+            # Its advice is meant for tables.
+            cause = str(error).rpartition(";")[0].removesuffix(" table")
+            raise InputError(f"{cause}; save the script as UTF-8 text") from None
         self._notes.update(dict.fromkeys(f"{path.name}: {guess}" for guess in guesses))
         self._reading.append(path.resolve())
         self._folder = path.parent
