@@ -9,7 +9,7 @@ import msgspec
 from scenarios.errors import InputError, some_of
 from scenarios.formats.opendss import elements
 from scenarios.formats.opendss.confinement import confine
-from scenarios.formats.opendss.records import Answer, Circuit, Job, Solution, quoted
+from scenarios.formats.opendss.records import Answer, Circuit, ScriptJob, Solution, quoted
 from scenarios.formats.opendss.sandbox import ANSWER, JOB
 from scenarios.formats.opendss.script import Script
 
@@ -26,7 +26,7 @@ KNOWN = {"vsource", *elements.PASSIVES, *elements.CONVERTERS, *CONTROLS, *METERS
 class Bench:
     """One circuit in OpenDSS."""
 
-    def __init__(self, dss: Any, job: Job) -> None:
+    def __init__(self, dss: Any, job: ScriptJob) -> None:
         self._dss = dss
         self._script = script = Script(dss)
         self._accuracy = PRECISE
@@ -153,7 +153,7 @@ class Bench:
 
 
 def main() -> None:
-    job = msgspec.msgpack.decode(Path(JOB).read_bytes(), type=Job)
+    job = msgspec.msgpack.decode(Path(JOB).read_bytes(), type=ScriptJob)
     # OpenDSSDirect.py would spend a second on loading pandas, for tables that are not asked for.
     sys.modules["pandas"] = None  # type: ignore[assignment]
     import opendssdirect as dss

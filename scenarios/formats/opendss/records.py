@@ -10,7 +10,7 @@ from scenarios.three_phase.records import Phasors
 Complexes = list[float]
 
 
-class Job(Struct):
+class ScriptJob(Struct):
     path: str
     # Commands that add to the circuit, before its controls settle.
     additions: list[str]

@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 
 from scenarios.errors import InputError
-from scenarios.formats.opendss.records import Answer, Circuit, Job
+from scenarios.formats.opendss.records import Answer, Circuit, ScriptJob
 
 MAX_CPU_S = 120
 # A busy machine may give the child only a share of a core.
@@ -26,11 +26,11 @@ def require_extra(module: str, source: str) -> None:
 
 
 def solve_script(path: Path, additions: Sequence[str] = (), edits: Sequence[str] = ()) -> Circuit:
-    """The circuit that a script leaves, solved. See `Job` for the commands."""
+    """The circuit that a script leaves, solved. See `ScriptJob` for the commands."""
     require_extra("opendssdirect", str(path))
     if sys.platform == "win32":
         raise InputError(f"{path}: reading a script needs Linux or macOS; on Windows, use WSL")
-    job = Job(str(path.absolute()), list(additions), list(edits), MAX_CPU_S)
+    job = ScriptJob(str(path.absolute()), list(additions), list(edits), MAX_CPU_S)
     with tempfile.TemporaryDirectory(prefix="varmesh-opendss-") as name:
         folder = Path(name)
         (folder / JOB).write_bytes(msgspec.msgpack.encode(job))
