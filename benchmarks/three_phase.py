@@ -1,5 +1,6 @@
 """IEEE 123 with seeded rooftop PV, against distopf's linear model. OpenDSS judges both."""
 
+import os
 import random
 import tempfile
 import time
@@ -23,8 +24,8 @@ def measure(repeats: int) -> str:
         feeder = varmesh.load(path)
         setpoints = {"no control": [0.0] * INVERTERS}
 
-        def linear() -> tuple[float, float]:
-            began_s = time.perf_counter()
+        def linear() -> tuple[float, ...]:
+            began_s, cpu_s = time.perf_counter(), _cpu_s()
             case = distopf.create_case(path)
             read_s = time.perf_counter()
             result = case.run_opf("loss", control_variable="Q", wrapper="matrix")
@@ -33,24 +34,30 @@ def measure(repeats: int) -> str:
             by_bus = result.reactive_power_generation.set_index("name")[["a", "b", "c"]].sum(axis=1)
             buses = (feeder.buses[bus_id].name for bus_id in feeder.inverter_bus_ids)
             setpoints["distopf"] = [1000.0 * by_bus[bus] for bus in buses]
-            return ended_s - read_s, ended_s - began_s
+            return ended_s - read_s, ended_s - began_s, _cpu_s() - cpu_s
 
-        def exact() -> tuple[float, float]:
-            began_s = time.perf_counter()
+        def exact() -> tuple[float, ...]:
+            began_s, cpu_s = time.perf_counter(), _cpu_s()
             result = varmesh.run(path, engine="sim")
             if not result.verified:
                 raise RuntimeError(result.message)
             setpoints["varmesh"] = [each.q_kvar for each in result.inverters]
-            return result.seconds.solve, time.perf_counter() - began_s
+            return result.seconds.solve, time.perf_counter() - began_s, _cpu_s() - cpu_s
 
         seconds = dict(zip(("distopf", "varmesh"), medians(repeats, linear, exact), strict=True))
         rows = []
         for name, q_kvar in setpoints.items():
             found = confirm(three_phase_flow(feeder, q_kvar))
-            times = [f"{each:.1f}" for each in seconds.get(name, ())] or ["", ""]
+            times = [f"{each:.1f}" for each in seconds.get(name, ())] or [""] * 3
             voltages = f"{found.v_min_pu:.4f}", f"{found.v_max_pu:.4f}"
             rows.append((name, *times, f"{found.loss_kw:.2f}", *voltages))
-    return table(("", "solve, s", "in all, s", "loss, kW", "lowest, pu", "highest, pu"), rows)
+    header = "", "solve, s", "in all, s", "CPU in all, s", "loss, kW", "lowest, pu", "highest, pu"
+    return table(header, rows)
+
+
+def _cpu_s() -> float:
+    """With that of the children, in which varmesh runs OpenDSS."""
+    return sum(os.times()[:4])
 
 
 def _with_pv(path: Path) -> Path:

@@ -14,6 +14,7 @@ from coordinator.runtime.session import Loss
 from coordinator.verify.verdict import describe_match
 from protocol.control import Status
 from scenarios.errors import counted
+from scenarios.feeder import Feeder
 
 _CAUSES = {
     Status.ROUND_LIMIT.value: "used up --max-rounds",
@@ -50,7 +51,7 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
         exit_code=exit_code,
         message=message.strip(),
         warnings=(*_warnings(task, steps, controllers), *meter_warnings(task, steps)),
-        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(steps)),
+        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(feeder, steps)),
         algorithm=task.problem.settings.algorithm,
         profile=task.profile.name,
         steps=len(steps),
@@ -150,7 +151,9 @@ def _warnings(
         )
 
 
-def _notes(steps: Sequence[Step]) -> Iterator[str]:
+def _notes(feeder: Feeder, steps: Sequence[Step]) -> Iterator[str]:
+    if feeder.three_phase:
+        yield "On three phases each optimum is a local one, and OpenDSS does not confirm the steps."
     if clipped := [step for step in steps if step.clipped_kw > 0.0]:
         energy_kwh = sum(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S
         yield (
