@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, NoReturn, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from protocol.local import BusData
 from protocol.three_phase import Phases, PvSystem, Shares
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, BusValues, Feeder, Values
+from scenarios.three_phase.origin import Origin
 from scenarios.three_phase.records import InverterOutput
 from scenarios.tree import Vector
 
@@ -25,15 +26,6 @@ if TYPE_CHECKING:
 _SCALED = ("p_load_kw", "q_load_kvar", "p_pv_kw")
 _FREE = (*_SCALED, "v_min_pu", "v_max_pu", "q_price_kw_per_kvar", "curtail_price")
 _BUILD = operator.attrgetter(*(each.name for each in fields(Bus) if each.name not in _FREE))
-
-
-class Origin(NamedTuple):
-    """How to make the same circuit in OpenDSS: a script, and the commands that follow it."""
-
-    path: str
-    additions: tuple[str, ...]  # the inverters and ratings that were assumed
-    freezing: tuple[str, ...]  # taps, capacitors and generators, held where they settled
-    pmpp_kw: tuple[float, ...]  # of each inverter, since curtailment is written as a share of it
 
 
 class BusTotals(tuple[float, ...]):

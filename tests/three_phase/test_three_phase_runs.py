@@ -220,7 +220,5 @@ def test_flow_and_convert_on_the_command_line(tmp_path):
 
 
 def test_balanced_agents_load_no_numpy():
-    code = (
-        "import sys, agents.runtime.local, agents.algorithms.sweep; print('numpy' in sys.modules)"
-    )
+    code = "import sys, varmesh.cli.agent, agents.runtime.local; print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

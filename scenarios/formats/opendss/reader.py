@@ -19,7 +19,8 @@ from scenarios.formats.opendss.sandbox import solve_script
 from scenarios.formats.opendss.topology import Joint, Node, conductors, grounded_nodes, grow_tree
 from scenarios.placement import place_inverters
 from scenarios.reading import Reading
-from scenarios.three_phase.feeder import Origin, ThreePhaseFeeder
+from scenarios.three_phase.feeder import ThreePhaseFeeder
+from scenarios.three_phase.origin import Origin
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
 from scenarios.validation import validate
 

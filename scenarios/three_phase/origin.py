@@ -1,0 +1,12 @@
+"""Where a three-phase feeder came from. Agents' hosts import this, so it loads no numpy."""
+
+from typing import NamedTuple
+
+
+class Origin(NamedTuple):
+    """How to make the same circuit in OpenDSS: a script, and the commands that follow it."""
+
+    path: str
+    additions: tuple[str, ...]  # the inverters and ratings that were assumed
+    freezing: tuple[str, ...]  # taps, capacitors and generators, held where they settled
+    pmpp_kw: tuple[float, ...]  # of each inverter, since curtailment is written as a share of it
