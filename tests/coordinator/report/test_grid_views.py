@@ -109,7 +109,7 @@ def test_a_day_shows_loading_and_curtailment_over_time(tmp_path):
 @pytest.mark.slow
 def test_a_real_grid_shows_its_meters_and_the_error_of_its_limits(tab, tmp_path):
     feeder, profile = chain(AWKWARD_NAMES, r_ohm=3.7, s_inverter_kva=200.0), tmp_path / "day.csv"
-    profile.write_text("time,load,pv\n" + "".join(f"{60 * i},1.5,1\n" for i in range(4)))
+    profile.write_text("time,load,pv\n" + "".join(f"{60 * i},1.2,1\n" for i in range(4)))
     live = LiveTrack(problem := pose_problem(feeder, {"algorithm": "sweep"}))
     options = {"algorithm": "sweep", "engine": "sim", "model_error": 0.3, "feedback": True}
     result = varmesh.track(feeder, profile, on_progress=live.add, out=tmp_path, **options)
