@@ -56,6 +56,7 @@ def agents_setpoints(feeder, method, step, rounds):
     def note(agent):
         seen[agent.bus_id].append(agent.algorithm.q_kvar)
         on_round(agent)
+        agent.net.quiet_until_round = 0  # so that it is called after every round
 
     with patch.object(Agent, "_on_round", note), Session(problem, open_engine(problem)) as session:
         session.solve()
