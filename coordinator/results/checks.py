@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from scenarios.three_phase.records import Confirmation
+from scenarios.three_phase.confirmation import Confirmation
 
 
 @dataclass(frozen=True)

@@ -53,14 +53,3 @@ class Loading(NamedTuple):
     def rating(self) -> str:
         default = ", which is only OpenDSS's default" * self.by_default
         return f"its rating of {self.rating_amps:.4g} A{default}"
-
-
-@dataclass(frozen=True)
-class Confirmation:
-    """OpenDSS's own power flow at some setpoints, in the voltages that the limits hold."""
-
-    loss_kw: float
-    v_min_pu: float
-    v_max_pu: float
-    breach_pu: float
-    max_difference_pu: float  # from varmesh's

@@ -17,9 +17,9 @@ from coordinator.verify.three_phase.nonlinear import Choices, IpoptAnswer, Nonli
 from protocol.local import CURRENT_WEIGHT
 from scenarios.errors import InputError, VoltageCollapseError, counted, some_of
 from scenarios.formats.opendss.edits import confirm
+from scenarios.three_phase.confirmation import Confirmation
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
-from scenarios.three_phase.records import Confirmation
 from scenarios.tree import Vector
 
 SOLVER, METHOD = "IPOPT", "the exact three-phase equations"

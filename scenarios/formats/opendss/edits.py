@@ -9,9 +9,10 @@ from scenarios.files import read_bytes, write_atomically
 from scenarios.formats.opendss.records import Solution, phasors, quoted
 from scenarios.formats.opendss.sandbox import solve_script
 from scenarios.formats.opendss.script import MAX_FILE_BYTES
+from scenarios.three_phase.confirmation import Confirmation
 from scenarios.three_phase.origin import Origin
 from scenarios.three_phase.powerflow import ThreePhaseFlow
-from scenarios.three_phase.records import Confirmation, InverterOutput
+from scenarios.three_phase.records import InverterOutput
 from scenarios.tree import Vector
 
 AGREEMENT_PU = 1e-4

@@ -84,7 +84,14 @@ def test_the_command_prints_the_table_and_records_every_option(tmp_path):
 
     record = json.loads((tmp_path / "study.json").read_text())
     unrecorded = vars(varmesh.Settings()).keys() - record["options"].keys() - record["vary"].keys()
-    assert unrecorded == {"engine", "workers", "out", "dashboard", "dashboard_address", "dashboard_url"}
+    assert unrecorded == {
+        "engine",
+        "workers",
+        "out",
+        "dashboard",
+        "dashboard_address",
+        "dashboard_url",
+    }
     assert (record["options"]["paper_settings"], record["options"]["max_rounds"]) == (True, 20)
     assert record["fault_plans"] == {str(plan): {"crash": [{"bus": "3", "at_s": 1e6}]}}
     assert rows_of(tmp_path / "convergence.csv")[-1]["round"] == sweep["rounds"]
