@@ -11,6 +11,7 @@ HOURS = "11:45-12:00"
 def measure(repeats: int) -> str:
     """Virtual time never varies, so each runs once."""
     rows = [_row(algorithm, delay_ms) for algorithm in ALGORITHMS for delay_ms in DELAYS_MS]
+    rows += [_row(algorithm, DELAYS_MS[-1], "volt-var") for algorithm in ALGORITHMS]
     header = (
         "link delay",
         "late steps",
@@ -18,20 +19,27 @@ def measure(repeats: int) -> str:
         "lost kWh",
         "optimum, kWh",
         "highest pu",
+        "Volt-VAr's, pu",
     )
     return table(header, rows)
 
 
-def _row(algorithm: str, delay_ms: int) -> list[str]:
+def _row(algorithm: str, delay_ms: int, fallback: str | None = None) -> list[str]:
     track = varmesh.track(
-        "case7", algorithm=algorithm, engine="sim", hours=HOURS, delay_ms=delay_ms
+        "case7",
+        algorithm=algorithm,
+        engine="sim",
+        hours=HOURS,
+        delay_ms=delay_ms,
+        fallback=fallback,
     )
     own, central = track.controllers[algorithm], track.controllers["central"]
     return [
-        f"`{algorithm}`, {delay_ms} ms",
+        f"`{algorithm}`, {delay_ms} ms" + ", with the fallback" * bool(fallback),
         f"{track.late_steps} of {track.steps}",
         f"{max(track.series.decision_s):.1f}",
         f"{own.loss_kwh:.3f}",
         f"{central.loss_kwh:.3f}",
         f"{own.v_max_pu:.4f}",
+        f"{track.controllers['volt-var'].v_max_pu:.4f}",
     ]

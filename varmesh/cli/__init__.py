@@ -13,7 +13,7 @@ from scenarios.errors import InputError, VoltageCollapseError
 # Each command's module in this package, and its line in `--help`, which then imports none of them.
 COMMANDS = {
     "run": ("run", "Let one agent per bus solve a feeder, and check the result."),
-    "track": ("track", "Follow changing load and PV in closed loop."),
+    "track": ("track", "Follow changing load and PV, and compare controllers."),
     "study": ("study", "Run a grid of options in the simulator."),
     "flow": ("feeders", "Compute the exact power flow of a feeder as given."),
     "convert": ("feeders", "Write any source as a feeder table."),

@@ -1,1 +1,1 @@
-"""Closed loop over time: the agents follow a profile, beside the controllers they would replace."""
+"""Tracking: the agents follow a profile, beside the controllers they would replace."""
