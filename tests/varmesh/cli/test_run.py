@@ -61,7 +61,7 @@ def test_the_summary_compares_and_warns_of_the_exact_voltage():
     text = invoke("run", BARAN_WU, *SIM).stdout
     for part in ("converged, verified", "no control", "184.938", "local policy", "central optimum"):
         assert part in text
-    assert "The linear model held the limits" in text
+    assert "match the linear optimum, but do NOT hold the limits" in text
 
 
 @pytest.mark.parametrize("algorithm", ["admm", "sweep"])
