@@ -7,9 +7,7 @@ from functools import partial
 from benchmarks.support import medians, python, table
 
 RUNS = (
-    "case3",
     "case3 --engine sim",
-    "case3 --drop 0.05 --delay 2",
     "case6",
     "case6 --algorithm sweep",
     "case6 --algorithm sweep --model distflow",

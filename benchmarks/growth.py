@@ -14,7 +14,7 @@ import varmesh
 from benchmarks.support import medians, python, table
 from scenarios.synthetic import random_tree
 
-RUNS = (("sweep", 1000), ("sweep", 10_000), ("admm", 100), ("admm", 1000))
+RUNS = (("sweep", 100), ("sweep", 1000), ("admm", 100), ("admm", 1000))
 
 
 def measure(repeats: int) -> str:

@@ -46,6 +46,7 @@ def measure(repeats: int) -> str:
         rows.append(
             _row("`sweep` in `sim` on 10,000 buses, with the check, s", large[0][0], large[1][0])
         )
+        rows.append(_row("its peak memory, MB", large[0][2], large[1][2]))
         growth = (big[1] / little[1] for big, little in zip(large, small, strict=True))
         rows.append(_row("its time per round trip, over that of 1,000 buses", *growth))
         (now_mb,), (was_mb,) = both(_memory_mb)
@@ -77,10 +78,10 @@ def _seconds(tree: Path, command: str) -> list[float]:
 
 
 def _sweep(tree: Path, buses: int) -> list[float]:
-    """The whole time, and that of a round trip."""
+    """The whole time, that of a round trip, and the peak memory."""
     printed = output_of(sys.executable, "-m", "benchmarks.growth", "sweep", buses, folder=tree)
-    total_s, solve_s, messages, _ = map(float, printed.split())
-    return [total_s, solve_s / (messages / (2 * (buses - 1)))]
+    total_s, solve_s, messages, peak_mb = map(float, printed.split())
+    return [total_s, solve_s / (messages / (2 * (buses - 1))), peak_mb]
 
 
 def _memory_mb(tree: Path) -> list[float]:

@@ -13,8 +13,9 @@ from coordinator.config.problem import pose_problem
 from coordinator.runtime.session import Session, open_engine
 from scenarios.cases import paper_case
 
-# Rounds for each number of buses, enough to last some tens of seconds at most.
-ROUNDS = {25: 5000, 100: 2000, 250: 1000}
+# Rounds for each number of buses, enough to last some tens of seconds at most. `release` has
+# the figure for 251.
+ROUNDS = {25: 3000, 100: 1000}
 DISROPT_BUSES, DISROPT_ROUNDS = 25, 60
 
 
