@@ -201,7 +201,8 @@ class _ExactTest(Sweep):
             present,
             optimal,
             abs(q_kvar - self.q_kvar) + sum(part.error_kvar for part in parts),
-            bus.rating_kva + sum(part.rating_kva for part in parts),
+            # The check does not count an inverter that `--max-inverters` has left out.
+            bus.rating_kva * (bus.headroom_kvar > 0.0) + sum(part.rating_kva for part in parts),
             (bus.rating_kva > 0.0) + sum(part.inverters for part in parts),
             changed or any(part.changed for part in parts),
         )

@@ -97,6 +97,10 @@ def test_the_choice_is_close_to_exhaustive_search(algorithm, seed):
     assert all(0 <= gap < 0.01 for gap in measured)
 
 
+def test_inverters_that_are_left_out_do_not_widen_the_tolerance(algorithm):
+    assert simulate(random_tree(9, 17), algorithm, max_inverters=3).verified
+
+
 def test_message_faults_do_not_change_the_choice(algorithm):
     feeder = random_tree(6, seed=2)
     clean = simulate(feeder, algorithm, max_inverters=2)
