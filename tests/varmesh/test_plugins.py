@@ -84,6 +84,7 @@ def test_max_rounds_bounds_an_algorithm_that_ignores_it():
     assert (result.status, result.rounds) == ("round_limit", 100)
 
 
+@pytest.mark.slow
 def test_the_example_runs_from_the_current_folder(tmp_path):
     shutil.copy(ROOT / "examples" / "gradient.py", tmp_path)
     flags = ("--algorithm", "gradient:Gradient", "--workers", 2, "--json")
@@ -91,6 +92,7 @@ def test_the_example_runs_from_the_current_folder(tmp_path):
     assert (result["verified"], result["polished"]) == (True, False)
 
 
+@pytest.mark.slow
 def test_an_entry_point_may_be_named_by_a_scenario(tmp_path):
     shutil.copy(ROOT / "examples" / "gradient.py", tmp_path)
     (record := tmp_path / "mine-1.0.dist-info").mkdir()

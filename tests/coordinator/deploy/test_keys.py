@@ -74,6 +74,7 @@ def test_clients_with_no_key_or_another_buss_key_change_nothing(site, send):
     assert "that bear another bus's id" in agents.err
 
 
+@pytest.mark.slow
 def test_a_client_with_no_key_is_mentioned(site, send):
     site.split()
     coordinator = site.coordinate()

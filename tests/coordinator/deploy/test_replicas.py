@@ -45,6 +45,7 @@ def claimed_bus(process):
     return json.loads(process.out)["buses"][0]["bus"]
 
 
+@pytest.mark.slow
 def test_each_replica_claims_one_bus_and_a_spare_is_sent_home(site):
     coordinator = coordinate(site, faults=site.slowness(2))
     started = replicas(site, BUS_COUNT + 1)

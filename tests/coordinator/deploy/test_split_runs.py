@@ -84,6 +84,7 @@ def test_separate_agents_curtail_as_the_simulator_does(site):
         assert {bus["bus"]: bus["curtailed_kw"] for bus in json.loads(printed)["buses"]} == expected
 
 
+@pytest.mark.slow
 def test_a_waiting_coordinator_names_the_missing_buses(site):
     site.split()
     coordinator = site.coordinate()
@@ -162,6 +163,7 @@ def test_finals_survive_a_broken_connection_through_a_forwarded_port(site):
     assert result.verified and result.faults.restarts == 0
 
 
+@pytest.mark.slow
 def test_a_host_restarts_an_agent_that_is_killed(site):
     site.split("--faults", site.slowness(2))
     coordinator, agents = site.coordinate(), site.agents()
@@ -282,6 +284,7 @@ def test_a_host_spawns_and_restarts_its_agents_where_fork_is_unsafe(site):
     ("hard_limit", "code", "words"),
     [(4096, 1, "no answer from the coordinator"), (1024, 2, "400 lines need 2,048 open files")],
 )
+@pytest.mark.slow
 def test_a_bus_with_400_lines_raises_its_limit_on_files_or_names_it(site, hard_limit, code, words):
     head = FEEDER.splitlines()[:2]
     site.feeder.write_text("\n".join(head + [f"n{i},sub,1,1,9,3,0,0," for i in range(400)]))

@@ -58,6 +58,7 @@ def test_the_report_opens_offline_and_names_stay_text(tab, awkward_run, tmp_path
     assert sorted(refusals) == ["connect-src", "img-src", "script-src-elem"]
 
 
+@pytest.mark.slow
 def test_the_live_page_follows_a_run_to_its_verdict(tab):
     heard = []
     run = finished_run(awkward_feeder(), watchers=[heard.append], algorithm="sweep")

@@ -50,6 +50,7 @@ REDRAWN = """() => [...document.querySelectorAll(".js-plotly-plot")].every(
     (plot) => Math.abs(plot.querySelector(".main-svg").clientWidth - plot.clientWidth) < 2)"""
 
 
+@pytest.mark.slow
 def test_the_header_the_tiles_and_a_table_of_setpoints_that_sorts(tab, tmp_path):
     # The local policy covers each load: numbers whose order as text would be another.
     loads_kvar = {"b10": 1200.0, "b9": -30.0, "b100": 95.0, "b2": -200.0}

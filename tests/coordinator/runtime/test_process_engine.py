@@ -141,6 +141,7 @@ def test_an_agents_memory_holds_its_own_bus_and_no_other_and_no_numpy():
 
 
 @pytest.mark.parametrize(("algorithm", "bus_id"), [("admm", 0), ("admm", 7), ("sweep", 1)])
+@pytest.mark.slow
 def test_a_killed_agent_is_restarted(unhurried, algorithm, bus_id):
     problem, solve, engine = solve_and_meddle(
         lambda engine: os.kill(engine.pid(bus_id), signal.SIGKILL),
@@ -154,6 +155,7 @@ def test_a_killed_agent_is_restarted(unhurried, algorithm, bus_id):
     assert sum(errors) / inverters <= optimum.check.tolerance_kvar
 
 
+@pytest.mark.slow
 def test_a_planned_crash_kills_a_real_process(tmp_path):
     plan = plan_file(tmp_path, crash=[{"bus": "3", "at_s": 0.2, "down_s": 0.3}])
     result = varmesh.run(TREE, delay_ms=20, faults=plan, algorithm="sweep", restarts=0)
@@ -164,6 +166,7 @@ def test_a_planned_crash_kills_a_real_process(tmp_path):
     ("number", "options"),
     [(signal.SIGKILL, {"restarts": 0}), (signal.SIGSTOP, {"peer_timeout": 2})],
 )
+@pytest.mark.slow
 def test_a_dead_or_frozen_agent_is_lost(unhurried, number, options):
     problem, solve, engine = solve_and_meddle(
         lambda engine: os.kill(engine.pid(5), number), faults=unhurried, **options

@@ -140,6 +140,7 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
         assert b"\\u0160koda" in command.communicate(timeout=100)[0]
 
 
+@pytest.mark.slow
 def test_a_study_writes_one_row_per_run_and_a_plot(tmp_path):
     grid = ("--vary", "drop=0,0.3", "--vary", "algorithm=admm,sweep", "--seeds", 2, "--delay", 1)
     assert invoke("study", BARAN_WU, *grid, "--jobs", 2, "--out", tmp_path).exit_code == 0

@@ -87,6 +87,7 @@ def test_options_of_a_single_solve_are_not_offered():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_steps_so_far_and_leaves_no_process(source, tmp_path):
     words = [source, *SWEEP, "--step", "1", "--json", "--out", str(tmp_path)]
     with subprocess.Popen(
