@@ -248,6 +248,8 @@ class Agent:
     def _counts(self) -> Counts:
         """The host adds those of the links."""
         net = self.net
+        if not (self._slowdowns or net.has_lied):
+            return Counts(*net.spent(), net.rejected)
         fired = [i for i, (_, window) in enumerate(self._slowdowns) if window.fired]
         faults = tuple(FiredFault(self.bus_id, i) for i in fired + [LIE] * net.has_lied)
         return Counts(*net.spent(), net.rejected, fired=faults)

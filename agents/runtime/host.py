@@ -260,7 +260,7 @@ class Host:
 
     def _collect_reports(self, agent: Agent) -> None:
         for report in agent.reports:
-            if not isinstance(report, Arrived):
+            if not isinstance(report, Arrived) and (self._ports[agent.bus_id] or self._rejected):
                 # A frame that cannot be read has no owner, so the next agent to report takes it.
                 agent.net.rejected += self._rejected
                 self._rejected = 0

@@ -14,7 +14,7 @@ from protocol.membership import HostSpec
 
 REAL_SLICE_S = 0.1
 # Reports are paced by agent steps and not by the clock, so that a run's history replays too.
-STEPS_PER_REPORT, STEPS_PER_REPORT_PER_BUS = 10_000, 4
+STEPS_PER_REPORT, STEPS_PER_REPORT_PER_BUS = 10_000, 12
 
 
 @contextmanager
