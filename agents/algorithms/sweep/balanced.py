@@ -50,7 +50,7 @@ class SubstationBlock(Block):
 
 
 class CurrentLimit:
-    """A limit on the current at one end of the line, equation (10) of docs/sweep.md.
+    """A limit on the current at one end of the line, equation (10) of docs/algorithms.md.
 
     Its price is a toll on what the line delivers, so it stands between the bus and the line.
     """
