@@ -1,4 +1,4 @@
-"""The README's commands and code run as written, and every link in the manual resolves."""
+"""The README's commands and code run, the manual's commands parse, and its links resolve."""
 
 import json
 import re
@@ -6,9 +6,11 @@ import shlex
 import subprocess
 import sys
 
+import click
 import pytest
 
 from tests.support import COMMAND, ROOT
+from varmesh.cli import main
 
 README = (ROOT / "README.md").read_text()
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -57,6 +59,59 @@ def test_the_command_for_your_own_feeder_holds_the_limits(call, tmp_path):
 def test_the_readmes_code_runs(call):
     (code,) = blocks("python")
     assert call(sys.executable, "-c", code).startswith("True True")
+
+
+def commands_in(text):
+    """The words after `varmesh` in each line of a shell block, and in each piece of inline code."""
+    fence = r"```(\w*)\n(.*?)```"
+    lines = [
+        line.removeprefix("$ ")
+        for language, block in re.findall(fence, text, re.DOTALL)
+        if language in ("sh", "console")
+        for line in block.replace("\\\n", "").splitlines()
+    ]
+    lines += re.findall(r"`([^`]+)`", re.sub(fence, "", text, flags=re.DOTALL))
+    return [shlex.split(line, comments=True)[1:] for line in lines if re.match(r"varmesh\s", line)]
+
+
+def refusal(words):
+    """What the command line says against these words. Prose may leave out what is required."""
+    name, *rest = words
+    if name in ("--help", "--version"):
+        return None
+    command = main.get_command(click.Context(main), name)
+    if command is None:
+        return f"no command {name}"
+    context = click.Context(command)
+    try:
+        given, left_over, flags = command.make_parser(context).parse_args(rest)
+        for flag in flags:
+            # The value's own check would import a user's algorithm.
+            if isinstance(flag, click.Option):
+                flag.type_cast_value(context, given[flag.name])
+    except click.UsageError as error:
+        return error.format_message()
+    return f"too many arguments: {left_over}" if left_over else None
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_every_command_parses(page):
+    refusals = {shlex.join(words): refusal(words) for words in commands_in(page.read_text())}
+    assert {command: said for command, said in refusals.items() if said} == {}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "`varmesh solve case1`",
+        "`varmesh run\ncase1 case2`",
+        "```sh\nvarmesh run case1 \\\n    --dorp 0.1\n```",
+        "```console\n$ varmesh run case1 --engine simulator\n```",
+    ],
+)
+def test_a_wrong_command_is_noticed(text):
+    (words,) = commands_in(text)
+    assert refusal(words)
 
 
 def anchors(page):
