@@ -17,11 +17,14 @@ M = TypeVar("M", bound=Message)
 
 _PAIR = "+"
 _OWN_PACKAGES = ("protocol.", "agents.")
-_DECODE_ERRORS = (MsgspecError, KeyError, RecursionError, UnicodeDecodeError)
+_DECODE_ERRORS = (MsgspecError, LookupError, RecursionError, UnicodeDecodeError)
 _kinds: dict[str, type] = {}
 _names: dict[type, str] = {}
-# Made at first use, since an agent meets few of the kinds.
-_decoders: dict[str, Callable[[Raw], Message]] = {}
+# By the bytes that a message starts with, up to the end of its name. Each is made at first use,
+# since an agent meets few of the kinds.
+_decoders: dict[bytes, Callable[[bytes], tuple[str, Message]]] = {}
+# msgpack keeps the length of a short string in the low bits of its first byte.
+_NAME_START, _NAME_LENGTH_BITS = 2, 0x1F
 
 
 class Pair(Struct, Generic[M], array_like=True, gc=False):
@@ -56,8 +59,8 @@ def wire(kind: type[M]) -> type[M]:
     elif name in _kinds:
         raise TypeError(f"two messages are called {name}")
     _kinds[name], _names[kind] = kind, name
-    _decoders.pop(name, None)
-    _decoders.pop(name + _PAIR, None)
+    _decoders.pop(_start_of(name), None)
+    _decoders.pop(_start_of(name + _PAIR), None)
     return kind
 
 
@@ -89,8 +92,8 @@ def encode(message: Message) -> bytes:
 
 def decode(data: bytes) -> Message:
     try:
-        name, fields = _split_message(data)
-        return (_decoders.get(name) or _new_decoder(name))(fields)
+        start = data[: _NAME_START + (data[1] & _NAME_LENGTH_BITS)]
+        return (_decoders.get(start) or _decoder_of(_split_message(data)[0]))(data)[1]
     except _DECODE_ERRORS as error:
         raise MalformedError(f"not a message: {error!r:.200}") from None
 
@@ -112,11 +115,19 @@ def decode_batch(data: bytes) -> list[Message]:
 
 def prepare_decoders() -> None:
     """Make them all now, so that processes forked from this one share them."""
-    for name in _kinds:
-        _new_decoder(name)
+    for name, kind in _kinds.items():
+        _decoder_of(name)
+        if issubclass(kind, Struct):  # the quick kind, which algorithms swap in pairs
+            _decoder_of(name + _PAIR)
 
 
-def _new_decoder(name: str) -> Callable[[Raw], Message]:
-    kind: Any = _kinds[name.removesuffix(_PAIR)]
-    decoder = msgpack.Decoder(Pair[kind] if name.endswith(_PAIR) else kind)
-    return _decoders.setdefault(name, decoder.decode)
+def _start_of(name: str) -> bytes:
+    return _pack((name, None))[:-1]
+
+
+def _decoder_of(name: str) -> Callable[[bytes], tuple[str, Message]]:
+    if (start := _start_of(name)) not in _decoders:
+        kind: Any = _kinds[name.removesuffix(_PAIR)]
+        kind = Pair[kind] if name.endswith(_PAIR) else kind
+        _decoders[start] = msgpack.Decoder(tuple[str, kind]).decode
+    return _decoders[start]

@@ -29,11 +29,15 @@ class Header(NamedTuple):
     hops: int
 
 
-# The header in two parts: what stays the same from frame to frame, and from `sequence` on.
+# The header in three parts: what stays the same from frame to frame, the state of the link from
+# `sequence` on, and the envelope's label from `step` on.
 STEADY = struct.Struct("<BBIIIQQ")
-MOVING = struct.Struct("<IIIddiII")
-_HEADER = struct.Struct(STEADY.format + MOVING.format[1:])
-STEADY_BYTES = STEADY.size
+_STATE, _LABEL = "IIIdd", "iII"
+_HEADER = struct.Struct(STEADY.format + _STATE + _LABEL)
+pack_label = struct.Struct(f"<{_LABEL}").pack
+# These two take the steady part as it is, in bytes.
+pack_up_to_label = struct.Struct(f"<{STEADY.size}s{_STATE}").pack
+unpack_quickly = struct.Struct(f"<{STEADY.size}s{_STATE}{_LABEL}").unpack_from
 MIN_FRAME_BYTES = _HEADER.size + 4
 ENDS = slice(6, 14)  # `sender_id` and `receiver_id`
 BODY = slice(_HEADER.size, -4)

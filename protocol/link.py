@@ -7,8 +7,8 @@ with a higher incarnation has lost its state, and what was meant for its last li
 One that comes back with a lower one learns so from the answer, and takes a higher one.
 """
 
-import math
 from collections import deque
+from math import inf, nan
 from typing import NamedTuple
 from zlib import crc32
 
@@ -20,14 +20,15 @@ from protocol.frames import (
     CRC_RESIDUE,
     MAX_FRAME_BYTES,
     MIN_FRAME_BYTES,
-    MOVING,
     PROBE,
     RELIABLE,
     STEADY,
-    STEADY_BYTES,
     UNRELIABLE,
     Header,
+    pack_label,
+    pack_up_to_label,
     seal,
+    unpack_quickly,
 )
 
 WINDOW = 256
@@ -35,7 +36,7 @@ BACKOFF = 1.25  # gentle, because loss here is noise and not congestion
 MAX_BACKOFF = 8.0
 MAX_ROUND_TRIP_S = 3600.0
 MAX_INCARNATION = 2**64 - 1
-_NO_ENVELOPE = Envelope(0, 0, 0, False, ())
+_NO_ENVELOPE = pack_label(0, 0, 0)
 
 
 class LinkTiming(NamedTuple):
@@ -49,42 +50,72 @@ PATIENT = LinkTiming(ack_delay_s=0.25, margin_s=1.25, first_timeout_s=2.0)
 EAGER = LinkTiming(ack_delay_s=0.005, margin_s=0.002, first_timeout_s=0.2)
 
 
+class Slack:
+    """How much longer acks and resends wait because this machine is overloaded.
+
+    Timers that run late mean that the peer is slow to answer too. Bare acks and early resends would
+    then only add to the load. On a virtual clock no timer is late, and there is no slack.
+    """
+
+    LATENESS_FACTOR = 8.0
+    MEMORY_S = 0.25
+    MOST_S = 0.25
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._noted_at_s = -inf
+
+    def note(self, late_s: float, now_s: float) -> None:
+        """A timer has fired this long after it was due."""
+        weight = min(1.0, max(1 / 8, (now_s - self._noted_at_s) / self.MEMORY_S))
+        self.seconds += weight * (min(self.LATENESS_FACTOR * late_s, self.MOST_S) - self.seconds)
+        self._noted_at_s = now_s
+
+
 class StaleFrameError(ValueError):
     """A well-formed frame from or for an earlier life of an agent, or far outside the window."""
 
 
 class Link:
     def __init__(
-        self, run_id: int, own_id: int, peer_id: int, incarnation: int, timing: LinkTiming
+        self,
+        run_id: int,
+        own_id: int,
+        peer_id: int,
+        incarnation: int,
+        timing: LinkTiming,
+        slack: Slack | None = None,
     ) -> None:
         self._run_id, self._own_id, self.peer_id = run_id, own_id, peer_id
         self._incarnation, self._peer_incarnation = incarnation, 0
-        self._timing = timing
+        self._ack_delay_s, self._margin_s, self.timeout_s = timing
+        self._slack = slack or Slack()
         self._address_frames()
-        # From `_oldest` on: each envelope, when it was last sent, and its backoff.
-        self.pending: deque[tuple[Envelope, float, float]] = deque()
+        # From `_oldest` on: each envelope's bytes, when it was last sent, and its backoff.
+        self.pending: deque[tuple[bytes, float, float]] = deque()
         self._oldest = self._next_sequence = self._next_unreliable = 0
         self._early: dict[int, Envelope] = {}
         self._expected = self._expected_unreliable = 0
-        self._ack_due_s = math.inf
-        self._clock_offset_s, self._next_timing_s = math.nan, -math.inf
-        self._round_trip_s, self._deviation_s = math.nan, 0.0
-        self.timeout_s = timing.first_timeout_s
-        self.deadline_s = math.inf  # `tick` has nothing to do before this
+        self._ack_due_s = inf
+        self._clock_offset_s, self._next_timing_s = nan, -inf
+        self._round_trip_s, self._deviation_s = nan, 0.0
+        self.deadline_s = inf  # `tick` has nothing to do before this
         self.heard = False  # set by every valid frame, for the owner to clear
         self.retransmitted = 0
 
     def send(self, envelope: Envelope, now_s: float) -> bytes:
         """The frame for an envelope. The caller keeps fewer than `WINDOW` pending."""
+        packed = pack_label(envelope.step, envelope.attempt, envelope.hops)
+        packed += encode(envelope.message)
         if not envelope.reliable:
             self._next_unreliable += 1
-            return self._frame(UNRELIABLE, now_s, self._next_unreliable - 1, envelope)
+            return self._frame(UNRELIABLE, now_s, self._next_unreliable - 1, packed)
         sequence = self._next_sequence
         self._next_sequence = sequence + 1
-        self.pending.append((envelope, now_s, 1.0))
+        self.pending.append((packed, now_s, 1.0))
         if now_s + self.timeout_s < self.deadline_s:
             self.deadline_s = now_s + self.timeout_s
-        return self._frame(RELIABLE, now_s, sequence, envelope)
+        return self._frame(RELIABLE, now_s, sequence, packed)
 
     def probe(self, now_s: float) -> bytes:
         """A frame that asks only for an answer."""
@@ -112,29 +143,22 @@ class Link:
 
         Any other frame gives None, changes nothing, and is for `meet` and `receive`.
         """
-        if (
-            frame[:STEADY_BYTES] != self._usual_start
-            or not MIN_FRAME_BYTES <= len(frame) <= MAX_FRAME_BYTES
-            or crc32(frame) != CRC_RESIDUE
-        ):
+        if not MIN_FRAME_BYTES <= len(frame) <= MAX_FRAME_BYTES or crc32(frame) != CRC_RESIDUE:
             return None
-        sequence, _, ack, sent_at_s, echo_s, step, attempt, hops = MOVING.unpack_from(
-            frame, STEADY_BYTES
-        )
-        if sequence != self._expected or self._early:
+        start, sequence, _, ack, sent_at_s, echo_s, step, attempt, hops = unpack_quickly(frame)
+        if start != self._usual_start or sequence != self._expected or self._early:
             return None
         message = decode(frame[BODY])
         self._expected = sequence + 1
         self.heard = True
         if now_s >= self._next_timing_s:
-            self._next_timing_s = now_s + self._timing.ack_delay_s
+            self._next_timing_s = now_s + self._ack_delay_s
             self._clock_offset_s = sent_at_s - now_s
             self._learn_round_trip(now_s - echo_s)
         while self._oldest < ack <= self._next_sequence:
             self.pending.popleft()
             self._oldest += 1
-        if self._ack_due_s == math.inf:
-            self._owe_ack(now_s)
+        self._owe_ack(now_s)
         return Envelope(step, attempt, hops, True, message)
 
     def receive(self, header: Header, body: bytes, now_s: float) -> list[Envelope]:
@@ -174,20 +198,30 @@ class Link:
 
     def tick(self, now_s: float) -> list[bytes]:
         """The resends and the ack that are due."""
-        due = []
-        self.deadline_s = math.inf
+        due, timeout_s = [], self._slack_timeout_s
         for sequence in range(self._oldest, self._next_sequence):
-            envelope, sent_at_s, backoff = self.pending.popleft()
-            if now_s >= sent_at_s + self.timeout_s * backoff:
+            packed, sent_at_s, backoff = self.pending.popleft()
+            if now_s >= sent_at_s + timeout_s * backoff:
                 sent_at_s, backoff = now_s, min(backoff * BACKOFF, MAX_BACKOFF)
                 self.retransmitted += 1
-                due.append(self._frame(RELIABLE, now_s, sequence, envelope))
-            self.pending.append((envelope, sent_at_s, backoff))
-            self.deadline_s = min(self.deadline_s, sent_at_s + self.timeout_s * backoff)
+                due.append(self._frame(RELIABLE, now_s, sequence, packed))
+            self.pending.append((packed, sent_at_s, backoff))
         if now_s >= self._ack_due_s:
             due.append(self._frame(ACK, now_s))
-        self.deadline_s = min(self.deadline_s, self._ack_due_s)
+        self.update_deadline()
         return due
+
+    def update_deadline(self) -> None:
+        """Acks leave `deadline_s` earlier than it need be, which saves time on every frame."""
+        deadline_s, timeout_s = self._ack_due_s, self._slack_timeout_s
+        for _, sent_at_s, backoff in self.pending:
+            deadline_s = min(deadline_s, sent_at_s + timeout_s * backoff)
+        self.deadline_s = deadline_s
+
+    @property
+    def _slack_timeout_s(self) -> float:
+        """The peer's ack waits for the slack, and then is late itself."""
+        return self.timeout_s + 2.0 * self._slack.seconds
 
     def _put_in_order(self, sequence: int, envelope: Envelope) -> list[Envelope]:
         if sequence == self._expected and not self._early:
@@ -204,8 +238,8 @@ class Link:
         return ready
 
     def _owe_ack(self, now_s: float) -> None:
-        if self._ack_due_s == math.inf:
-            self._ack_due_s = now_s + self._timing.ack_delay_s
+        if self._ack_due_s == inf:
+            self._ack_due_s = now_s + self._ack_delay_s + self._slack.seconds
             if self._ack_due_s < self.deadline_s:
                 self.deadline_s = self._ack_due_s
 
@@ -216,10 +250,13 @@ class Link:
         if error_s != error_s:
             self._round_trip_s, self._deviation_s = sample_s, sample_s / 2
         else:
+            if error_s > 0.0:
+                # What the load explains will pass with it, and must not slow later resends.
+                error_s = max(0.0, error_s - self._slack.seconds)
             self._round_trip_s += error_s / 8
             self._deviation_s += (abs(error_s) - self._deviation_s) / 4
-        ack_delay_s, margin_s, _ = self._timing
-        self.timeout_s = self._round_trip_s + 4 * self._deviation_s + ack_delay_s + margin_s
+        expected_s = self._round_trip_s + 4 * self._deviation_s
+        self.timeout_s = expected_s + self._ack_delay_s + self._margin_s
 
     def _address_frames(self) -> None:
         own, peer = self._own_id, self.peer_id
@@ -233,19 +270,11 @@ class Link:
         )
 
     def _frame(
-        self, kind: int, now_s: float, sequence: int = 0, envelope: Envelope | None = None
+        self, kind: int, now_s: float, sequence: int = 0, packed: bytes = _NO_ENVELOPE
     ) -> bytes:
-        self._ack_due_s = math.inf
-        echo_s, sent = now_s + self._clock_offset_s, envelope or _NO_ENVELOPE
-        moving = MOVING.pack(
-            sequence,
-            self._oldest,
-            self._expected,
-            now_s,
-            echo_s,
-            sent.step,
-            sent.attempt,
-            sent.hops,
+        self._ack_due_s = inf
+        echo_s = now_s + self._clock_offset_s
+        head = pack_up_to_label(
+            self._starts[kind], sequence, self._oldest, self._expected, now_s, echo_s
         )
-        body = encode(envelope.message) if envelope else b""
-        return seal(self._starts[kind] + moving + body)
+        return seal(head + packed)

@@ -18,11 +18,13 @@ from protocol.control import Arrived, Command, FiredFault, LinkCounts, Report
 from protocol.envelope import Abort, Envelope
 from protocol.faults import Injector
 from protocol.frames import ENDS
-from protocol.link import EAGER, PATIENT, WINDOW, Link, StaleFrameError
+from protocol.link import EAGER, PATIENT, WINDOW, Link, Slack, StaleFrameError
 from protocol.local import AgentSpec
 from protocol.membership import HostSpec
 
 WATCH_INTERVAL_S = 0.5
+# A neighbour is silent for as long as a pass along the tree takes, so clean links probe late.
+PROBE_AFTER_S = 2.0
 # `run` returns after this many agent steps, so that its caller stays responsive.
 STEPS_PER_RUN = 4096
 UNTIMED = -math.inf
@@ -56,6 +58,7 @@ class Host:
         self.outgoing: list[tuple[int, bytes]] = []  # frames for buses on other hosts
         self.reports: list[Report] = []
         self.now_s = 0.0
+        self.slack = Slack()
         self._own_ids = {agent.bus_id for agent in spec.agents}
         self._ports: dict[int, dict[int, _Port]] = {}
         self._port_by_ends: dict[bytes, _Port] = {}
@@ -64,6 +67,8 @@ class Host:
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         self._event_order = count()
         self._watching = False
+        patience_s = 0.0 if spec.faulty else min(PROBE_AFTER_S, spec.peer_timeout_s / 8)
+        self._probe_after_s = max(WATCH_INTERVAL_S, patience_s)
         self._rejected = 0
         for agent in spec.agents:
             self.add(agent, incarnation)
@@ -74,6 +79,19 @@ class Host:
         if self._ready:
             return self.now_s
         return self._events[0][0] if self._events else math.inf
+
+    def put_off_idle_timers(self) -> None:
+        """Make `next_event_s` worth waking for. Most timers are for frames since acknowledged."""
+        events = self._events
+        while events and type(port := events[0][3]) is _Port:
+            if port.timer_s == events[0][0]:  # otherwise another timer has replaced this one
+                port.link.update_deadline()
+                if port.link.deadline_s <= port.timer_s:
+                    return
+                port.timer_s = math.inf
+                if port.link.deadline_s < math.inf:
+                    self._set_timer(port)
+            heapq.heappop(events)
 
     def add(self, spec: AgentSpec, incarnation: int) -> None:
         """Start an agent that remembers nothing."""
@@ -87,7 +105,7 @@ class Host:
         timing = EAGER if host.faulty else PATIENT
         for peer_id in spec.neighbour_ids:
             if host.faulty or peer_id not in self._own_ids:
-                link = Link(host.run_id, bus_id, peer_id, incarnation, timing)
+                link = Link(host.run_id, bus_id, peer_id, incarnation, timing, self.slack)
                 impairments = self._impairments.get((bus_id, peer_id))
                 seed = f"{host.seed} {bus_id} {peer_id}"
                 injector = Injector(impairments, seed) if impairments else None
@@ -145,7 +163,8 @@ class Host:
         steps_left = STEPS_PER_RUN
         while ready and steps_left:
             steps_left -= 1
-            agent = ready.popleft()
+            # The latest first: a pass then ends one branch while its buses are still in the cache.
+            agent = ready.pop()
             net = agent.net
             wake_at_s = net.wake_at_s
             agent.advance(now_s)
@@ -162,6 +181,8 @@ class Host:
                 outbox.clear()
             if agent.reports:
                 self._collect_reports(agent)
+        if ready:
+            ready.rotate(-1)  # so that no tree keeps another waiting
         return STEPS_PER_RUN - steps_left
 
     def flush_samples(self) -> None:
@@ -247,7 +268,7 @@ class Host:
                 link.heard = False
                 if port.silent_s >= self.spec.peer_timeout_s:
                     self._give_up(port)
-                elif port.silent_s:
+                elif port.silent_s >= self._probe_after_s:
                     self._transmit(port, link.probe(self.now_s))
                 if needed or link.deadline_s < math.inf:
                     self._start_watching()

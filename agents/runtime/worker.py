@@ -21,6 +21,7 @@ CHORE_INTERVAL_S = 0.5
 # Reports come this often at first, and more seldom as a run grows long.
 SAMPLE_INTERVAL_S, LONGEST_SAMPLE_INTERVAL_S = 1.0, 4.0
 FRAMES_PER_WAKE = 256
+TIMER_STEP_S = 0.001  # ZeroMQ waits in whole milliseconds
 # What a shell reports of a killed process. A container's first process cannot kill itself.
 CRASH_EXIT_CODE = 137
 
@@ -81,7 +82,7 @@ class Worker:
         # Such an agent expects no urgent order, so it can sleep on its inbox alone.
         blocking_net = lone_agent.net if lone_agent and not host.spec.due_to_crash else None
         has_timers = host.spec.faulty
-        chores_at_s = samples_at_s = 0.0
+        chores_at_s = samples_at_s = due_s = 0.0
         while not self._leaving:
             host.run()
             if host.outgoing:
@@ -90,6 +91,9 @@ class Worker:
                 host.outgoing.clear()
             if host.reports and type(host.reports[-1]) is not Samples:
                 self._report(host)
+            if has_timers:
+                host.put_off_idle_timers()
+                due_s = host.next_event_s
             if blocking_net and blocking_net.awaited:
                 if has_timers:
                     mailboxes.limit_wait(_wait_ms(host, origin_s))
@@ -102,6 +106,8 @@ class Worker:
                     host.receive(frame)
             else:
                 self._wait_for_anything(poller, host, origin_s)
+            if has_timers and host.now_s >= due_s:
+                host.slack.note(max(0.0, host.now_s - due_s - TIMER_STEP_S), host.now_s)
             if host.now_s >= chores_at_s:
                 chores_at_s = host.now_s + CHORE_INTERVAL_S
                 self._do_chores()

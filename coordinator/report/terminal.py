@@ -186,7 +186,7 @@ def _setpoints(result: Result, out: str | None) -> Iterator[str]:
     yield f"Largest setpoints in kvar, + to inject: {shown}."
     count = counted(len(inverters), "setpoint")
     if out:
-        yield f"{Path(out) / table} has all {count}."
+        yield f"{Path(out) / table} has {'all' if len(inverters) > 2 else 'the'} {count}."
     elif len(largest) < len(inverters):
         yield f"--out DIR writes all {count} to {table}, and a report."
 

@@ -25,8 +25,8 @@ MAX_LINK_MESSAGE_BYTES = 2 * MAX_FRAME_BYTES
 MAX_CONTROL_MESSAGE_BYTES = 64 * 1024 * 1024
 
 # pyzmq's flags are enums and its `send` has a wrapper in Python. These are faster.
-_DONTWAIT, _RCVTIMEO = int(zmq.DONTWAIT), int(zmq.RCVTIMEO)
-_send = zmq.backend.Socket.send
+_DONTWAIT, _POLLIN, _RCVTIMEO = int(zmq.DONTWAIT), int(zmq.POLLIN), int(zmq.RCVTIMEO)
+_send, _set = zmq.backend.Socket.send, zmq.backend.Socket.set
 
 
 class SetupError(OSError):
@@ -59,10 +59,10 @@ def allow_open_files(needed: int) -> int:
 
 def open_socket(context: Context, kind: int, max_message_bytes: int) -> Socket:
     socket = context.socket(kind)
-    socket.linger = 0
-    socket.sndhwm = socket.rcvhwm = QUEUE_MESSAGES
-    socket.maxmsgsize = max_message_bytes
-    socket.backlog = QUEUE_MESSAGES
+    socket.set(zmq.LINGER, 0)
+    socket.set(zmq.MAXMSGSIZE, max_message_bytes)
+    for queue in (zmq.SNDHWM, zmq.RCVHWM, zmq.BACKLOG):
+        socket.set(queue, QUEUE_MESSAGES)
     return socket
 
 
@@ -74,7 +74,8 @@ def bind(socket: Socket, address: str) -> str:
 
 def drain(socket: Socket, limit: int) -> Iterator[bytes]:
     """The messages that are waiting, up to a limit."""
-    return _take(socket.recv, limit)
+    # Mostly there are none, and asking is far cheaper than the exception that says so.
+    return _take(socket.recv, limit if zmq.zmq_poll([(socket, _POLLIN)], 0) else 0)
 
 
 def _take(receive: Callable[[int], bytes], limit: int) -> Iterator[bytes]:
@@ -111,7 +112,7 @@ class Mailboxes(ABC):
 
     def limit_wait(self, wait_ms: int) -> None:
         """How long `receive` blocks before it raises `zmq.Again`."""
-        self.inbox.set(_RCVTIMEO, wait_ms)
+        _set(self.inbox, _RCVTIMEO, wait_ms)
 
     def waiting_frames(self, limit: int) -> Iterator[bytes]:
         return _take(self.receive, limit)

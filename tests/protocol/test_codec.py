@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from protocol import frames
 from protocol.codec import (
     MalformedError,
+    Pair,
     VersionError,
     decode,
     decode_batch,
@@ -128,6 +129,14 @@ def test_a_users_message_may_nest_records_take_a_used_name_and_be_defined_again(
         decoded = decode(encode(message))
         assert decoded == message and (type(decoded), type(decoded.phases[0])) == (kind, Phase)
     assert type(decode(encode(Abort(1, 2)))) is Abort
+
+
+def test_names_that_start_alike_are_told_apart_however_long():
+    for name in ("M", "M" * 5, "M" * 6, "M" * 40, "M" * 41, "M" * 300):
+        kind = wire(NamedTuple(name, [("number", int)]))
+        for message in (kind(1), Pair(kind(2), kind(3), 4)) * 2:
+            decoded = decode(encode(message))
+            assert decoded == message and type(getattr(decoded, "first", decoded)) is kind
 
 
 def test_a_message_without_the_mark_is_named():

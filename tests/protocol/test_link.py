@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from protocol import frames
 from protocol.envelope import Abort, Envelope
-from protocol.link import EAGER, PATIENT, Link, StaleFrameError
+from protocol.link import EAGER, PATIENT, Link, Slack, StaleFrameError
 
 
 def envelope(number, reliable=True):
@@ -68,6 +68,34 @@ def test_the_timeout_follows_the_round_trip_whatever_the_peers_clock(delay_s):
         now_s += delay_s
     expected_s = 2 * delay_s + EAGER.ack_delay_s + EAGER.margin_s
     assert a.timeout_s == pytest.approx(expected_s, rel=0.01)
+
+
+def test_on_an_overloaded_machine_acks_and_resends_wait_until_the_load_has_passed():
+    slack = Slack()
+    a, b = Link(7, 1, 2, 1, EAGER, slack), Link(7, 2, 1, 1, EAGER, slack)
+
+    def exchange(now_s, delay_s):
+        hear(b, a.send(envelope(0), now_s), now_s + delay_s)
+        hear(a, b.send(envelope(0), now_s + delay_s), now_s + 2 * delay_s)
+
+    for number in range(50):
+        exchange(number * 0.02, 0.002)
+    quiet_timeout_s = a.timeout_s
+    for number in range(50, 100):
+        slack.note(0.01, number * 0.02)
+        exchange(number * 0.02, 0.009)
+    a.send(envelope(1), 2.0)
+    assert a.tick(2.0 + 2 * quiet_timeout_s) == []
+    slack.note(0.0, 3.0)
+    assert slack.seconds == 0.0
+    assert a.timeout_s == pytest.approx(quiet_timeout_s, rel=0.05)
+    assert (len(a.tick(3.0)), a.retransmitted) == (1, 1)
+
+
+def test_slack_is_bounded_however_long_a_process_was_stopped():
+    slack = Slack()
+    slack.note(3600.0, 3600.0)
+    assert slack.seconds == Slack.MOST_S
 
 
 def test_an_overtaken_unreliable_letter_is_dropped_and_none_is_resent():

@@ -1,5 +1,7 @@
 """The command line. Commands import what is heavy only once they run."""
 
+import atexit
+import gc
 import io
 import sys
 from importlib import import_module
@@ -23,6 +25,7 @@ COMMANDS = {
     "compose": ("deploy", "Write the Compose or Swarm files for a feeder."),
     "paper": ("paper", "Make the paper's tables and figures."),
 }
+OBJECTS_PER_COLLECTION = 50_000
 
 
 class _Commands(click.Group):
@@ -43,6 +46,10 @@ class _Commands(click.Group):
         # A bus's name may have letters that the terminal's encoding lacks.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
+        # The solvers are a great many objects, and no garbage. Searching them slows their loading,
+        # and is most of the time that the program takes to end.
+        gc.set_threshold(OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
         return super().main(*arguments, **options)
 
     def invoke(self, context: click.Context) -> Any:
@@ -65,5 +72,5 @@ def main() -> None:
     """Distributed control of reactive power on a distribution feeder, one agent per bus.
 
     SOURCE is case1 to case7, a feeder table (.csv, .tsv, .xlsx), a pandapower .json, a MATPOWER
-    .m or .mat, or a scenario .toml. Start with: varmesh run case3
+    .m or .mat, an OpenDSS .dss, or a scenario .toml. Start with: varmesh run case3
     """

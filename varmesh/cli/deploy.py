@@ -237,7 +237,8 @@ def compose(
     agents, notes = write_folder(source, options, folder, buses_per_agent, swarm, force)
     for note in notes:
         say(f"Note: {note}")
-    command = f"docker stack deploy -c {STACK_FILE} varmesh" if swarm else "docker compose up"
+    deploy = f"docker stack deploy --resolve-image never -c {STACK_FILE} varmesh"
+    command = deploy if swarm else "docker compose up"
     click.echo(f"To start {counted(agents, 'agent')}: cd {_quoted(folder)} && {command}")
 
 

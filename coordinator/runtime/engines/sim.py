@@ -4,8 +4,7 @@ import gc
 import heapq
 import math
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 from agents.runtime.host import Host
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
@@ -16,17 +15,9 @@ REAL_SLICE_S = 0.1
 # Reports are paced by agent steps and not by the clock, so that a run's history replays too.
 STEPS_PER_REPORT, STEPS_PER_REPORT_PER_BUS = 10_000, 12
 
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Its passes over all agents would make a step cost more on a larger feeder."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+# The garbage collector waits for this many new objects, more than an agent keeps. Its passes
+# over all agents would otherwise make a step cost more on a larger feeder.
+OBJECTS_PER_BUS = 200
 
 
 class SimEngine(Engine):
@@ -34,6 +25,9 @@ class SimEngine(Engine):
 
     def __init__(self, spec: HostSpec) -> None:
         self._host = Host(spec, incarnation=1)
+        self._threshold = threshold = gc.get_threshold()[0]
+        if threshold:
+            gc.set_threshold(max(threshold, OBJECTS_PER_BUS * len(spec.agents)))
         self._specs = {agent.bus_id: agent for agent in spec.agents}
         self._events: list[Event] = [Joined(tuple(self._specs))]
         self._report_steps = STEPS_PER_REPORT + STEPS_PER_REPORT_PER_BUS * len(spec.agents)
@@ -49,7 +43,6 @@ class SimEngine(Engine):
         for command in commands:
             self._host.obey(command)
 
-    @_collector_paused()
     def poll(self, until_s: float) -> list[Event]:
         host = self._host
         real_deadline_s = time.monotonic() + REAL_SLICE_S
@@ -83,6 +76,7 @@ class SimEngine(Engine):
         return None
 
     def close(self) -> None:
+        gc.set_threshold(self._threshold)
         self._host.close()
 
     def _end_absence(self) -> None:
