@@ -19,7 +19,7 @@ class Header(NamedTuple):
     receiver_id: int
     incarnation: int  # grows each time the sender's process starts
     peer_incarnation: int  # the receiver's, as the sender knows it; 0 before first contact
-    sequence: int
+    sequence: int  # in an ack, the highest that has arrived beyond a gap, or 0
     oldest: int  # the sender will never again send a reliable frame below this
     ack: int  # the sender has all of the receiver's reliable frames below this
     sent_at_s: float

@@ -2,9 +2,12 @@
 
 Reliable envelopes are numbered, kept until acknowledged, and handed over once and in order. Every
 frame carries a cumulative ack, so a bare ack goes out only when no data follows in time. The
-resend timeout is the smoothed round trip plus four deviations, as in TCP. A peer that comes back
-with a higher incarnation has lost its state, and what was meant for its last life is forgotten.
-One that comes back with a lower one learns so from the answer, and takes a higher one.
+resend timeout is the smoothed round trip plus four deviations, as in TCP. A gap in the numbers is
+reported at once, and its resend waits for no timeout.
+
+A peer that comes back with a higher incarnation has lost its state, and what was meant for its last
+life is forgotten. One that comes back with a lower one learns so from the answer, and takes a
+higher one.
 """
 
 from collections import deque
@@ -57,7 +60,7 @@ class Slack:
     then only add to the load. On a virtual clock no timer is late, and there is no slack.
     """
 
-    LATENESS_FACTOR = 8.0
+    LATENESS_FACTOR = 16.0
     MEMORY_S = 0.25
     MOST_S = 0.25
 
@@ -67,8 +70,9 @@ class Slack:
 
     def note(self, late_s: float, now_s: float) -> None:
         """A timer has fired this long after it was due."""
-        weight = min(1.0, max(1 / 8, (now_s - self._noted_at_s) / self.MEMORY_S))
-        self.seconds += weight * (min(self.LATENESS_FACTOR * late_s, self.MOST_S) - self.seconds)
+        wanted_s = min(self.LATENESS_FACTOR * late_s, self.MOST_S) if late_s > 0.0 else 0.0
+        weight = 1 / 8 + (now_s - self._noted_at_s) / self.MEMORY_S
+        self.seconds += (wanted_s - self.seconds) * (weight if weight < 1.0 else 1.0)
         self._noted_at_s = now_s
 
 
@@ -103,6 +107,10 @@ class Link:
         self.heard = False  # set by every valid frame, for the owner to clear
         self.retransmitted = 0
 
+    @property
+    def has_met(self) -> bool:
+        return self._peer_incarnation != 0
+
     def send(self, envelope: Envelope, now_s: float) -> bytes:
         """The frame for an envelope. The caller keeps fewer than `WINDOW` pending."""
         packed = pack_label(envelope.step, envelope.attempt, envelope.hops)
@@ -125,7 +133,7 @@ class Link:
         """Note the incarnation in a frame, before `receive`. Returns whether the peer restarted."""
         if incarnation <= self._peer_incarnation:
             return False
-        restarted = self._peer_incarnation != 0
+        restarted = self.has_met
         self._peer_incarnation = incarnation
         self._address_frames()
         if restarted:
@@ -152,7 +160,7 @@ class Link:
         self._expected = sequence + 1
         self.heard = True
         if now_s >= self._next_timing_s:
-            self._next_timing_s = now_s + self._ack_delay_s
+            self._next_timing_s = now_s + self._ack_delay_s + self._slack.seconds
             self._clock_offset_s = sent_at_s - now_s
             self._learn_round_trip(now_s - echo_s)
         while self._oldest < ack <= self._next_sequence:
@@ -182,6 +190,8 @@ class Link:
             while self._oldest < ack <= self._next_sequence:
                 self.pending.popleft()
                 self._oldest += 1
+            if kind == ACK and self._oldest < sequence < self._next_sequence:
+                self._mend_gap(sequence, now_s)
         if oldest > self._expected:
             self._expected = oldest
             self._early = {number: kept for number, kept in self._early.items() if number >= oldest}
@@ -190,7 +200,10 @@ class Link:
         if envelope is None:
             return []
         if kind == RELIABLE:
-            return self._put_in_order(sequence, envelope)
+            ready = self._put_in_order(sequence, envelope)
+            if self._early:
+                self._ack_due_s = self.deadline_s = now_s
+            return ready
         if sequence < self._expected_unreliable:
             return []
         self._expected_unreliable = sequence + 1
@@ -207,16 +220,16 @@ class Link:
                 due.append(self._frame(RELIABLE, now_s, sequence, packed))
             self.pending.append((packed, sent_at_s, backoff))
         if now_s >= self._ack_due_s:
-            due.append(self._frame(ACK, now_s))
+            due.append(self._frame(ACK, now_s, max(self._early, default=0)))
         self.update_deadline()
         return due
 
     def update_deadline(self) -> None:
         """Acks leave `deadline_s` earlier than it need be, which saves time on every frame."""
-        deadline_s, timeout_s = self._ack_due_s, self._slack_timeout_s
+        self.deadline_s = self._ack_due_s
         for _, sent_at_s, backoff in self.pending:
-            deadline_s = min(deadline_s, sent_at_s + timeout_s * backoff)
-        self.deadline_s = deadline_s
+            if (resend_s := sent_at_s + self._slack_timeout_s * backoff) < self.deadline_s:
+                self.deadline_s = resend_s
 
     @property
     def _slack_timeout_s(self) -> float:
@@ -236,6 +249,14 @@ class Link:
             ready.append(self._early.pop(self._expected))
             self._expected += 1
         return ready
+
+    def _mend_gap(self, arrived: int, now_s: float) -> None:
+        """The peer has this envelope, and lacks the oldest."""
+        packed, arrived_sent_at_s, _ = self.pending[arrived - self._oldest]
+        self.pending[arrived - self._oldest] = packed, arrived_sent_at_s, MAX_BACKOFF
+        packed, sent_at_s, backoff = self.pending[0]
+        if sent_at_s <= arrived_sent_at_s:  # otherwise a resend is on its way
+            self.pending[0], self.deadline_s = (packed, -inf, backoff), now_s
 
     def _owe_ack(self, now_s: float) -> None:
         if self._ack_due_s == inf:

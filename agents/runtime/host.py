@@ -23,7 +23,7 @@ from protocol.local import AgentSpec
 from protocol.membership import HostSpec
 
 WATCH_INTERVAL_S = 0.5
-# A neighbour is silent for as long as a pass along the tree takes, so clean links probe late.
+# A neighbour is silent for as long as a pass along the tree takes, so probes can wait.
 PROBE_AFTER_S = 2.0
 # `run` returns after this many agent steps, so that its caller stays responsive.
 STEPS_PER_RUN = 4096
@@ -67,8 +67,8 @@ class Host:
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         self._event_order = count()
         self._watching = False
-        patience_s = 0.0 if spec.faulty else min(PROBE_AFTER_S, spec.peer_timeout_s / 8)
-        self._probe_after_s = max(WATCH_INTERVAL_S, patience_s)
+        # Hosts start together, and would all probe in the same moment ever after.
+        self._stagger_s = WATCH_INTERVAL_S * (min(self._own_ids, default=0) % 16) / 16
         self._rejected = 0
         for agent in spec.agents:
             self.add(agent, incarnation)
@@ -80,18 +80,19 @@ class Host:
             return self.now_s
         return self._events[0][0] if self._events else math.inf
 
-    def put_off_idle_timers(self) -> None:
-        """Make `next_event_s` worth waking for. Most timers are for frames since acknowledged."""
+    def put_off_idle_timers(self) -> float:
+        """Returns a `next_event_s` that is worth waking for. Most timers are long answered."""
         events = self._events
         while events and type(port := events[0][3]) is _Port:
             if port.timer_s == events[0][0]:  # otherwise another timer has replaced this one
                 port.link.update_deadline()
                 if port.link.deadline_s <= port.timer_s:
-                    return
+                    break
                 port.timer_s = math.inf
                 if port.link.deadline_s < math.inf:
                     self._set_timer(port)
             heapq.heappop(events)
+        return self.next_event_s
 
     def add(self, spec: AgentSpec, incarnation: int) -> None:
         """Start an agent that remembers nothing."""
@@ -251,7 +252,8 @@ class Host:
     def _start_watching(self) -> None:
         if not self._watching:
             self._watching = True
-            self._schedule(self.now_s + WATCH_INTERVAL_S, self._watch, None)
+            self._schedule(self.now_s + WATCH_INTERVAL_S + self._stagger_s, self._watch, None)
+            self._stagger_s = 0.0
 
     def _watch(self, _: None) -> None:
         """Probe the silent neighbours of busy agents, and give up on those that stay silent."""
@@ -268,10 +270,16 @@ class Host:
                 link.heard = False
                 if port.silent_s >= self.spec.peer_timeout_s:
                     self._give_up(port)
-                elif port.silent_s >= self._probe_after_s:
+                elif port.silent_s and port.silent_s >= self._patience_s(link):
                     self._transmit(port, link.probe(self.now_s))
                 if needed or link.deadline_s < math.inf:
                     self._start_watching()
+
+    def _patience_s(self, link: Link) -> float:
+        """Under faults, first contact is urgent: it measures the delay, and tells of a restart."""
+        if self.spec.faulty and not link.has_met:
+            return 0.0
+        return min(PROBE_AFTER_S, self.spec.peer_timeout_s / 8)
 
     def _give_up(self, port: _Port) -> None:
         port.link.forget_pending()

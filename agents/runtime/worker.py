@@ -14,7 +14,7 @@ from protocol import frames
 from protocol.codec import Message
 from protocol.control import Begin, Halt, Release, Samples
 from protocol.membership import CrashOrder, Exit, HostSpec, Route, Start
-from protocol.transport.sockets import Mailboxes
+from protocol.transport.sockets import POLLIN, Mailboxes, Polled, poll
 
 # How often a worker that is busy with its neighbours looks at anything else.
 CHORE_INTERVAL_S = 0.5
@@ -75,14 +75,11 @@ class Worker:
         mailboxes = self._mailboxes
         receive, send, clock = mailboxes.receive, mailboxes.send, time.monotonic
         mailboxes.limit_wait(int(1000 * CHORE_INTERVAL_S))
-        poller = zmq.Poller()
-        poller.register(mailboxes.inbox, zmq.POLLIN)
-        poller.register(self._control.socket, zmq.POLLIN)
         lone_agent = next(iter(host.agents.values())) if len(host.agents) == 1 else None
-        # Such an agent expects no urgent order, so it can sleep on its inbox alone.
-        blocking_net = lone_agent.net if lone_agent and not host.spec.due_to_crash else None
+        # While such an agent waits for a neighbour, it expects no urgent order.
+        lone_net = lone_agent.net if lone_agent and not host.spec.due_to_crash else None
         has_timers = host.spec.faulty
-        chores_at_s = samples_at_s = due_s = 0.0
+        chores_at_s = samples_at_s = 0.0
         while not self._leaving:
             host.run()
             if host.outgoing:
@@ -91,12 +88,12 @@ class Worker:
                 host.outgoing.clear()
             if host.reports and type(host.reports[-1]) is not Samples:
                 self._report(host)
-            if has_timers:
-                host.put_off_idle_timers()
-                due_s = host.next_event_s
-            if blocking_net and blocking_net.awaited:
-                if has_timers:
-                    mailboxes.limit_wait(_wait_ms(host, origin_s))
+            if not (lone_net and lone_net.awaited):
+                self._wait_for_anything(host, origin_s)
+            elif has_timers:
+                if _sleep(host, origin_s, [(mailboxes.inbox, POLLIN)]):
+                    host.receive(receive(0))
+            else:
                 try:
                     frame = receive(0)
                 except zmq.Again:
@@ -104,10 +101,6 @@ class Worker:
                 else:
                     host.now_s = clock() - origin_s
                     host.receive(frame)
-            else:
-                self._wait_for_anything(poller, host, origin_s)
-            if has_timers and host.now_s >= due_s:
-                host.slack.note(max(0.0, host.now_s - due_s - TIMER_STEP_S), host.now_s)
             if host.now_s >= chores_at_s:
                 chores_at_s = host.now_s + CHORE_INTERVAL_S
                 self._do_chores()
@@ -117,13 +110,13 @@ class Worker:
                     host.flush_samples()
                     self._report(host)
 
-    def _wait_for_anything(self, poller: zmq.Poller, host: Host, origin_s: float) -> None:
-        readable = dict(poller.poll(_wait_ms(host, origin_s)))
-        host.now_s = time.monotonic() - origin_s
-        if self._mailboxes.inbox in readable:
+    def _wait_for_anything(self, host: Host, origin_s: float) -> None:
+        inbox, control = self._mailboxes.inbox, self._control.socket
+        readable = dict(_sleep(host, origin_s, [(inbox, POLLIN), (control, POLLIN)]))
+        if inbox in readable:
             for frame in self._mailboxes.waiting_frames(FRAMES_PER_WAKE):
                 host.receive(frame)
-        if self._control.socket in readable:
+        if control in readable:
             self._obey(self._control.orders(host))
 
     def _do_chores(self) -> None:
@@ -155,6 +148,13 @@ class Worker:
             host.reports.clear()
 
 
-def _wait_ms(host: Host, origin_s: float) -> int:
-    wait_s = min(host.next_event_s - (time.monotonic() - origin_s), CHORE_INTERVAL_S)
-    return max(0, math.ceil(1000 * wait_s))
+def _sleep(host: Host, origin_s: float, wanted: Polled) -> Polled:
+    """Wait for one of these sockets or the host's next event, and set the host's clock."""
+    due_s = host.put_off_idle_timers()
+    wait_s = due_s - (time.monotonic() - origin_s)
+    wait_s = 0.0 if wait_s < 0.0 else CHORE_INTERVAL_S if wait_s > CHORE_INTERVAL_S else wait_s
+    readable = poll(wanted, math.ceil(1000 * wait_s))
+    host.now_s = now_s = time.monotonic() - origin_s
+    if now_s >= due_s:
+        host.slack.note(now_s - due_s - TIMER_STEP_S, now_s)
+    return readable

@@ -12,6 +12,7 @@ from protocol.membership import Route
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
+Polled = list[tuple[Socket, int]]  # each with its events
 
 LOOPBACK_ANY_PORT = "tcp://127.0.0.1:*"
 # A context takes 12 bytes for each, used or not.
@@ -24,9 +25,10 @@ QUEUE_MESSAGES = 4096
 MAX_LINK_MESSAGE_BYTES = 2 * MAX_FRAME_BYTES
 MAX_CONTROL_MESSAGE_BYTES = 64 * 1024 * 1024
 
-# pyzmq's flags are enums and its `send` has a wrapper in Python. These are faster.
-_DONTWAIT, _POLLIN, _RCVTIMEO = int(zmq.DONTWAIT), int(zmq.POLLIN), int(zmq.RCVTIMEO)
-_send, _set = zmq.backend.Socket.send, zmq.backend.Socket.set
+# pyzmq's flags are enums, and its `send` and `poll` have wrappers in Python. These are faster.
+_DONTWAIT, POLLIN = int(zmq.DONTWAIT), int(zmq.POLLIN)
+_send = zmq.backend.Socket.send
+poll: Callable[[Polled, int], Polled] = zmq.backend.zmq_poll
 
 
 class SetupError(OSError):
@@ -75,7 +77,7 @@ def bind(socket: Socket, address: str) -> str:
 def drain(socket: Socket, limit: int) -> Iterator[bytes]:
     """The messages that are waiting, up to a limit."""
     # Mostly there are none, and asking is far cheaper than the exception that says so.
-    return _take(socket.recv, limit if zmq.zmq_poll([(socket, _POLLIN)], 0) else 0)
+    return _take(socket.recv, limit if poll([(socket, POLLIN)], 0) else 0)
 
 
 def _take(receive: Callable[[int], bytes], limit: int) -> Iterator[bytes]:
@@ -112,7 +114,7 @@ class Mailboxes(ABC):
 
     def limit_wait(self, wait_ms: int) -> None:
         """How long `receive` blocks before it raises `zmq.Again`."""
-        _set(self.inbox, _RCVTIMEO, wait_ms)
+        self.inbox.set(zmq.RCVTIMEO, wait_ms)
 
     def waiting_frames(self, limit: int) -> Iterator[bytes]:
         return _take(self.receive, limit)
