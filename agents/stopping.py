@@ -12,6 +12,7 @@ from typing import NamedTuple
 from agents.algorithm import Algorithm, IterativeAlgorithm, Residual
 from agents.algorithms.sweep import Sweep
 from agents.model.draw import Draw, side_by_side, with_bus
+from agents.model.site import Site, site_of
 from protocol.codec import wire
 from protocol.control import Handover, Phase, Status
 from protocol.local import NEVER, BusData
@@ -151,6 +152,14 @@ async def _test_residuals(algorithm: IterativeAlgorithm) -> Status | None:
     return Status.CONVERGED if met else None
 
 
+def _side_by_side(parts: list[Comparison]) -> Comparison:
+    if len(parts) < 2:
+        return parts[0] if parts else Comparison(Draw(), Draw(), 0.0, 0.0, 0, False)
+    present, optimal, error_kvar, rating_kva, inverters, changed = zip(*parts, strict=True)
+    sums = sum(error_kvar), sum(rating_kva), sum(inverters)
+    return Comparison(side_by_side(present), side_by_side(optimal), *sums, any(changed))
+
+
 class _ExactTest(Sweep):
     """The sweep on the algorithm's problem. Its trips are no rounds, and set no inverter."""
 
@@ -159,7 +168,8 @@ class _ExactTest(Sweep):
         self.mean_error_kvar = math.inf
         self._algorithm = algorithm
         self._solved_for: BusData | None = None
-        self._comparison = Comparison(Draw(), Draw(), 0.0, 0.0, 0, False)
+        self._site: Site | None = None
+        self._comparison = _side_by_side([])
 
     @property
     def last_trip(self) -> float:
@@ -178,7 +188,7 @@ class _ExactTest(Sweep):
             if (finding := await self._announce()) != Finding.SOLVE_AGAIN:
                 return Status.CONVERGED if finding == Finding.OPTIMAL else None
         algorithm = self._algorithm
-        self.bus, self._solved_for = _as_solved_by(algorithm), algorithm.bus
+        self.bus, self._solved_for, self._site = _as_solved_by(algorithm), algorithm.bus, None
         self.start_from(self.bus.clip(algorithm.setpoint_kvar), algorithm.survey.here.feeder_r)
         status = await self.solve()
         if status == Status.CONVERGED:
@@ -190,21 +200,22 @@ class _ExactTest(Sweep):
     async def _compare(self) -> None:
         net, bus, algorithm = self.net, self.bus, self._algorithm
         await net.take_time()
-        parts = await net.from_children(Comparison)
-        present = side_by_side([part.present for part in parts])
-        optimal = side_by_side([part.optimal for part in parts])
-        q_kvar, changed = bus.clip(algorithm.setpoint_kvar), False
+        below = _side_by_side(await net.from_children(Comparison))
+        present, optimal, error_kvar, rating_kva, inverters, changed = below
+        q_kvar = bus.clip(algorithm.setpoint_kvar)
         if net.parent:
-            present, optimal = with_bus(present, bus, q_kvar), with_bus(optimal, bus, self.q_kvar)
-            changed = algorithm.bus != self._solved_for
+            site = self._site = self._site or site_of(bus, bus.p_linear_kw + present.flow_kw)
+            present = with_bus(present, bus, q_kvar, site)
+            optimal = with_bus(optimal, bus, self.q_kvar, site)
+            changed = changed or algorithm.bus != self._solved_for
         self._comparison = Comparison(
             present,
             optimal,
-            abs(q_kvar - self.q_kvar) + sum(part.error_kvar for part in parts),
+            error_kvar + abs(q_kvar - self.q_kvar),
             # The check does not count an inverter that `--max-inverters` has left out.
-            bus.rating_kva * (bus.headroom_kvar > 0.0) + sum(part.rating_kva for part in parts),
-            (bus.rating_kva > 0.0) + sum(part.inverters for part in parts),
-            changed or any(part.changed for part in parts),
+            rating_kva + bus.rating_kva * (bus.headroom_kvar > 0.0),
+            inverters + (bus.rating_kva > 0.0),
+            changed,
         )
         if net.parent:
             net.parent.send(self._comparison)

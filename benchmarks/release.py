@@ -16,6 +16,7 @@ COMMANDS = (
     "case6 --engine sim --paper-settings --max-rounds 2000",
     "case3 --drop 0.05 --delay 2",
 )
+PACKAGES = ("agents", "coordinator", "protocol", "scenarios", "varmesh")
 FLOOR_ROUNDS = 600
 # The mean proportional set size of the agents, taken once they are well under way.
 MEMORY = """
@@ -33,6 +34,8 @@ def measure(repeats: int) -> str:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for tree in (ROOT, Path(folder)):  # or the first run of one would pay for its bytecode
+            python("-m", "compileall", "-q", *(tree / name for name in PACKAGES))
 
         def both(trial, *arguments):
             trials = (partial(trial, Path(tree), *arguments) for tree in (ROOT, folder))

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from agents.model.site import site_of
+from agents.model.site import Site, site_of
 from protocol.local import BusData
 
 
@@ -39,11 +39,14 @@ def side_by_side(parts: Sequence[Draw]) -> Draw:
     return Draw._make((*map(sum, summed), max(lowest_u), min(highest_u)))
 
 
-def with_bus(below: Draw, bus: BusData, q_kvar: float) -> Draw:
-    """Add a bus at this setpoint to what hangs from it, and go up its line."""
+def with_bus(below: Draw, bus: BusData, q_kvar: float, site: Site | None = None) -> Draw:
+    """Add a bus at this setpoint to what hangs from it, and go up its line.
+
+    Its `site` depends on no setpoint, so a caller that has it may pass it.
+    """
     flow_kw = bus.p_linear_kw + below.flow_kw
-    flow_kvar = bus.q_linear_kvar - q_kvar + below.flow_kvar
-    site = site_of(bus, flow_kw)
+    site = site or site_of(bus, flow_kw)
+    flow_kvar = site.load_kvar - q_kvar + below.flow_kvar
     ratio, u = site.ratio, site.u_after(0.0, flow_kvar)
     per_u_sq = below.cost_per_u_sq + 0.5 * site.weight
     return Draw(

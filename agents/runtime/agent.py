@@ -9,6 +9,7 @@ An agent that has finished keeps listening, since it may yet be asked to go agai
 import math
 from collections.abc import Coroutine, Sequence
 from importlib.util import find_spec
+from typing import Any
 
 from agents.algorithm import IterativeAlgorithm
 from agents.algorithms import AlgorithmError, load_algorithm
@@ -125,29 +126,33 @@ class Agent:
     def deliver(self, sender_id: int, envelope: Envelope) -> bool:
         """Take an envelope from a neighbour. Returns whether `advance` now has work to do."""
         net = self.net
-        restarted = envelope.attempt > net.attempt
-        if restarted:
+        message: Any = envelope.message
+        if envelope.attempt != net.attempt:
+            if envelope.attempt < net.attempt:
+                return False
             self.restart(envelope.attempt)
-        step, message = envelope.step, envelope.message
-        if type(message) is Restart or envelope.attempt < net.attempt or step < net.step:
-            return restarted
-        if type(message) is Abort:
+            self.deliver(sender_id, envelope)
+            return True
+        step, kind = envelope.step, type(message)
+        if step < net.step or kind is Restart:
+            return False
+        channel = net.by_id[sender_id]
+        queue = channel.queue
+        if kind is Abort:
             if step == net.step:
                 self.abort(message)
             return True
-        channel = net.by_id[sender_id]
-        queue = channel.queue
         if not envelope.reliable:
             channel.latest = envelope
-            return restarted
+            return False
         if len(queue) >= MAX_QUEUED_ENVELOPES:
             net.rejected += 1
-        elif type(message) is Pair:
+        elif kind is Pair:
             queue.append((step, envelope.hops, message.first))
             queue.append((step, message.second_hops, message.second))
         else:
             queue.append((step, envelope.hops, message))
-        return restarted or net.awaited is channel
+        return net.awaited is channel
 
     def advance(self, now_s: float) -> None:
         """Run the algorithm until it has to wait."""

@@ -4,6 +4,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import cast
 
 import zmq
 
@@ -28,7 +29,7 @@ MAX_CONTROL_MESSAGE_BYTES = 64 * 1024 * 1024
 # pyzmq's flags are enums, and its `send` and `poll` have wrappers in Python. These are faster.
 _DONTWAIT, POLLIN = int(zmq.DONTWAIT), int(zmq.POLLIN)
 _send = zmq.backend.Socket.send
-poll: Callable[[Polled, int], Polled] = zmq.backend.zmq_poll
+poll = cast(Callable[[Polled, int], Polled], zmq.backend.zmq_poll)
 
 
 class SetupError(OSError):

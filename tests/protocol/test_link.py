@@ -70,6 +70,32 @@ def test_the_timeout_follows_the_round_trip_whatever_the_peers_clock(delay_s):
     assert a.timeout_s == pytest.approx(expected_s, rel=0.01)
 
 
+def test_a_gap_is_mended_at_once_and_only_the_lost_envelope_is_resent():
+    a, b = pair()
+    hear(b, a.send(envelope(0), 0.0), 0.0)
+    hear(a, b.send(envelope(0), 0.0), 0.0)
+    _lost, overtaking = a.send(envelope(1), 0.001), a.send(envelope(2), 0.002)
+    assert hear(b, overtaking, 0.002) == []
+    (ack,) = b.tick(b.deadline_s)
+    hear(a, ack, 0.003)
+    assert a.deadline_s == 0.003
+    (resend,) = a.tick(0.003)
+    hear(a, ack, 0.004)  # a duplicate
+    assert a.tick(0.002 + a.timeout_s) == []
+    assert hear(b, resend, 0.01) == [1, 2]
+
+
+def test_an_ack_of_a_gap_that_cannot_be_changes_nothing():
+    a, b = pair()
+    hear(a, b.send(envelope(0), 0.0), 0.0)
+    hear(b, a.probe(0.0), 0.0)
+    a.send(envelope(0), 0.0)
+    header, _ = frames.unpack(b.probe(0.0))
+    for sequence in (1, 2, 2**32 - 1):
+        a.receive(header._replace(kind=frames.ACK, sequence=sequence), b"", 0.001)
+    assert a.tick(0.002) == []
+
+
 def test_on_an_overloaded_machine_acks_and_resends_wait_until_the_load_has_passed():
     slack = Slack()
     a, b = Link(7, 1, 2, 1, EAGER, slack), Link(7, 2, 1, 1, EAGER, slack)
