@@ -26,8 +26,8 @@ def execute(
         from coordinator.verify.verdict import judge
 
         reference = Reference(problem.settings)
-        with reference.solving(problem.final_feeder):
-            solve = session.solve()
+        reference.optimum(problem.final_feeder)
+        solve = session.solve()
     if not all(final.chosen for final in solve.finals.values()):
         problem, reference = narrow_to_chosen(problem, reference, solve)
     step = reference.assess(problem.final_feeder, solve)

@@ -1,8 +1,5 @@
 """The central answer to one problem after another, and the check against it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from threading import Thread
 from typing import TYPE_CHECKING, NamedTuple
 
 from coordinator.config.settings import Settings
@@ -19,9 +16,6 @@ from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 if TYPE_CHECKING:
     from coordinator.verify.three_phase.central import ThreePhaseCentral
-
-# From this size the solve is mostly compiled code, which can run on a core of its own.
-BUSES_FOR_A_THREAD = 2000
 
 
 class Assessment(NamedTuple):
@@ -56,23 +50,6 @@ class Reference:
         if self._optimum and feeder == self._feeder:
             return self._optimum
         return self._solve(feeder, self._optimum)
-
-    @contextmanager
-    def solving(self, feeder: Feeder) -> Iterator[None]:
-        """Find the optimum by the end of a block, which must not use this object."""
-        if len(feeder) < BUSES_FOR_A_THREAD or feeder.three_phase:
-            self.optimum(feeder)
-            yield
-            return
-
-        def solve() -> None:
-            with suppress(Exception):  # the next call of `optimum` meets it again
-                self.optimum(feeder)
-
-        thread = Thread(target=solve, daemon=True)
-        thread.start()
-        yield
-        thread.join()
 
     def assess(self, feeder: Feeder, solve: Solve) -> Assessment:
         """This may improve on what `optimum` returns."""
