@@ -68,7 +68,8 @@ class Host:
         self._event_order = count()
         self._watching = False
         # Hosts start together, and would all probe in the same moment ever after.
-        self._stagger_s = WATCH_INTERVAL_S * (min(self._own_ids, default=0) % 16) / 16
+        widest_s = min(WATCH_INTERVAL_S, spec.peer_timeout_s / 40)
+        self._stagger_s = widest_s * (min(self._own_ids, default=0) % 16) / 16
         self._rejected = 0
         for agent in spec.agents:
             self.add(agent, incarnation)
