@@ -132,8 +132,8 @@ def test_a_users_message_may_nest_records_take_a_used_name_and_be_defined_again(
 
 
 def test_names_that_start_alike_are_told_apart_however_long():
-    for name in ("M", "M" * 5, "M" * 6, "M" * 40 + "a", "M" * 40 + "b", "M" * 300):
-        kind = wire(NamedTuple(name, [("number", int)]))
+    names = "M", "M" * 5, "M" * 6, "M" * 40 + "a", "M" * 40 + "b", "M" * 300
+    for kind in [wire(NamedTuple(name, [("number", int)])) for name in names]:
         for message in (kind(1), Pair(kind(2), kind(3), 4)) * 2:
             decoded = decode(encode(message))
             assert decoded == message and type(getattr(decoded, "first", decoded)) is kind
