@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 from protocol.local import NO_PARENT, BusData, RatedEnd
@@ -89,6 +90,8 @@ class Feeder:
     reread: "Callable[[Reading], Feeder] | None" = field(default=None, compare=False)
     # What to check if the voltage collapses.
     units: str = field(default=TABLE_UNITS, compare=False)
+    # Every file that a script reads, itself included, so that no output replaces one.
+    files: tuple[Path, ...] = field(default=(), compare=False, kw_only=True)
 
     three_phase: ClassVar[bool] = False
 

@@ -61,6 +61,7 @@ class Bench:
 
         circuit = Circuit(self._solution(), self._bases(), notes=self._script.notes)
         circuit.transcript, circuit.data_files = self._transcript, self._script.data_files
+        circuit.files = list(self._script.files)
         circuit.source = elements.passive(dss, names["vsource"][0])
         circuit.source_amps = dss.CktElement.Currents()
         for kind, members in names.items():

@@ -57,7 +57,8 @@ def read_script(path: Path, reading: Reading) -> ThreePhaseFeeder:
     v_pu = _checked_flow(circuit, feeder, path).v_pu
     if odd := [b.name for b, v in zip(feeder.buses, v_pu, strict=True) if v and abs(v - 1) > 0.4]:
         notes.append(f"The voltage base looks wrong at {some_of(odd)}; SetkVBase gives another.")
-    return replace(feeder, notes=(*feeder.notes, *notes), placement=reading)
+    files = tuple(map(Path, circuit.files))
+    return replace(feeder, notes=(*feeder.notes, *notes), placement=reading, files=files)
 
 
 def _to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreePhaseFeeder:

@@ -74,6 +74,8 @@ class Circuit(Struct):
     # The script as it was run, and the file behind each plain name in it.
     transcript: list[str] = []
     data_files: dict[str, str] = {}
+    # All that the script reads, also by commands that are skipped.
+    files: list[str] = []
 
 
 class Answer(Struct):

@@ -35,6 +35,8 @@ REFUSED = set(
     """doscmd connect disconnect newactor solveall clone estimate capacity obfuscate
     rephase""".split()  # noqa: SIM905
 )
+# These read a file of coordinates or identifiers, which varmesh has no use for.
+LABELLING = {"buscoords", "latlongcoords", "giscoords", "uuids"}
 # Options that name a program or a file, or have files written.
 OUTPUT_OPTIONS = set(
     """editor casename demandinterval diverbose log recorder querylog tracecontrol overloadreport
@@ -76,6 +78,7 @@ class Script:
         self._notes: dict[str, None] = {}
         self.transcript: list[str] = []
         self.data_files: dict[str, str] = {}
+        self.files: dict[str, None] = {}
         self._place = ""
         # Tells the parent where the script stood, if the library crashes.
         self._place_file = os.open(PLACE, os.O_WRONLY | os.O_CREAT, 0o600)
@@ -94,6 +97,7 @@ class Script:
             cause = str(error).rpartition(";")[0].removesuffix(" table")
             raise InputError(f"{cause}; save the script as UTF-8 text") from None
         self._notes.update(dict.fromkeys(f"{path.name}: {guess}" for guess in guesses))
+        self.files[str(path)] = None
         self._reading.append(path.resolve())
         self._folder = path.parent
         commented = False
@@ -150,7 +154,10 @@ class Script:
             raise self.refusal(
                 f"the command {word} is not run: a script may only describe a feeder"
             )
-        elif not verb.endswith("coords"):
+        elif verb in LABELLING:
+            if path := find(next(tokens, ("", ""))[1], self._folder):
+                self.files[str(path)] = None
+        else:
             self._skipped[verb] = None
 
     def _tokens(self, line: str) -> Iterator[Token]:
@@ -235,6 +242,7 @@ class Script:
                 return match[0]
             link = f"data-{len(self.data_files) + 1}"
             self.data_files[link] = str(path)
+            self.files[str(path)] = None
             Path(link).symlink_to(path)
             return f"{match[1]}{link}"
 
