@@ -16,6 +16,7 @@ from agents.model.site import Site, site_of
 from protocol.codec import wire
 from protocol.control import Handover, Phase, Status
 from protocol.local import NEVER, BusData
+from protocol.sums import total
 
 # What the agents allow themselves: at most 70 % of what a verified run may be off by.
 SHARE_OF_TOL = 0.7
@@ -147,8 +148,8 @@ async def _test_residuals(algorithm: IterativeAlgorithm) -> Status | None:
     net, tol = algorithm.net, algorithm.rules.tol
     await net.take_time()
     own = await net.gather(ResidualSums(algorithm.residual_terms()), ResidualSums.plus)
-    total = await net.broadcast(ResidualSums, lambda: own)
-    met = all(residual_sq <= tol * tol * size_sq for residual_sq, size_sq in total.terms)
+    whole = await net.broadcast(ResidualSums, lambda: own)
+    met = all(residual_sq <= tol * tol * size_sq for residual_sq, size_sq in whole.terms)
     return Status.CONVERGED if met else None
 
 
@@ -156,7 +157,7 @@ def _side_by_side(parts: list[Comparison]) -> Comparison:
     if len(parts) < 2:
         return parts[0] if parts else Comparison(Draw(), Draw(), 0.0, 0.0, 0, False)
     present, optimal, error_kvar, rating_kva, inverters, changed = zip(*parts, strict=True)
-    sums = sum(error_kvar), sum(rating_kva), sum(inverters)
+    sums = total(error_kvar), total(rating_kva), sum(inverters)
     return Comparison(side_by_side(present), side_by_side(optimal), *sums, any(changed))
 
 

@@ -10,7 +10,7 @@ pass, with the count of inverters below a line in place of its flow.
 
 from typing import ClassVar, NamedTuple
 
-from varmesh.plugins import IterativeAlgorithm, wire
+from varmesh.plugins import IterativeAlgorithm, total, wire
 
 
 @wire
@@ -40,7 +40,8 @@ class Gradient(IterativeAlgorithm):
 
     async def _price_of(self, drawn_kvar: float) -> float:
         net, price = self.net, 0.0
-        flow_kvar = drawn_kvar + sum(flow.q_kvar for flow in await net.from_children(GradientFlow))
+        below = await net.from_children(GradientFlow)
+        flow_kvar = drawn_kvar + total(flow.q_kvar for flow in below)
         if net.parent:
             net.parent.send(GradientFlow(flow_kvar))
             above = await net.parent.receive(GradientPrice)

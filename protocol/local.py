@@ -19,6 +19,7 @@ Under curtailment, each kW that an inverter gives up adds to p_net and costs its
 import math
 from typing import NamedTuple
 
+from protocol.sums import total
 from protocol.three_phase import Phases, Shares
 
 NO_PARENT = -1
@@ -111,7 +112,9 @@ class BusData(NamedTuple):
     @property
     def local_setpoint_kvar(self) -> float:
         """The paper's local policy: cover the bus's own reactive load as far as possible."""
-        return sum(q for _, q in self.local_shares) if self.phases else self.clip(self.q_load_kvar)
+        if self.phases:
+            return total(q for _, q in self.local_shares)
+        return self.clip(self.q_load_kvar)
 
     @property
     def local_shares(self) -> Shares:

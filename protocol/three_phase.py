@@ -14,6 +14,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from protocol.sums import total
+
 GROUND = -1
 # With more, a message to the parent would not fit into a frame.
 MAX_NODES = 8
@@ -111,7 +113,7 @@ class Phases(NamedTuple):
     def r_pu_per_kw(self) -> float:
         """About the branch's resistance, as a balanced bus has it. The source's does not count."""
         count = len(self.nodes)
-        return 0.0 if self.source else abs(sum(self.z[:: 2 * count + 2])) / count**2
+        return 0.0 if self.source else abs(total(self.z[:: 2 * count + 2])) / count**2
 
     def load_beside_kvar(self, inverter: PvSystem) -> float:
         """The reactive load on its own phases, shared by rating with the other inverters there."""
@@ -119,10 +121,10 @@ class Phases(NamedTuple):
         def share(device: Device, node: int) -> float:
             return sum(leg.start == node for leg in device.legs) / len(device.legs)
 
-        return sum(
-            sum(share(load, node) * load.q_kvar for load in self.loads)
+        return total(
+            total(share(load, node) * load.q_kvar for load in self.loads)
             * (share(inverter.device, node) * inverter.rating_kva)
-            / sum(share(each.device, node) * each.rating_kva for each in self.inverters)
+            / total(share(each.device, node) * each.rating_kva for each in self.inverters)
             for node in sorted({leg.start for leg in inverter.device.legs})
         )
 

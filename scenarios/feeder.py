@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 from protocol.local import NO_PARENT, BusData, RatedEnd
+from protocol.sums import total
 from scenarios.errors import counted
 from scenarios.reading import Reading
 
@@ -112,23 +113,23 @@ class Feeder:
     def _summary(self, all_notes: bool = False) -> list[tuple[str, str]]:
         """It must not fail on a feeder that is not valid, since that is when one looks at it."""
 
-        def total(*names: str) -> str:
+        def summed(*names: str) -> str:
             values = (getattr(bus, name) for bus in self.buses for name in names)
-            return f"{sum(value for value in values if isinstance(value, Real)):,.1f}"
+            return f"{total(float(value) for value in values if isinstance(value, Real)):,.1f}"
 
         levels = {bus.v_nom_kv for bus in self.buses if isinstance(bus.v_nom_kv, Real)}
         kv = ", ".join(f"{level:g}" for level in sorted(filter(None, levels), reverse=True)[:5])
         substations = counted(sum(bus.parent is None for bus in self.buses), "substation")
         inverters = counted(sum(bool(bus.s_inverter_kva) for bus in self.buses), "inverter")
         load_kw, load_kvar = (
-            total("p_load_kw", "p_z_load_kw"),
-            total("q_load_kvar", "q_z_load_kvar"),
+            summed("p_load_kw", "p_z_load_kw"),
+            summed("q_load_kvar", "q_z_load_kvar"),
         )
-        pv_kw = total("p_pv_kw", "p_pv_fixed_kw")
+        pv_kw = summed("p_pv_kw", "p_pv_fixed_kw")
         rows = [
             ("grid", f"{counted(len(self), 'bus')} at {kv or '?'} kV, {substations}"),
             ("load", f"{load_kw} kW, {load_kvar} kvar"),
-            ("PV", f"{pv_kw} kW; {inverters} of {total('s_inverter_kva')} kVA in all"),
+            ("PV", f"{pv_kw} kW; {inverters} of {summed('s_inverter_kva')} kVA in all"),
         ]
         if all_notes or not self.notes:
             return rows + [("note", note) for note in self.notes]

@@ -4,6 +4,7 @@ import random
 from dataclasses import replace
 from numbers import Real
 
+from protocol.sums import total
 from scenarios.feeder import Bus, Feeder
 from scenarios.reading import Reading
 
@@ -43,8 +44,8 @@ def place_inverters(feeder: Feeder, reading: Reading) -> Feeder:
     buses = list(feeder.buses)
     for bus_id in chosen_ids:
         buses[bus_id] = _with_inverter(buses[bus_id], reading)
-    p_pv_kw = sum(buses[bus_id].p_pv_kw for bus_id in chosen_ids)
-    rating_kva = sum(buses[bus_id].s_inverter_kva for bus_id in chosen_ids)
+    p_pv_kw = total(buses[bus_id].p_pv_kw for bus_id in chosen_ids)
+    rating_kva = total(buses[bus_id].s_inverter_kva for bus_id in chosen_ids)
     sized_by_load = reading.inverter_kva is None and not reading.pv_kw
     sized = "sized by their loads" if sized_by_load else "all of one size"
     note = (

@@ -6,6 +6,7 @@ from agents.model.site import Site
 from protocol.codec import wire
 from protocol.control import Status
 from protocol.local import BusData, Rules
+from protocol.sums import total
 
 __all__ = [
     "Algorithm",
@@ -17,5 +18,6 @@ __all__ = [
     "Rules",
     "Site",
     "Status",
+    "total",
     "wire",
 ]

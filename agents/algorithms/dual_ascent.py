@@ -15,6 +15,7 @@ from agents.algorithm import IterativeAlgorithm
 from agents.algorithms.admm.penalties import per_paper_unit
 from agents.model.survey import SurveyedLine
 from protocol.codec import wire
+from protocol.sums import total
 
 PAPER_ALPHA = 0.05
 # Of the inverse of a bus's own curvature. Any share under one half is stable on any tree.
@@ -88,7 +89,7 @@ class DualAscent(IterativeAlgorithm):
         if alpha is not None:
             return alpha * per_paper_unit(self.bus.v_nom_kv)
         lines = [self.survey.own, *self.survey.children]
-        return STEP_SHARE / sum(flow_per_price(line) * (1 + is_lossless(line)) for line in lines)
+        return STEP_SHARE / total(flow_per_price(line) * (1 + is_lossless(line)) for line in lines)
 
     async def run_until(self, last_round: int) -> None:
         net, parent, alpha, site = self.net, self.net.parent, self._alpha, self.site()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from agents.model.neighbourhood import Neighbourhood
 from protocol.codec import wire
 from protocol.local import BusData
+from protocol.sums import total
 
 # The next trip then leaves about a hundredth of this.
 SETTLED_SQ = 1e-5
@@ -81,8 +82,8 @@ class ModelFlow:
         bus, v_sq = self._bus, v_sq if self._exact else 1.0
         p_kw = bus.p_net_kw + (bus.p_shunt_kw + bus.p_no_load_kw) * v_sq
         q_kvar = bus.q_load_kvar - bus.held_kvar + bus.q_shunt_kvar * v_sq
-        p_kw += sum(part.p_kw for part in parts)
-        q_kvar += sum(part.q_kvar for part in parts)
+        p_kw += total(part.p_kw for part in parts)
+        q_kvar += total(part.q_kvar for part in parts)
         current_sq = (p_kw * p_kw + q_kvar * q_kvar) / v_sq if self._exact else 0.0
         r, x = bus.r_pu_per_kw, bus.x_pu_per_kvar
         return p_kw + r * current_sq, q_kvar + x * current_sq, current_sq

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from agents.model.site import Site, site_of
 from protocol.local import BusData
+from protocol.sums import total
 
 
 class Draw(NamedTuple):
@@ -36,7 +37,7 @@ def side_by_side(parts: Sequence[Draw]) -> Draw:
     if len(parts) < 2:
         return parts[0] if parts else Draw()
     *summed, lowest_u, highest_u = zip(*parts, strict=True)
-    return Draw._make((*map(sum, summed), max(lowest_u), min(highest_u)))
+    return Draw._make((*map(total, summed), max(lowest_u), min(highest_u)))
 
 
 def with_bus(below: Draw, bus: BusData, q_kvar: float, site: Site | None = None) -> Draw:

@@ -37,6 +37,7 @@ from protocol.control import (
 from protocol.envelope import Abort, Envelope, Restart
 from protocol.faults import Slowdown, Window
 from protocol.local import AgentSpec
+from protocol.sums import total
 
 MAX_QUEUED_ENVELOPES = 256
 SAMPLES_PER_REPORT = 64
@@ -248,7 +249,7 @@ class Agent:
 
     def _slowness_s(self) -> float:
         when = self.net.now_s, self.net.attempt_rounds
-        return sum(round_s for round_s, window in self._slowdowns if window.is_open(*when))
+        return total(round_s for round_s, window in self._slowdowns if window.is_open(*when))
 
     def _counts(self) -> Counts:
         """The host adds those of the links."""

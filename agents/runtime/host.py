@@ -21,6 +21,7 @@ from protocol.frames import ENDS
 from protocol.link import EAGER, PATIENT, WINDOW, Link, Slack, StaleFrameError
 from protocol.local import AgentSpec
 from protocol.membership import HostSpec
+from protocol.sums import total
 
 WATCH_INTERVAL_S = 0.5
 # A neighbour is silent for as long as a pass along the tree takes, so probes can wait.
@@ -99,7 +100,7 @@ class Host:
         """Start an agent that remembers nothing."""
         bus_id, host = spec.bus_id, self.spec
         slowdowns = [slowdown for slowdown in host.slowdowns if slowdown.bus_id == bus_id]
-        bias_kvar = sum(lie.bias_kvar for lie in host.lies if lie.bus_id == bus_id)
+        bias_kvar = total(lie.bias_kvar for lie in host.lies if lie.bus_id == bus_id)
         agent = Agent(spec, slowdowns, bias_kvar)
         # Injected faults are meant for single rounds, and the global barrier needs each in turn.
         agent.net.pairs_swaps = not (host.faulty or slowdowns or spec.rules.global_barrier)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from agents.model.neighbourhood import Neighbourhood
 from protocol.codec import wire
+from protocol.sums import total
 
 BISECTIONS = 24
 
@@ -47,9 +48,9 @@ async def tree_sum(net: Neighbourhood, own: float) -> float:
 
 
 async def path_sum(net: Neighbourhood, own: float) -> float:
-    total = own + ((await net.parent.receive(Tally)).total if net.parent else 0.0)
-    net.to_children(Tally(total))
-    return total
+    so_far = own + ((await net.parent.receive(Tally)).total if net.parent else 0.0)
+    net.to_children(Tally(so_far))
+    return so_far
 
 
 async def among_highest(net: Neighbourhood, score: float, ceiling: float, places: int) -> bool:
@@ -72,7 +73,7 @@ async def _draw_places(net: Neighbourhood, wants: bool, places: float) -> bool:
     """Hand the last places to buses that are tied, furthest from the substation first."""
     below = [tally.total for tally in await net.from_children(Tally)]
     if net.parent:
-        net.parent.send(Tally(sum(below) + float(wants)))
+        net.parent.send(Tally(total(below) + float(wants)))
         places = (await net.parent.receive(Tally)).total
     for child, wanted in zip(net.children, below, strict=True):
         child.send(Tally(min(wanted, places)))

@@ -11,6 +11,7 @@ from coordinator.config.settings import HOUR_MS, Settings
 from protocol.control import LIE
 from protocol.faults import Impairment, Lie, LinkFaults, Slowdown
 from protocol.local import ABSURD, FROZEN, MISSING_READING, NO_PARENT
+from protocol.sums import total
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import read_toml, suggest
@@ -159,13 +160,13 @@ class FaultPlan:
     def typical_delay_s(self) -> float:
         """The median link's mean delay, leaving out passing spells."""
         delays_s = sorted(
-            sum(each.delay_s for each in link.impairments if _lasts(each)) for link in self.links
+            total(each.delay_s for each in link.impairments if _lasts(each)) for link in self.links
         )
         return delays_s[len(delays_s) // 2] if delays_s else 0.0
 
     @property
     def longest_delay_s(self) -> float:
-        delays_s = (sum(i.delay_s + i.jitter_s for i in link.impairments) for link in self.links)
+        delays_s = (total(i.delay_s + i.jitter_s for i in link.impairments) for link in self.links)
         return max(delays_s, default=0.0)
 
 

@@ -17,6 +17,7 @@ from coordinator.results.result import Costs, FaultCounts, OperatingPoint, Resul
 from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT, TrackResult
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
+from protocol.sums import total
 from scenarios.errors import counted
 
 # In a log, a line this often; on a terminal the line is redrawn.
@@ -157,7 +158,7 @@ def describe_faults(faults: FaultCounts) -> str:
 def _curtailment(result: Result, allowed: bool) -> Iterator[str]:
     curtailed = sorted((b for b in result.buses if b.curtailed_kw), key=lambda b: -b.curtailed_kw)
     if curtailed:
-        share = result.curtailed_kw / sum(bus.p_kw + bus.curtailed_kw for bus in result.buses)
+        share = result.curtailed_kw / total(bus.p_kw + bus.curtailed_kw for bus in result.buses)
         shown = ", ".join(
             f"{b.curtailed_kw:,.4g} at {b.bus!r}" for b in curtailed[:SETPOINTS_SHOWN]
         )

@@ -27,6 +27,7 @@ from agents.algorithms.admm.local_step import LocalProblem
 from agents.algorithms.admm.schedule import ScheduledAdmm
 from agents.model.site import Site
 from protocol.codec import wire
+from protocol.sums import total
 
 # The absolute part of the residuals' tolerance, as a share of the rating and in U.
 LEAST_SHARE, LEAST_U = 0.01, 0.001
@@ -42,7 +43,7 @@ class Belief(Struct, array_like=True, gc=False):
 
 def local_problem(site: Site, up: Edge, down: Sequence[Edge], pinned: bool) -> LocalProblem:
     """`pinned` holds the parent's voltage."""
-    give, rho_u = sum(1.0 / edge.rho_q for edge in down), sum(edge.rho_u for edge in down)
+    give, rho_u = total(1.0 / edge.rho_q for edge in down), total(edge.rho_u for edge in down)
     return LocalProblem(site, up.rho_q, math.inf if pinned else up.rho_u, give, rho_u)
 
 

@@ -17,6 +17,7 @@ from coordinator.results.track import (
     StepSeries,
     WorstStep,
 )
+from protocol.sums import total
 from scenarios.errors import counted
 from scenarios.feeder import Feeder
 
@@ -96,7 +97,7 @@ class Ledger:
         for name, point in points.items():
             self._points[name].append(point)
             if shot := snapshots.get(name):
-                effort_kvar = sum(map(abs, shot.q_kvar))
+                effort_kvar = total(map(abs, shot.q_kvar))
                 self._reactive_kvarh[name] += effort_kvar * step.duration_s / HOUR_S
         applied = snapshots[self._algorithm]
         q_kvar, kw = feeder.by_control(applied.q_kvar, applied.curtailed_kw)
@@ -149,7 +150,7 @@ class Ledger:
             curtailed_kw=series.curtailed_kw if any(series.curtailed_kw) else (),
         )
         return ControllerResult(
-            loss_kwh=sum((point.loss_kw or 0.0) * s.duration_s for s, point in pairs) / HOUR_S,
+            loss_kwh=total((point.loss_kw or 0.0) * s.duration_s for s, point in pairs) / HOUR_S,
             v_min_pu=min(_known(series.v_min_pu), default=None),
             v_max_pu=max(_known(series.v_max_pu), default=None),
             outside_steps=len(outside),
@@ -161,7 +162,7 @@ class Ledger:
             late_steps=self.late_steps if by_agents else 0,
             messages=sum(step.messages for step in self.steps) if by_agents else 0,
             series=series,
-            curtailed_kwh=sum(point.curtailed_kw * s.duration_s for s, point in pairs) / HOUR_S,
+            curtailed_kwh=total(point.curtailed_kw * s.duration_s for s, point in pairs) / HOUR_S,
             max_loading_percent=fullest.max_loading_percent,
             most_loaded_bus=fullest.most_loaded_bus,
             overloaded_steps=sum(point.overloaded for point in points),

@@ -34,6 +34,7 @@ from coordinator.results.track import (
 from coordinator.runtime.session import Loss, Session, Solve, open_engine
 from coordinator.verify.reference import Reference
 from protocol.control import Status
+from protocol.sums import total
 from scenarios.feeder import Feeder
 
 LATE = "late"
@@ -170,8 +171,8 @@ class _Loop:
             time_s=profile.times_s[index],
             time=profile.labels[index],
             duration_s=profile.durations_s[index],
-            load_kw=sum(bus.p_load_kw for bus in plant.buses),
-            pv_kw=sum(bus.p_pv_kw for bus in plant.buses),
+            load_kw=total(bus.p_load_kw for bus in plant.buses),
+            pv_kw=total(bus.p_pv_kw for bus in plant.buses),
             feasible=optimum.feasible if optimum.accurate else None,
             status=_named(solve.status),
             late=solve.status not in _DECIDED,

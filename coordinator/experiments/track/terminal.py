@@ -23,6 +23,7 @@ from coordinator.results.track import (
     TrackResult,
 )
 from coordinator.runtime.session import Session
+from protocol.sums import total
 from scenarios.errors import counted
 
 REDRAW_S = 0.2
@@ -72,19 +73,19 @@ class ProgressBar:
             self._draw_if_due()
 
     def _draw_if_due(self) -> None:
-        now_s, total = time.monotonic(), len(self._profile)
+        now_s, steps = time.monotonic(), len(self._profile)
         if now_s < self._due_s:
             return
-        text = f"{self._profile.labels[min(self._done, total - 1)]}  {self._late:,} late"
+        text = f"{self._profile.labels[min(self._done, steps - 1)]}  {self._late:,} late"
         text += f"  round {self._round:,}" if self._round else ""
         if self._console.is_terminal:
             self._due_s = now_s + REDRAW_S
             self._bar.update(self._row, completed=self._done, description=text, refresh=True)
         else:
             self._due_s = now_s + LOG_INTERVAL_S
-            self._console.print(f"{self._done:,} of {total:,} steps  {text}")
+            self._console.print(f"{self._done:,} of {steps:,} steps  {text}")
         elapsed_s = now_s - self._began_s
-        expected_s = elapsed_s * total / (self._done + 1)
+        expected_s = elapsed_s * steps / (self._done + 1)
         if self._advice and elapsed_s > ADVICE_AFTER_S and expected_s > SLOW_S:
             self._console.print(
                 f"At this pace it takes {_span(expected_s)} or more. Faster: {self._advice}. "
@@ -148,7 +149,7 @@ def _cells(totals: ControllerResult) -> list[str]:
 def _effort(result: TrackResult) -> str:
     series, seconds = result.series, result.seconds
     text = (
-        f"{counted(result.steps, 'step')} over {_span(sum(series.duration_s))}, "
+        f"{counted(result.steps, 'step')} over {_span(total(series.duration_s))}, "
         f"{result.late_steps:,} late, with {counted(result.messages, 'message')}; "
         f"computed in {_span(seconds.solve + seconds.compare)}."
     )

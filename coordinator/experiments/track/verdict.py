@@ -13,6 +13,7 @@ from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, Tr
 from coordinator.runtime.session import Loss
 from coordinator.verify.verdict import describe_match
 from protocol.control import Status
+from protocol.sums import total
 from scenarios.errors import counted
 from scenarios.feeder import Feeder
 
@@ -155,7 +156,7 @@ def _notes(feeder: Feeder, steps: Sequence[Step]) -> Iterator[str]:
     if feeder.three_phase:
         yield "On three phases each optimum is a local one, and OpenDSS does not confirm the steps."
     if clipped := [step for step in steps if step.clipped_kw > 0.0]:
-        energy_kwh = sum(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S
+        energy_kwh = total(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S
         yield (
             f"PV is clipped at the inverters' ratings {when(clipped, steps)}: {energy_kwh:.4g} "
             "kWh in all. A clipped inverter has no headroom."

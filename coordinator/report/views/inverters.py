@@ -8,6 +8,7 @@ from coordinator.report.views import style
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import axis, counted, label, layout, level, plotted
 from coordinator.results.track import CENTRAL
+from protocol.sums import total
 
 MAX_BARS = 150
 MAX_NAMED_BARS = 30
@@ -141,8 +142,8 @@ def curtailment_chart(sketch: Sketch, state: FeederState, rows: list[InverterRow
         }
         for name, (kw, colour) in bars.items()
     ]
-    total = style.amount(sum(row.curtailed_kw for row in rows), "kW")
-    caption = f"{total} at {len(curtailed):,} of {counted(len(rows), 'inverter')}{state.when}."
+    amount = style.amount(total(row.curtailed_kw for row in rows), "kW")
+    caption = f"{amount} at {len(curtailed):,} of {counted(len(rows), 'inverter')}{state.when}."
     if len(shown) < len(curtailed):
         caption += f" These are the first {len(shown)}; the table of setpoints has all."
     frame = layout(xaxis, axis("real power, kW"), barmode="stack")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from protocol.local import RatedEnd
+from protocol.sums import total
 from scenarios.errors import InputError, some_of
 from scenarios.formats.grids.network import BASE_KVA, Branch
 
@@ -32,15 +33,15 @@ def in_parallel(branches: Sequence[Branch], source: str) -> Branch:
             f"{source}: a loop runs through {some_of(branch.label for branch in branches)}, which "
             f"are in parallel but differ in {'phase shift' if shifted else 'ratio'}; open one"
         )
-    at_start = sum(branch.start_admittance / branch.tap**2 for branch in branches)
-    at_end = sum(branch.end_admittance for branch in branches)
+    at_start = total(branch.start_admittance / branch.tap**2 for branch in branches)
+    at_end = total(branch.end_admittance for branch in branches)
     if all(branch.tap == first.tap for branch in branches):
         tap = first.tap
-        impedance = 0j if shorts else 1.0 / sum(1.0 / branch.impedance for branch in branches)
+        impedance = 0j if shorts else 1.0 / total(1.0 / branch.impedance for branch in branches)
     else:
         # Unequal taps drive a current round the pair, which shows as an admittance at each end.
         own, mutual, referred = (
-            sum(1.0 / (branch.impedance * branch.tap**power) for branch in branches)
+            total(1.0 / (branch.impedance * branch.tap**power) for branch in branches)
             for power in range(3)
         )
         tap = abs(own / mutual)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from protocol.sums import total
 from scenarios.errors import counted
 from scenarios.formats.grids.network import Generator, Network
 from scenarios.formats.grids.topology import Topology
@@ -54,7 +55,7 @@ def site_limits_kvar(able: Sequence[Capability]) -> list[float | None]:
     if len(able) == 1 and not able[0].is_held:
         return [q and min(max(q, -MAX_POWER), MAX_POWER) for q in limits[0]]
     return [
-        sum(each.q_range_kvar()[side] for each in able)
+        total(each.q_range_kvar()[side] for each in able)
         if any(pair[side] is not None for pair in limits) or any(c.is_pinned for c in able)
         else None
         for side in (0, 1)

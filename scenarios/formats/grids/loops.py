@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from protocol.sums import total
 from scenarios.errors import InputError, counted, some_of
 from scenarios.formats.grids.network import BASE_KVA, Branch, Network
 from scenarios.formats.grids.topology import Topology, trace_mesh
@@ -50,7 +51,7 @@ def _open_one(network: Network, topology: Topology) -> tuple[Network, Topology]:
     currents = _currents(network, topology)
 
     def rank(span: Sequence[Branch]) -> tuple[bool, float]:
-        return not all(branch.breaker for branch in span), sum(currents[b.key] for b in span)
+        return not all(branch.breaker for branch in span), total(currents[b.key] for b in span)
 
     # A span of branches always opens its loop; a tie only if the loop runs through it.
     for span in sorted(_candidates(network, topology), key=rank):

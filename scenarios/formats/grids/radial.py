@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from protocol.local import RatedEnd
+from protocol.sums import total
 from scenarios.errors import InputError, counted, some_of
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU, Bus, Feeder
 from scenarios.formats.grids.equivalents import in_parallel, rated_ends, stub_admittance
@@ -95,14 +96,14 @@ def _bus(node: NetworkBus, topology: Topology, site: _TiedBuses, reading: Readin
     s_max_kva, ends = _line_rating(rated_ends(feeds, site.feed) if site.feed else ())
 
     able = capabilities(site.generators, reading)
-    q_set_kvar = sum(each.generator.q_kvar for each in able if not each.is_held)
-    q_fixed_kvar = sum(generator.q_kvar for generator in site.generators) - q_set_kvar
-    p_able_kw = sum(each.generator.p_kw for each in able)
-    p_fixed_kw = sum(each.p_kw for each in site.generators if not each.controllable)
+    q_set_kvar = total(each.generator.q_kvar for each in able if not each.is_held)
+    q_fixed_kvar = total(generator.q_kvar for generator in site.generators) - q_set_kvar
+    p_able_kw = total(each.generator.p_kw for each in able)
+    p_fixed_kw = total(each.p_kw for each in site.generators if not each.controllable)
     p_pv_kw = _tidy(max(p_able_kw, 0.0))
     q_min_kvar, q_max_kvar = (q and _tidy(q) for q in site_limits_kvar(able))
     # The rating of one inverter that has the headroom of them all.
-    rating_kva = _tidy(math.hypot(p_pv_kw, sum(each.headroom_kvar() for each in able)))
+    rating_kva = _tidy(math.hypot(p_pv_kw, total(each.headroom_kvar() for each in able)))
     return Bus(
         name=node.name,
         parent=topology.parent_of[node.name],
@@ -164,8 +165,8 @@ def _topology_notes(network: Network, topology: Topology) -> list[str]:
     notes = []
     site_of = topology.site_of
     if dead := [n for n in network.nodes.values() if not topology.is_fed(n.name)]:
-        load_kw = sum((node.load_kva + node.z_load_kva).real for node in dead)
-        p_kw = sum(g.p_kw for g in network.generators if not topology.is_fed(g.bus))
+        load_kw = total((node.load_kva + node.z_load_kva).real for node in dead)
+        p_kw = total(g.p_kw for g in network.generators if not topology.is_fed(g.bus))
         notes.append(
             f"Left out for having no supply: {counted(len(dead), 'bus')} "
             f"({some_of((node.name for node in dead), 20)}) with {load_kw:,.1f} kW of load and "

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from protocol.sums import total
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Feeder
 from scenarios.formats.grids.inverters import Capability, capabilities, generators_by_site
@@ -87,8 +88,8 @@ def _share(able: Sequence[Capability], q_kvar: float, p_kw: float | None, shares
 
 def _available_kw(able: Sequence[Capability]) -> float:
     # A placed inverter's power comes on top of whatever the others absorb.
-    own_kw = sum(each.generator.p_kw for each in able if each.generator.key != _PLACED)
-    return max(own_kw, 0.0) + sum(c.generator.p_kw for c in able if c.generator.key == _PLACED)
+    own_kw = total(each.generator.p_kw for each in able if each.generator.key != _PLACED)
+    return max(own_kw, 0.0) + total(c.generator.p_kw for c in able if c.generator.key == _PLACED)
 
 
 def _real_powers_kw(able: Sequence[Capability], p_kw: float | None) -> list[float]:
@@ -101,18 +102,18 @@ def _real_powers_kw(able: Sequence[Capability], p_kw: float | None) -> list[floa
     if not -slack_kw <= p_kw <= available_kw + slack_kw:
         raise ValueError(f"{p_kw:g} kW is not within the 0 to {available_kw:g} kW available")
     cut_kw = min(max(available_kw - p_kw, 0.0), available_kw)
-    producing_kw = sum(p for p in given_kw if p > 0.0)
+    producing_kw = total(p for p in given_kw if p > 0.0)
     return [p * (1.0 - cut_kw / producing_kw) if p > 0.0 else p for p in given_kw]
 
 
 def _reactive_powers_kvar(ranges: Sequence[tuple[float, float]], q_kvar: float) -> list[float]:
     """Each starts as near to 0 as it may, and all go the same share of the way to their limits."""
-    lowest, highest = (sum(pair[side] for pair in ranges) for side in (0, 1))
+    lowest, highest = (total(pair[side] for pair in ranges) for side in (0, 1))
     slack_kvar = 1e-6 * (1.0 + max(-lowest, highest))
     if not lowest - slack_kvar <= q_kvar <= highest + slack_kvar:
         raise ValueError(f"{q_kvar:g} kvar is beyond its headroom, {lowest:g} to {highest:g} kvar")
     rests = [min(max(0.0, low), high) for low, high in ranges]
-    needed_kvar = q_kvar - sum(rests)
+    needed_kvar = q_kvar - total(rests)
     rooms = [pair[needed_kvar > 0.0] - rest for pair, rest in zip(ranges, rests, strict=True)]
-    way = min(needed_kvar / sum(rooms), 1.0) if any(rooms) else 0.0
+    way = min(needed_kvar / total(rooms), 1.0) if any(rooms) else 0.0
     return [rest + way * room for rest, room in zip(rests, rooms, strict=True)]
