@@ -11,6 +11,16 @@ from protocol.local import BusData, Rules
 from protocol.three_phase import Shares
 
 
+class MistakeError(Exception):
+    """An algorithm has broken the rules of this module. The text is that of a `Mistake`."""
+
+    def __init__(
+        self, text: str, round_number: int | None = None, neighbour_id: int | None = None
+    ) -> None:
+        super().__init__(text)
+        self.round_number, self.neighbour_id = round_number, neighbour_id
+
+
 class Algorithm(ABC):
     """One bus's part in a distributed solve.
 

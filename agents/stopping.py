@@ -9,7 +9,7 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
-from agents.algorithm import Algorithm, IterativeAlgorithm, Residual
+from agents.algorithm import Algorithm, IterativeAlgorithm, MistakeError, Residual
 from agents.algorithms.sweep import Sweep
 from agents.model.draw import Draw, side_by_side, with_bus
 from agents.model.site import Site, site_of
@@ -25,6 +25,8 @@ BREACH_U = 1.2e-4
 # A share of nothing cannot be met. Setpoints that are off by this share of their ratings cost
 # nothing.
 NO_COST_SHARE = 1e-8
+# Without rounds, `--max-rounds` would never end the tests.
+MAX_TESTS_PER_ROUND = 100
 
 
 def next_test_round(depth: int, rounds_so_far: int) -> int:
@@ -114,10 +116,16 @@ class Solver:
         last_round = net.last_round
         if polish_round != NEVER:
             last_round = min(last_round, max(0, polish_round - net.staged_rounds))
+        idle_tests = 0
         while True:
-            await algorithm.run_until(
-                min(next_test_round(feeder.feeder_depth, net.round), last_round)
-            )
+            before = net.round
+            await algorithm.run_until(min(next_test_round(feeder.feeder_depth, before), last_round))
+            idle_tests = idle_tests + 1 if net.round == before else 0
+            if idle_tests > MAX_TESTS_PER_ROUND:
+                raise MistakeError(
+                    "`run_until` returns without ending a round; each needs "
+                    "`await self.net.end_round()`"
+                )
             net.enter(Phase.STOPPING)
             if await algorithm.has_diverged():
                 return Status.DIVERGED

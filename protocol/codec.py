@@ -6,6 +6,7 @@ every field against its annotation, so the code that receives it can trust its t
 """
 
 from collections.abc import Callable, Iterable
+from itertools import count
 from typing import Any, Generic, TypeVar
 
 from msgspec import MsgspecError, Raw, Struct, msgpack
@@ -16,7 +17,7 @@ Message = tuple[Any, ...] | Struct
 M = TypeVar("M", bound=Message)
 
 _PAIR = "+"
-_OWN_PACKAGES = ("protocol.", "agents.")
+OWN_PACKAGES = ("protocol.", "agents.")
 _DECODE_ERRORS = (MsgspecError, LookupError, RecursionError, UnicodeDecodeError)
 _kinds: dict[str, type] = {}
 _names: dict[type, str] = {}
@@ -52,16 +53,25 @@ def wire(kind: type[M]) -> type[M]:
 
     Fields are scalars, `X | None`, tuples, and other NamedTuples, which need no mark of their own.
     """
+    if kind in _names:
+        return kind
     name = kind.__name__
-    if not kind.__module__.startswith(_OWN_PACKAGES):
+    if is_users(kind):
         # A user's message may share its name with any other, and a notebook may define it again.
-        name = f"{kind.__module__}.{kind.__qualname__}"
+        name = first = f"{kind.__module__}.{kind.__qualname__}"
+        for number in count(2):
+            if name not in _kinds:
+                break
+            name = f"{first}#{number}"
     elif name in _kinds:
         raise TypeError(f"two messages are called {name}")
     _kinds[name], _names[kind] = kind, name
-    _decoders.pop(_start_of(name), None)
-    _decoders.pop(_start_of(name + _PAIR), None)
     return kind
+
+
+def is_users(kind: object) -> bool:
+    """Whether a kind of message is defined outside varmesh."""
+    return not (isinstance(kind, type) and kind.__module__.startswith(OWN_PACKAGES))
 
 
 def messages_of(module_name: str) -> list[type]:

@@ -163,4 +163,39 @@ class Final(NamedTuple):
     correction: Correction | None = None
 
 
-Report = Samples | Arrived | Final
+# In the text of a `Mistake`, this stands for the neighbour, whose name an agent does not know.
+NEIGHBOUR = "<neighbour>"
+
+
+@wire
+class Mistake(NamedTuple):
+    """A user's algorithm has done at this bus what no algorithm may."""
+
+    bus_id: int
+    step: int
+    round: int
+    hops: int  # which puts a cause before its effects
+    text: str
+    neighbour_id: int | None = None
+
+
+@wire
+class WaitState(NamedTuple):
+    """Where a user's algorithm has come to rest: at its end, the global barrier or a `receive`."""
+
+    bus_id: int
+    step: int
+    attempt: int
+    round: int  # the last that it has ended
+    sent: tuple[tuple[int, int], ...]  # each neighbour's id, and the reliable messages sent to it
+    ended: str | None = None  # the status
+    at_barrier: bool = False
+    awaited_id: int | None = None
+    received: int = 0  # reliable messages from that neighbour, of which none is left to read
+    # For the user: the awaited kind, the line of code, and any of the messages that were not read.
+    kind: str = ""
+    place: str = ""
+    discarded: str = ""
+
+
+Report = Samples | Arrived | Final | Mistake | WaitState

@@ -19,6 +19,10 @@ class InputError(ValueError):
         return cls("\n  ".join(lines))
 
 
+class FaultyAlgorithmError(InputError):
+    """A mistake in a user's algorithm has ended the run. The message says where."""
+
+
 class VoltageCollapseError(ArithmeticError):
     """The feeder cannot carry its load: the power flow has no solution."""
 

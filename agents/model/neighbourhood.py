@@ -56,7 +56,7 @@ class Channel:
         while True:
             # A neighbour can be a step ahead, until this bus's own measurements arrive.
             while not queue or queue[0][0] != net.step:
-                net.awaited = self
+                net.awaited, net.awaited_kind = self, kind
                 yield
             net.awaited = None
             _, hops, message = queue.popleft()
@@ -65,6 +65,7 @@ class Channel:
                     net.hops = hops
                 return message
             net.rejected += 1
+            net.on_other_kind(self, kind, message)
 
     def take_latest(self, kind: type[M]) -> M | None:
         """The newest unreliable message, if one has come since the last call."""
@@ -99,6 +100,9 @@ class Neighbourhood:
         self.now_s = 0.0
         # What the coroutine is waiting for, if anything.
         self.awaited: Channel | None = None
+        self.awaited_kind: type | None = None
+        # Told of a message that `receive` discards, and of the kind that it expected.
+        self.on_other_kind: Callable[[Channel, type, Message], None] = lambda *_: None
         self.wake_at_s = math.inf
         self.held_at_barrier = False
         self._on_round = on_round
@@ -172,7 +176,7 @@ class Neighbourhood:
             # The usual case of `receive`, without the cost of a generator for each message.
             queue = channel.queue
             while not queue:
-                self.awaited = channel
+                self.awaited, self.awaited_kind = channel, kind
                 yield
             sent_step, hops, received = queue[0]
             if sent_step == step and type(received) is kind:

@@ -11,7 +11,7 @@ from collections.abc import Coroutine, Sequence
 from importlib.util import find_spec
 from typing import Any
 
-from agents.algorithm import IterativeAlgorithm
+from agents.algorithm import Algorithm, IterativeAlgorithm
 from agents.algorithms import AlgorithmError, load_algorithm
 from agents.feedback import Feedback
 from agents.model.neighbourhood import Neighbourhood
@@ -65,8 +65,7 @@ class Agent:
         self.net.slowness_s = self._slowness_s if slowdowns else None
         if spec.bus.phases and not find_spec("numpy"):
             raise AlgorithmError("sweep needs numpy on three phases; see docs/three-phase.md")
-        kind = load_algorithm(spec.rules.algorithm)
-        self.algorithm = kind(spec.bus, spec.rules, self.net, spec.memory)
+        self.algorithm = self._new_algorithm(load_algorithm(spec.rules.algorithm), spec)
         self._solver = Solver(self.algorithm)
         limit = spec.rules.max_inverters
         self._selection = None if limit is None else Selection(self._solver, limit)
@@ -209,6 +208,9 @@ class Agent:
         net.awaited, net.wake_at_s = None, math.inf
         net.held_at_barrier = False
         net.enter(Phase.METHOD)
+
+    def _new_algorithm(self, kind: type[Algorithm], spec: AgentSpec) -> Algorithm:
+        return kind(spec.bus, spec.rules, self.net, spec.memory)
 
     def _start_solve(self) -> None:
         self.close()

@@ -11,10 +11,12 @@ from collections.abc import Callable
 from itertools import count
 from typing import Any
 
+from agents.algorithms import ALGORITHMS
 from agents.runtime.agent import Agent
+from agents.runtime.plugin_agent import PluginAgent
 from protocol import frames
 from protocol.codec import MalformedError
-from protocol.control import Arrived, Command, FiredFault, LinkCounts, Report
+from protocol.control import Command, Final, FiredFault, LinkCounts, Report, Samples
 from protocol.envelope import Abort, Envelope
 from protocol.faults import Injector
 from protocol.frames import ENDS
@@ -29,6 +31,7 @@ PROBE_AFTER_S = 2.0
 # `run` returns after this many agent steps, so that its caller stays responsive.
 STEPS_PER_RUN = 4096
 UNTIMED = -math.inf
+_WITH_COUNTS = (Samples, Final)
 
 
 class _Port:
@@ -56,6 +59,7 @@ class Host:
     def __init__(self, spec: HostSpec, incarnation: int) -> None:
         self.spec = spec
         self.agents: dict[int, Agent] = {}
+        self._plugin_agents: dict[int, PluginAgent] = {}
         self.outgoing: list[tuple[int, bytes]] = []  # frames for buses on other hosts
         self.reports: list[Report] = []
         self.now_s = 0.0
@@ -101,7 +105,11 @@ class Host:
         bus_id, host = spec.bus_id, self.spec
         slowdowns = [slowdown for slowdown in host.slowdowns if slowdown.bus_id == bus_id]
         bias_kvar = total(lie.bias_kvar for lie in host.lies if lie.bus_id == bus_id)
-        agent = Agent(spec, slowdowns, bias_kvar)
+        if spec.rules.algorithm in ALGORITHMS:
+            agent = Agent(spec, slowdowns, bias_kvar)
+        else:
+            agent = self._plugin_agents[bus_id] = PluginAgent(spec, slowdowns, bias_kvar)
+            agent.encodes = host.faulty or not self._own_ids.issuperset(spec.neighbour_ids)
         # Injected faults are meant for single rounds, and the global barrier needs each in turn.
         agent.net.pairs_swaps = not (host.faulty or slowdowns or spec.rules.global_barrier)
         self.agents[bus_id], self._ports[bus_id] = agent, {}
@@ -118,6 +126,7 @@ class Host:
     def remove(self, bus_id: int) -> None:
         """Crash an agent. Frames that it has already sent still arrive, and still count."""
         agent = self.agents.pop(bus_id)
+        self._plugin_agents.pop(bus_id, None)
         agent.close()
         agent.net.messages -= len(agent.net.outbox)
         agent.net.outbox.clear()
@@ -276,6 +285,11 @@ class Host:
                     self._transmit(port, link.probe(self.now_s))
                 if needed or link.deadline_s < math.inf:
                     self._start_watching()
+        for agent in self._plugin_agents.values():
+            if agent.solving:
+                agent.watch()
+                self._collect_reports(agent)
+                self._start_watching()
 
     def _patience_s(self, link: Link) -> float:
         """Under faults, first contact is urgent: it measures the delay, and tells of a restart."""
@@ -291,7 +305,7 @@ class Host:
 
     def _collect_reports(self, agent: Agent) -> None:
         for report in agent.reports:
-            if not isinstance(report, Arrived) and (self._ports[agent.bus_id] or self._rejected):
+            if (self._ports[agent.bus_id] or self._rejected) and isinstance(report, _WITH_COUNTS):
                 # A frame that cannot be read has no owner, so the next agent to report takes it.
                 agent.net.rejected += self._rejected
                 self._rejected = 0

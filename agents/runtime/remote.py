@@ -10,9 +10,10 @@ from agents.algorithms import AlgorithmError
 from agents.runtime.agent import Agent
 from agents.runtime.control import LAST_WORDS_MS, ControlChannel
 from agents.runtime.host import Host
+from agents.runtime.plugin_agent import PluginAgent
 from agents.runtime.worker import Worker
 from protocol.codec import MalformedError, Message
-from protocol.control import Arrived, Begin, Final, Release, Report, Samples, Status
+from protocol.control import NEIGHBOUR, Arrived, Begin, Release, Report, Samples, Status
 from protocol.membership import HEARTBEAT_S, MIN_PATIENCE_S, Alive, Exit, Heartbeat, Left, Refused
 from protocol.transport import sockets
 from protocol.transport.addresses import ALL_IPV4, Address, parse_address
@@ -130,6 +131,10 @@ def _work(
 
 def _ending_of(agent: Agent, ending: Ending) -> Ending:
     bus = agent.algorithm.bus
+    if isinstance(agent, PluginAgent) and (mistake := agent.mistake):
+        text = mistake.text.replace(NEIGHBOUR, "a neighbour")
+        trouble = f"the algorithm failed at bus {bus.name!r} in round {mistake.round:,}: {text}"
+        return ending._replace(bus=bus.name, trouble=trouble)
     if final := agent.final:
         ended = Ending(bus.name, final.status, final.q_kvar, final.rounds, ending.alone)
         shares = zip(bus.phases.inverters if bus.phases else (), final.shares, strict=False)
@@ -151,7 +156,7 @@ class _RemoteChannel(ControlChannel):
         self._dialler = Dialler(self.socket, secret_key, "The coordinator", call.warn)
         life = random.SystemRandom().randrange(1, 2**62)
         self._beat = Heartbeat(life, os.getpid(), mailboxes.address, False, name=call.replica_name)
-        self._latest: dict[tuple[type, int], Arrived | Final] = {}
+        self._latest: dict[tuple[type, int], Report] = {}
         self._contact: Contact | None = None
         self._clock = ListeningClock()
         self._heard_at_s = self._invited_at_s = self._beat_at_s = 0.0

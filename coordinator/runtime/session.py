@@ -17,15 +17,29 @@ from coordinator.results.trace import Trace
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from coordinator.runtime.engines.process import ProcessEngine
 from coordinator.runtime.engines.sim import SimEngine
-from coordinator.runtime.specs import host_specs, share_out
+from coordinator.runtime.mistakes import Mistakes
+from coordinator.runtime.specs import host_specs, peer_timeout_s, share_out
 from coordinator.runtime.traffic import Traffic
-from protocol.control import Arrived, Begin, Final, Halt, Handover, Release, Samples, Status
+from protocol.control import (
+    Arrived,
+    Begin,
+    Final,
+    Halt,
+    Handover,
+    Mistake,
+    Release,
+    Samples,
+    Status,
+    WaitState,
+)
 from protocol.local import NO_PARENT, BusData
 from protocol.three_phase import Shares
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 # How long halted agents have to report, in real time.
 HALT_WAIT_S = 3.0
+# After a mistake in a user's algorithm, the time that buses have to report an earlier one.
+MISTAKE_WAIT_S = 0.5
 # Trees end on their own, and the run takes the first of these that any of them has.
 _WORST_FIRST = (
     Status.AGENT_LOST,
@@ -108,6 +122,7 @@ class Session:
         self.traffic = Traffic()
         self._plan, self._crashes = problem.faults, list(problem.faults.crashes)
         self._global_barrier = problem.settings.barrier == "global"
+        self._peer_timeout_s = peer_timeout_s(problem)
         self._most_rounds = 0
         self._step = -1
         self._measurements: Sequence[BusData] | None = None
@@ -125,6 +140,7 @@ class Session:
             if (parent_id := feeder.parent_ids[bus_id]) != NO_PARENT:
                 self._tree_of[bus_id] = self._tree_of[parent_id]
             self._trees.setdefault(self._tree_of[bus_id], []).append(bus_id)
+        self._mistakes = Mistakes(problem, self._tree_of)
 
     def __enter__(self) -> Self:
         return self
@@ -146,23 +162,28 @@ class Session:
     def solve(
         self, measurements: Sequence[BusData] | None = None, budget_s: float = math.inf
     ) -> Solve:
-        """Run one step. Past its budget it ends as `interrupted`."""
+        """Run one step. Past its budget it ends as `interrupted`. Raises FaultyAlgorithmError."""
         self.wait_for_agents()
         self._step += 1
         self._measurements = measurements or self._measurements
         self._loss = self._loss if self._gone else None
         self.finals, self.trace = {}, Trace(len(self.feeder))
         self._arrivals.clear()
+        self._mistakes.begin_step()
         began_s, really_began_s = self.engine.now_s, time.monotonic()
         self._begin(range(len(self.feeder)))
-        while not self._loss and not self._all_ended():
+        while not (self._loss or self._all_ended() or self._mistakes.any()):
             if self._interrupted() or self.engine.now_s >= began_s + budget_s:
                 break
             self._poll(began_s + budget_s)
         elapsed_s = self.engine.now_s - began_s
+        if self._mistakes.any():
+            self._hear_other_mistakes()
         cut_short = bool(self._loss) or not self._all_ended()
         if cut_short and self.started:
             self._halt()
+        if self._mistakes.any():
+            raise self._mistakes.error()
         solve = self._outcome(elapsed_s, cut_short)
         self.solve_s += time.monotonic() - really_began_s
         self._most_rounds = max(self._most_rounds, solve.rounds)
@@ -196,6 +217,13 @@ class Session:
             self._handle(event)
         self._on_poll(self)
 
+    def _hear_other_mistakes(self) -> None:
+        until_s, deadline_s = self.engine.now_s + MISTAKE_WAIT_S, time.monotonic() + MISTAKE_WAIT_S
+        while (
+            not self._all_ended() and self.engine.now_s < until_s and time.monotonic() < deadline_s
+        ):
+            self._poll(until_s)
+
     def _crash(self, crash: PlannedCrash) -> None:
         self._crashes.remove(crash)
         self.engine.crash(crash.bus_id, crash.down_s)
@@ -216,10 +244,14 @@ class Session:
             case Gone(bus_ids, cause):
                 self._gone.update(bus_ids)
                 self._loss = self._loss or Loss(bus_ids[0], cause)
+            case Mistake():
+                self._mistakes.add(event)  # of any step, since it may come after its halt
             case _ if event.step != self._step:
                 pass
             case Samples():
                 self.trace.add(event)
+            case WaitState():
+                self._mistakes.add(event)
             case Arrived():
                 self._on_arrival(event)
             case Final():
@@ -249,7 +281,10 @@ class Session:
         if final.lost_id not in ids or final.witness_id not in ids:
             return None
         witness = self.feeder.buses[final.witness_id].name
-        cause = f"no message from it reached its neighbour {witness!r} within the peer timeout"
+        cause = (
+            f"no message from it reached its neighbour {witness!r} within the peer timeout of "
+            f"{self._peer_timeout_s:g} s, which --peer-timeout raises for lossy or slow links"
+        )
         return Loss(final.lost_id, cause)
 
     def _halt(self) -> None:

@@ -29,6 +29,11 @@ def share_out(feeder: Feeder, workers: int | None) -> list[list[int]]:
     return [walk[len(walk) * i // workers : len(walk) * (i + 1) // workers] for i in range(workers)]
 
 
+def peer_timeout_s(problem: Problem) -> float:
+    usual_s = max(DEFAULT_PEER_TIMEOUT_S, TIMEOUT_DELAYS * problem.faults.longest_delay_s)
+    return problem.settings.peer_timeout_s or usual_s
+
+
 def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSpec]:
     """One spec per group of buses, with nothing in it of any other bus but neighbours' ids."""
     settings, faults = problem.settings, problem.faults
@@ -36,8 +41,7 @@ def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSp
     shared = HostSpec(
         run_id=secrets.randbits(32),
         agents=(),
-        peer_timeout_s=settings.peer_timeout_s
-        or max(DEFAULT_PEER_TIMEOUT_S, TIMEOUT_DELAYS * faults.longest_delay_s),
+        peer_timeout_s=peer_timeout_s(problem),
         seed=settings.seed,
         faulty=bool(faults.links or faults.crashes),
     )

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from coordinator.results import exit_codes
-from scenarios.errors import InputError, VoltageCollapseError
+from scenarios.errors import FaultyAlgorithmError, InputError, VoltageCollapseError
 
 # Each command's module in this package, and its line in `--help`, which then imports none of them.
 COMMANDS = {
@@ -55,12 +55,12 @@ class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         try:
             return super().invoke(context)
+        except (FaultyAlgorithmError, VoltageCollapseError) as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(exit_codes.FAILED)
         except InputError as error:
             click.echo(f"Error: {error}", err=True)
             sys.exit(exit_codes.BAD_INPUT)
-        except VoltageCollapseError as error:
-            click.echo(f"Error: {error}", err=True)
-            sys.exit(exit_codes.FAILED)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             sys.exit(exit_codes.INTERRUPTED)

@@ -14,7 +14,7 @@ from coordinator.experiments.study.axes import DEFAULT_AXIS, FIXED_OPTIONS
 from coordinator.experiments.study.grid import StudySettings, plan_study
 from coordinator.results import exit_codes
 from coordinator.runtime.interrupts import deferred_interrupts
-from scenarios.errors import InputError
+from scenarios.errors import FaultyAlgorithmError, InputError
 from varmesh.cli.flags import GroupedCommand, settings_flags
 
 
@@ -67,11 +67,12 @@ def study(source: str, vary: tuple[str, ...], dask: str | None, out: Path, **opt
         try:
             with bar:
                 result = carry_out(plan, workers, out, interrupted, advance)
-        except InputError:
-            raise
-        except Exception as error:  # a lost worker, or whatever a user's algorithm raises
-            where = " ".join(getattr(error, "__notes__", ()))
-            click.echo(f"Error: {type(error).__name__}: {error} {where}".rstrip(), err=True)
+        except Exception as error:  # such as a lost worker
+            is_algorithms = isinstance(error, FaultyAlgorithmError)
+            if isinstance(error, InputError) and not is_algorithms:
+                raise
+            cause = str(error) if is_algorithms else f"{type(error).__name__}: {error}"
+            click.echo(" ".join(["Error:", cause, *getattr(error, "__notes__", ())]), err=True)
             if ended := int(bar.tasks[0].completed):
                 click.echo(f"{ended} of the runs had ended; see {out}", err=True)
             sys.exit(exit_codes.FAILED)

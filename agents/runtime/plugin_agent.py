@@ -1,0 +1,293 @@
+"""The agent of a user's algorithm, which turns that algorithm's mistakes into reports.
+
+It looks at every setpoint and every message, so varmesh's own algorithms run without it. What one
+bus can see is a `Mistake`. A deadlock takes two, so a bus that is at rest reports its `WaitState`,
+and the coordinator compares them.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from agents.algorithm import Algorithm, IterativeAlgorithm, MistakeError
+from agents.algorithms.baselines import NoControl
+from agents.model.neighbourhood import Channel
+from agents.runtime.agent import MAX_QUEUED_ENVELOPES, Agent
+from agents.runtime.diagnosis import check_travels, describe_error, nan_field, place_of_wait
+from agents.stopping import Solver
+from protocol.codec import Message, Pair, is_users
+from protocol.control import NEIGHBOUR, Command, Mistake, Status, WaitState
+from protocol.envelope import Abort, Envelope, Restart
+from protocol.faults import Slowdown
+from protocol.link import WINDOW
+from protocol.local import AgentSpec
+
+# An algorithm that can end as `diverged` has this many rounds, and a quarter more, to notice a NaN.
+ROUNDS_TO_NOTICE = 20
+# So many messages to one neighbour within one round mean a loop that never ends its round. Only an
+# `IterativeAlgorithm` has to count rounds, so any other may go on for as long as `--max-rounds`.
+MAX_MESSAGES_PER_ROUND = 5000
+
+Addressed = tuple[int, Envelope]
+
+
+class _CheckedOutbox(list[Addressed]):
+    def __init__(self, check: Callable[[int, Envelope], None]) -> None:
+        super().__init__()
+        self._check = check
+
+    def append(self, addressed: Addressed) -> None:
+        self._check(*addressed)
+        super().append(addressed)
+
+
+class PluginAgent(Agent):
+    def __init__(
+        self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
+    ) -> None:
+        self.mistake: Mistake | None = None
+        self.encodes = False  # set by the host if the messages travel as bytes
+        self._failed_start: BaseException | None = None
+        # The first NaN or infinity, which is a mistake unless the solve soon ends as `diverged`.
+        self._not_finite: Mistake | None = None
+        # Reliable envelopes, by step, attempt and neighbour.
+        self._sent: Counter[tuple[int, int, int]] = Counter()
+        self._received: Counter[tuple[int, int, int]] = Counter()
+        self._sent_in_round: Counter[int] = Counter()
+        self._counted_round = 0
+        self._discarded: dict[int, str] = {}  # why a neighbour's message was, in this solve
+        self._has_moved, self._has_reported = True, False
+        super().__init__(spec, slowdowns, bias_kvar)
+        self.net.outbox = _CheckedOutbox(self._check_envelope)
+        self.net.on_other_kind = self._on_other_kind
+        kind = type(self.algorithm)
+        self._may_diverge, self._message_limit = True, MAX_MESSAGES_PER_ROUND
+        if issubclass(kind, IterativeAlgorithm):
+            self._may_diverge = kind.has_diverged is not IterativeAlgorithm.has_diverged
+        else:
+            self._message_limit = max(self._message_limit, spec.rules.max_rounds)
+
+    @property
+    def q_kvar(self) -> float:
+        return float(super().q_kvar)  # numpy's narrower floats cannot travel
+
+    @property
+    def curtailed_kw(self) -> float:
+        return float(super().curtailed_kw)
+
+    def obey(self, command: Command) -> None:
+        super().obey(command)
+        if self._failed_start and not self.mistake:
+            self._fail(self._failed_start)
+
+    def deliver(self, sender_id: int, envelope: Envelope) -> bool:
+        net = self.net
+        if envelope.attempt == net.attempt and _is_queued(envelope):
+            self._received[envelope.step, envelope.attempt, sender_id] += 1
+            if len(net.by_id[sender_id].queue) >= MAX_QUEUED_ENVELOPES:
+                self._discarded[sender_id] = f"what came beyond {MAX_QUEUED_ENVELOPES} unread ones"
+        return super().deliver(sender_id, envelope)
+
+    def advance(self, now_s: float) -> None:
+        net, self._has_moved = self.net, True
+        try:
+            super().advance(now_s)
+            if self.solving and not (
+                net.awaited or net.held_at_barrier or net.wake_at_s < math.inf
+            ):
+                raise MistakeError(
+                    f"it awaits{place_of_wait(self._solve)} something that is not a call of "
+                    "`self.net`; an agent has no event loop"
+                )
+            if self.encodes and len(net.outbox) > WINDOW:
+                self._check_burst()
+        except (Exception, SystemExit) as error:
+            self._fail(error)
+
+    def watch(self) -> None:
+        """Called now and then. Reports what the bus waits for, if it has not moved in between."""
+        if self._has_moved:
+            self._has_moved = self._has_reported = False
+        elif not self._has_reported:
+            self._has_reported = True
+            self._report_wait()
+
+    def close(self) -> None:
+        with suppress(Exception):  # from a `finally` of the user's
+            if self._solve is not None:
+                self._solve.close()
+        self._solve = None
+        super().close()
+
+    def _new_algorithm(self, kind: type[Algorithm], spec: AgentSpec) -> Algorithm:
+        try:
+            algorithm = super()._new_algorithm(kind, spec)
+            if not hasattr(algorithm, "net"):
+                raise MistakeError("its `__init__` must call `super().__init__`")
+        except (Exception, SystemExit) as error:
+            self._failed_start = error  # reported once the coordinator listens
+            return super()._new_algorithm(NoControl, spec)
+        return algorithm
+
+    def _start_solve(self) -> None:
+        now = self.net.step, self.net.attempt
+        for counts in self._sent, self._received:
+            for key in [key for key in counts if key[:2] < now]:
+                del counts[key]
+        self._sent_in_round.clear()
+        self._discarded.clear()
+        super()._start_solve()
+
+    def _on_round(self) -> None:
+        rounds = self.net.attempt_rounds
+        self._check_setpoints(rounds)
+        if (first := self._not_finite) and rounds >= 1.25 * first.round + ROUNDS_TO_NOTICE:
+            raise MistakeError(first.text)
+        super()._on_round()
+        self.net.quiet_until_round = 0
+
+    def _sample(self) -> None:
+        residuals: Any = self._solver.in_charge.residuals()
+        if not (_are_floats(residuals) and len(residuals) == 2):
+            raise MistakeError(f"`residuals` must return two floats, not {residuals!r:.60}")
+        super()._sample()
+
+    def _finish(self, status: Status, cause: Abort | None = None) -> None:
+        try:
+            if self._halted:
+                self._report_wait()
+            else:
+                self._check_end(status)
+            if self._not_finite and status != Status.DIVERGED:
+                raise MistakeError(self._not_finite.text)
+            self._not_finite = None
+            if not _are_floats(memory := self.algorithm.remember()):
+                raise MistakeError(f"`remember` must return a tuple of floats, not {memory!r:.60}")
+            if not self._halted:
+                self.reports.append(self._wait_state()._replace(ended=status.value))
+            super()._finish(status, cause)
+        except (Exception, SystemExit) as error:
+            self._fail(error)
+
+    def _check_end(self, status: object) -> None:
+        if not isinstance(status, Status):
+            raise MistakeError(
+                "`solve` must return a Status, such as Status.CONVERGED, and it returned "
+                f"{status!r:.60}"
+            )
+        if status != Status.DIVERGED:
+            self._check_setpoints(max(self.net.attempt_rounds, 1))
+
+    def _check_setpoints(self, round_number: int) -> None:
+        algorithm = self.algorithm
+        values = ("q_kvar", algorithm.setpoint_kvar), ("curtailed_kw", algorithm.curtailed_kw)
+        for name, value in values:
+            try:
+                if math.isfinite(value):
+                    continue
+            except (TypeError, OverflowError):
+                text = f"its setpoint `{name}` is {value!r:.60}, which is not a number"
+                raise MistakeError(text, round_number) from None
+            what = "infinite" if value == value else "NaN, not a number"
+            self._note_not_finite(f"its setpoint `{name}` is {what}", round_number)
+
+    def _note_not_finite(self, text: str, round_number: int, to_id: int | None = None) -> None:
+        self._not_finite = self._not_finite or self._mistake(text, round_number, to_id)
+        if not self._may_diverge:
+            raise MistakeError(text)
+
+    def _check_envelope(self, to_id: int, envelope: Envelope) -> None:
+        sent: Any = envelope.message
+        rounds = self.net.attempt_rounds
+        for message in (sent.first, sent.second) if type(sent) is Pair else (sent,):
+            if not is_users(type(message)):
+                continue
+            if field := nan_field(message):
+                text = f"it sent NaN, not a number, to {NEIGHBOUR} in {field}"
+                self._note_not_finite(text, rounds + 1, to_id)
+            if self.encodes:
+                check_travels(message)
+            if rounds != self._counted_round:
+                self._counted_round = rounds
+                self._sent_in_round.clear()
+            self._sent_in_round[to_id] += 1
+            if self._sent_in_round[to_id] > self._message_limit:
+                raise MistakeError(
+                    f"it has sent {NEIGHBOUR} {self._message_limit:,} messages without ending a "
+                    "round; each round needs `await self.net.end_round()`",
+                    neighbour_id=to_id,
+                )
+        if _is_queued(envelope):
+            self._sent[envelope.step, envelope.attempt, to_id] += 1
+
+    def _check_burst(self) -> None:
+        counts = Counter(to_id for to_id, envelope in self.net.outbox if envelope.reliable)
+        for to_id, count in counts.items():
+            if count > WINDOW:
+                raise MistakeError(
+                    f"it sent {NEIGHBOUR} {count:,} messages without waiting for any, and a link "
+                    f"holds {WINDOW}",
+                    neighbour_id=to_id,
+                )
+
+    def _on_other_kind(self, channel: Channel, kind: type, message: Message) -> None:
+        expected, found = getattr(kind, "__name__", repr(kind)), type(message).__name__
+        if not is_users(kind):
+            # A stopping test passes over what the algorithm has left unread.
+            self._discarded[channel.bus_id] = f"an unread {found}"
+            return
+        if not isinstance(kind, type):
+            raise MistakeError(f"`receive` takes the class of a message, not {kind!r:.60}")
+        text = f"it waited for {expected} from {NEIGHBOUR}, which sent {found}"
+        if not is_users(type(message)):
+            text += " of the stopping test: every bus must end the same rounds"
+        raise MistakeError(text, neighbour_id=channel.bus_id)
+
+    def _wait_state(self) -> WaitState:
+        net = self.net
+        sent = tuple((i, self._sent[net.step, net.attempt, i]) for i in net.by_id)
+        return WaitState(self.bus_id, net.step, net.attempt, net.attempt_rounds, sent)
+
+    def _report_wait(self) -> None:
+        net, channel = self.net, self.net.awaited
+        if net.held_at_barrier and self._global_barrier:
+            self.reports.append(self._wait_state()._replace(at_barrier=True))
+        elif channel and all(step != net.step for step, _, _ in channel.queue):
+            state = self._wait_state()._replace(
+                awaited_id=channel.bus_id,
+                received=self._received[net.step, net.attempt, channel.bus_id],
+                kind=getattr(net.awaited_kind, "__name__", repr(net.awaited_kind)),
+                place=place_of_wait(self._solve),
+                discarded=self._discarded.get(channel.bus_id, ""),
+            )
+            self.reports.append(state)
+
+    def _mistake(self, text: str, round_number: int | None, neighbour_id: int | None) -> Mistake:
+        net = self.net
+        round_number = net.attempt_rounds + 1 if round_number is None else round_number
+        return Mistake(self.bus_id, net.step, round_number, net.hops, text, neighbour_id)
+
+    def _fail(self, error: BaseException) -> None:
+        """Report the first mistake, and end without running any more of the user's code."""
+        if isinstance(error, MistakeError):
+            found = self._mistake(str(error), error.round_number, error.neighbour_id)
+        else:
+            found = self._mistake(describe_error(error, self.algorithm), None, None)
+        self.mistake = self.mistake or self._not_finite or found
+        self.reports.append(self.mistake)
+        self.close()
+        if not self._halted:
+            self.net.outbox.clear()
+        self.algorithm = NoControl(self._bus, self.algorithm.rules, self.net, ())
+        self._solver, self._halted = Solver(self.algorithm), True
+        super()._finish(Status.DIVERGED)
+
+
+def _is_queued(envelope: Envelope) -> bool:
+    return envelope.reliable and type(envelope.message) not in (Restart, Abort)
+
+
+def _are_floats(values: Any) -> bool:
+    return isinstance(values, tuple | list) and all(isinstance(x, int | float) for x in values)
