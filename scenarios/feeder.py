@@ -26,6 +26,10 @@ DEFAULT_V_MAX_PU = 1.05
 TABLE_UNITS = "powers are in kW and kvar, impedances in ohms and v_nom_kv in kV"
 
 
+class _NotGiven(float):
+    """A default that counts as its number, and can yet be told from the same number given."""
+
+
 @dataclass(frozen=True, slots=True)
 class Bus:
     """One row of the feeder table. The fields are its columns, with `name` for `bus`.
@@ -53,7 +57,7 @@ class Bus:
     q_shunt_kvar: float = 0.0
     p_no_load_kw: float = 0.0
     v_weight_kw: float = 0.0
-    q_price_kw_per_kvar: float = 0.0
+    q_price_kw_per_kvar: float = _NotGiven(0.0)
     q_set_kvar: float = 0.0  # the inverter's setpoint as given, which `flow` uses
     q_min_kvar: float | None = None  # None: as far as the rating allows
     q_max_kvar: float | None = None
@@ -67,6 +71,11 @@ class Bus:
     @property
     def has_load(self) -> bool:
         return bool(self.p_load_kw or self.q_load_kvar or self.p_z_load_kw or self.q_z_load_kvar)
+
+    @property
+    def has_q_price(self) -> bool:
+        """Whether it was given a price, which may be 0. Otherwise the run's price applies."""
+        return not isinstance(self.q_price_kw_per_kvar, _NotGiven)
 
     @property
     def has_pv(self) -> bool:

@@ -37,6 +37,8 @@ class Problem:
     warm_start: Sequence[tuple[float, tuple[float, ...]]] | None = None
     # The fields of `Rules` that come from the options of `track`.
     track_rules: Mapping[str, Any] = field(default_factory=dict)
+    # Whether `unnarrowed` can meet the limits, so that only the choice keeps `feeder` from that.
+    is_feasible_unnarrowed: bool = False
 
     @cached_property
     def final_feeder(self) -> Feeder:
@@ -57,12 +59,17 @@ class Problem:
         }
 
 
-def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Feeder, Settings]:
-    """The feeder's own source, the feeder as given, and the options over a scenario's."""
+def given_options(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The feeder's own source, and the options that the user or their scenario has set."""
     given: dict[str, Any] = {}
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml":
         source, given = read_scenario(Path(source))
-    given |= accepted(Settings, with_adopted_algorithm(options), "options")
+    return source, given | accepted(Settings, with_adopted_algorithm(options), "options")
+
+
+def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Feeder, Settings]:
+    """The feeder's own source, the feeder as given, and the options over a scenario's."""
+    source, given = given_options(source, options)
     settings = settings_from(given)
     feeder = load_feeder(source, Reading(**{k: getattr(settings, k) for k in FEEDER_OPTIONS}))
     if feeder.three_phase:
@@ -117,7 +124,8 @@ def _refuse_balanced_options(feeder: Feeder, settings: Settings) -> None:
 
 
 def _with_defaults(bus: Bus, settings: Settings) -> Bus:
-    price = bus.q_price_kw_per_kvar or (settings.q_price if bus.s_inverter_kva else None)
+    takes_runs_price = bus.s_inverter_kva and not bus.has_q_price
+    price = settings.q_price if takes_runs_price else bus.q_price_kw_per_kvar
     return replace(
         bus,
         v_min_pu=bus.v_min_pu or settings.v_min_pu,

@@ -68,8 +68,7 @@ def table_content(feeder: Feeder, path: str | Path) -> str | bytes:
     header = [
         column
         for column in COLUMNS
-        if column in STANDARD_COLUMNS
-        or any(getattr(bus, column) != DEFAULTS[column] for bus in feeder.buses)
+        if column in STANDARD_COLUMNS or any(_is_given(bus, column) for bus in feeder.buses)
     ]
     rows = [[_cell(bus, column) for column in header] for bus in feeder.buses]
     if suffix == ".xlsx":
@@ -169,11 +168,18 @@ def looks(name: str) -> str:
     return whole[1] if whole else " ".join(unicodedata.normalize("NFC", name).split())
 
 
+def _is_given(bus: Bus, column: str) -> bool:
+    """Whether an empty cell would mean something else."""
+    if column == "q_price_kw_per_kvar":
+        return bus.has_q_price
+    return bool(getattr(bus, column) != DEFAULTS[column])
+
+
 def _cell(bus: Bus, column: str) -> str | float | None:
     if column in NAME_COLUMNS:
         return bus.name if column == "bus" else bus.parent
     value = getattr(bus, column)
-    if value == DEFAULTS[column] and (bus.parent is None or column not in STANDARD_COLUMNS):
+    if not _is_given(bus, column) and (bus.parent is None or column not in STANDARD_COLUMNS):
         return None
     if column == "rated_ends":
         return " / ".join(" ".join(repr(float(x)) for x in end) for end in value)

@@ -153,6 +153,8 @@ class Columns:
                 if name not in (*SERIES, "p_load_kw") and is_blank(
                     self.sheet, self.sheet.columns[name]
                 ):
+                    if name in ("q_min_kvar", "q_max_kvar"):
+                        self.meanings[name] = meaning  # a limit of 0 binds, in any unit
                     continue
                 unit = given.lower() if given else self._usual_unit(name, written)
                 if unit is None and name in ("s_max_kva", "ampacity", "length"):

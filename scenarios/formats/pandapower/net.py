@@ -188,7 +188,8 @@ def _ratings_kva(
     else:
         current_a = given(element, "in_ka" if table == "switch" else "max_i_ka", 1000.0)
         kva_per_kv = [math.sqrt(3.0) * (current_a or 0.0)] * 2
-    factor = (given(element, "df") or 1.0) * (given(element, "parallel") or 1.0)
+    factors = given(element, "df"), given(element, "parallel")
+    factor = math.prod(each for each in factors if each is not None)
     start, end = (
         factor * rating * bus.v_nom_kv if bus and factor * rating > 0.0 else None
         for rating, bus in zip(kva_per_kv, ends, strict=True)
