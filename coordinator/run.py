@@ -22,16 +22,19 @@ def execute(
     with Session(problem, start_engine(problem), interrupted, ProgressFeed(watchers)) as session:
         # The solvers take about as long to load as the agents' processes do to start.
         from coordinator.verify.reference import Reference
-        from coordinator.verify.selection import narrow_to_chosen
+        from coordinator.verify.selection import narrow_to_chosen, note_lack_of_choice
         from coordinator.verify.verdict import judge
 
         reference = Reference(problem.settings)
         reference.optimum(problem.final_feeder)
         solve = session.solve()
+    infeasibility = reference.explain(problem.final_feeder)
     if not all(final.chosen for final in solve.finals.values()):
         problem, reference = narrow_to_chosen(problem, reference, solve)
+        infeasibility = infeasibility or reference.explain(problem.final_feeder)
+    problem = note_lack_of_choice(problem, solve)
     step = reference.assess(problem.final_feeder, solve)
     virtual_s = solve.elapsed_s if session.engine.virtual else None
     seconds = Seconds(session.startup_s, session.solve_s, virtual_s)
-    result = judge(problem, step, reference.explain(problem.final_feeder), session, seconds)
+    result = judge(problem, step, infeasibility, session, seconds)
     return Run(problem, step.optimum, result, session.trace)

@@ -1,6 +1,8 @@
 """Errors that a user can mend, and that therefore never show a traceback."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 MAX_PROBLEMS_SHOWN = 30
 
@@ -21,6 +23,25 @@ class InputError(ValueError):
 
 class FaultyAlgorithmError(InputError):
     """A mistake in a user's algorithm has ended the run. The message says where."""
+
+    # What the user's own code raised, if it did so in this process.
+    raised: Exception | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args, {"__notes__": getattr(self, "__notes__", [])}
+
+
+@contextmanager
+def users_own_exceptions() -> Iterator[None]:
+    """For the Python API, which raises what a user's algorithm raised, with its traceback."""
+    try:
+        yield
+    except FaultyAlgorithmError as error:
+        if error.raised is None:
+            raise
+        for note in (str(error), *getattr(error, "__notes__", ())):
+            error.raised.add_note(note)
+        raise error.raised from error.raised.__cause__
 
 
 class VoltageCollapseError(ArithmeticError):

@@ -14,7 +14,7 @@ from coordinator.results.result import Result
 from coordinator.results.track import TrackResult, TrackWatcher
 from coordinator.runtime.interrupts import deferred_interrupts
 from coordinator.runtime.progress import Progress
-from scenarios.errors import InputError
+from scenarios.errors import InputError, users_own_exceptions
 from scenarios.feeder import Feeder
 from scenarios.powerflow import exact_flow
 from scenarios.three_phase.feeder import ThreePhaseFeeder
@@ -70,5 +70,5 @@ def track(
 
 
 def _carry_out(job: Job[Any, Any, R], on_progress: Callable[[Any], None] | None) -> R:
-    with deferred_interrupts() as interrupted:
+    with users_own_exceptions(), deferred_interrupts() as interrupted:
         return job.carry_out(interrupted, nullcontext(on_progress))

@@ -14,7 +14,7 @@ from coordinator.experiments.study.measure import Measurement
 from coordinator.experiments.study.result import StudyResult, gather
 from coordinator.experiments.study.runner import measure_runs, process_pool
 from coordinator.runtime.interrupts import deferred_interrupts
-from scenarios.errors import InputError
+from scenarios.errors import InputError, users_own_exceptions
 
 
 def study(
@@ -46,7 +46,7 @@ def study(
         raise InputError("give jobs or an executor, not both")
     plan = plan_study(source, vary, own, options)
     workers = local_workers(plan, own.jobs) if own.jobs else nullcontext(executor)
-    with deferred_interrupts() as interrupted:
+    with users_own_exceptions(), deferred_interrupts() as interrupted:
         return carry_out(plan, workers, out, interrupted, on_progress or (lambda *_: None))
 
 

@@ -54,7 +54,7 @@ def check_travels(message: Message) -> None:
 
 def describe_error(error: BaseException, algorithm: Algorithm) -> str:
     """An exception, with the line of the user's that led to it."""
-    place = _last_place(traceback.walk_tb(error.__traceback__))
+    place = place_of_error(error)
     if isinstance(error, TypeError) and not place:
         for name in _AWAITED_METHODS:
             if hasattr(algorithm, name) and not inspect.iscoroutinefunction(
@@ -62,6 +62,11 @@ def describe_error(error: BaseException, algorithm: Algorithm) -> str:
             ):
                 return f"`{name}` must be written as `async def {name}`, with no `yield`"
     return f"it raised {type(error).__name__}{place}: {error!s:.300}".removesuffix(": ")
+
+
+def place_of_error(error: BaseException) -> str:
+    """The last line of the user's in a traceback, as ` at FILE:LINE`; empty if there is none."""
+    return _last_place(traceback.walk_tb(error.__traceback__))
 
 
 def place_of_wait(coroutine: Any) -> str:

@@ -9,13 +9,19 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from agents.algorithm import Algorithm, IterativeAlgorithm, MistakeError
 from agents.algorithms.baselines import NoControl
 from agents.model.neighbourhood import Channel
 from agents.runtime.agent import MAX_QUEUED_ENVELOPES, Agent
-from agents.runtime.diagnosis import check_travels, describe_error, nan_field, place_of_wait
+from agents.runtime.diagnosis import (
+    check_travels,
+    describe_error,
+    nan_field,
+    place_of_error,
+    place_of_wait,
+)
 from agents.stopping import Solver
 from protocol.codec import Message, Pair, is_users
 from protocol.control import NEIGHBOUR, Command, Mistake, Status, WaitState
@@ -48,6 +54,7 @@ class PluginAgent(Agent):
         self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
     ) -> None:
         self.mistake: Mistake | None = None
+        self.raised: Exception | None = None  # if the mistake is an exception in the user's code
         self.encodes = False  # set by the host if the messages travel as bytes
         self._failed_start: BaseException | None = None
         # The first NaN or infinity, which is a mistake unless the solve soon ends as `diverged`.
@@ -276,6 +283,9 @@ class PluginAgent(Agent):
         else:
             found = self._mistake(describe_error(error, self.algorithm), None, None)
         self.mistake = self.mistake or self._not_finite or found
+        is_exception = isinstance(error, Exception) and not isinstance(error, MistakeError)
+        if self.mistake is found and is_exception and place_of_error(error):
+            self.raised = cast(Exception, error)
         self.reports.append(self.mistake)
         self.close()
         if not self._halted:

@@ -66,7 +66,9 @@ class Selection:
         try:
             status = await self._solve_with(True)
             able = await tree_sum(self._net, bus().headroom_kvar > 0)
-            if status != Status.CONVERGED or able <= self._limit:
+            # With soft limits the setpoints of an infeasible solve are applied too.
+            softened = status == Status.INFEASIBLE and self._solver.algorithm.rules.soft_limits
+            if not (status == Status.CONVERGED or softened) or able <= self._limit:
                 return status
             chosen = await self._outlasts_fees(able)
             return await self._solve_with(await self._survives_swaps(chosen))

@@ -1,6 +1,7 @@
 """The progress line and the summary."""
 
 import shlex
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from types import TracebackType
@@ -22,7 +23,9 @@ from scenarios.errors import counted
 
 # In a log, a line this often; on a terminal the line is redrawn.
 LOG_INTERVAL_S = 5.0
-SLOW_ROUNDS, SLOW_S = 1000, 20.0
+# ADMM is slow after this many rounds, or after fewer that take long. A few hundred are usual.
+SLOW_ROUNDS, USUAL_ROUNDS, SLOW_S = 1000, 400, 20.0
+AT_STOPPING_TEST = "the stopping test is at work"
 SETPOINTS_SHOWN = 4
 CONTROLLER_NAMES = {
     NONE: "no control",
@@ -66,8 +69,8 @@ class ProgressLine:
         if not progress.started:
             self._startup_s = progress.elapsed_s
         solving_s = progress.elapsed_s - self._startup_s
-        slow = progress.round > SLOW_ROUNDS or (progress.round and solving_s > SLOW_S)
-        if self._may_suggest_sweep and slow:
+        slow_rounds = USUAL_ROUNDS if solving_s > SLOW_S else SLOW_ROUNDS
+        if self._may_suggest_sweep and progress.round > slow_rounds:
             self._may_suggest_sweep = False
             self._console.print("ADMM is slow here; --algorithm sweep needs tens of round trips.")
 
@@ -78,8 +81,15 @@ class ProgressLine:
         state = "voltage collapse"
         if flow:
             state = f"V {flow.v_min_pu:.4f} to {flow.v_max_pu:.4f} pu  loss {flow.loss_kw:.5g} kW"
-        residuals = f"{progress.primal_residual:.1e} {progress.dual_residual:.1e}"
-        return f"round {progress.round:,}  residuals {residuals}  {state}"
+        residuals = f"residuals {progress.primal_residual:.1e} {progress.dual_residual:.1e}"
+        doing = AT_STOPPING_TEST if progress.is_testing else residuals
+        return f"round {progress.round:,}  {doing}  {state}"
+
+
+def print_table(table: Table, screen: Console) -> None:
+    """At its full width, however narrow the screen: a number that is cut short is a wrong one."""
+    table.width = screen.measure(table, options=screen.options.update_width(sys.maxsize)).maximum
+    screen.print(table)
 
 
 def print_verdict(
@@ -96,7 +106,7 @@ def print_verdict(
 def print_summary(problem: Problem, result: Result, screen: Console) -> None:
     settings = problem.settings
     print_verdict(problem, result, screen)
-    screen.print(_comparison(result, settings.algorithm))
+    print_table(_comparison(result, settings.algorithm), screen)
     screen.print(LOCAL_POLICY, style="dim")
     for line in (
         *_curtailment(result, settings.curtail),

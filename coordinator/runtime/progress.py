@@ -30,6 +30,7 @@ class Progress:
     faults: FaultCounts = field(default_factory=FaultCounts)
     links: tuple[LinkResult, ...] = ()  # those with faults so far
     curtailed_kw: tuple[float, ...] = ()  # beside `q_kvar`
+    is_testing: bool = False  # the stopping test is at work, and no round ends meanwhile
 
 
 Watcher = Callable[[Progress], None]
@@ -73,4 +74,5 @@ def _snapshot(session: Session, elapsed_s: float) -> Progress:
         clock_s=session.engine.now_s if session.started else 0.0,
         faults=session.traffic.faults(session.engine.restarts),
         links=session.traffic.faulty_links(session.feeder),
+        is_testing=session.traffic.is_testing and len(finals) < len(session.feeder),
     )

@@ -183,7 +183,7 @@ class Session:
         if cut_short and self.started:
             self._halt()
         if self._mistakes.any():
-            raise self._mistakes.error()
+            raise self._mistakes.error(self.engine)
         solve = self._outcome(elapsed_s, cut_short)
         self.solve_s += time.monotonic() - really_began_s
         self._most_rounds = max(self._most_rounds, solve.rounds)

@@ -13,11 +13,15 @@ class Traffic:
     def __init__(self) -> None:
         self._latest: dict[int, Counts] = {}
         self._earlier_lives: list[tuple[int, Counts]] = []
+        self.is_testing = False  # the newest messages were all the stopping test's
 
     def note(self, bus_id: int, counts: Counts) -> None:
         # A remote agent repeats its last report, which newer counts may have overtaken.
-        if bus_id not in self._latest or sum(counts.messages) >= sum(self._latest[bus_id].messages):
+        before = self._latest[bus_id].messages if bus_id in self._latest else Counts().messages
+        if sum(counts.messages) >= sum(before):
             self._latest[bus_id] = counts
+            if grown := [phase for phase in Phase if counts.messages[phase] > before[phase]]:
+                self.is_testing = grown == [Phase.STOPPING]
 
     def note_restart(self, bus_id: int) -> None:
         if bus_id in self._latest:

@@ -61,7 +61,7 @@ def judge(
                 if isinstance(flow, ThreePhaseFlow)
                 else (*_warnings(problem, flow), *_overloads(problem, loadings))
             ),
-            *_clipped(problem, solve),
+            *clipped_setpoints(problem, solve),
             *session.idle_faults(),
         ),
         notes=(*feeder.notes, *([optimum.note] if optimum.note else [])),
@@ -139,7 +139,7 @@ def _verdict(
             return exit_codes.INTERRUPTED, "The setpoints are those at the interrupt."
         case Status.AGENT_LOST:
             return exit_codes.FAILED, describe_loss(problem.feeder, solve)
-        case Status.INFEASIBLE if problem.unnarrowed:
+        case Status.INFEASIBLE if problem.is_feasible_unnarrowed:
             return exit_codes.FAILED, (
                 "The inverters that were chosen cannot meet the limits, though all together can. "
                 "Another choice might; or raise --max-inverters."
@@ -182,8 +182,8 @@ def _describe_handover(algorithm: str, handover: Handover, finished: bool) -> st
     )
 
 
-def _clipped(problem: Problem, solve: Solve) -> Iterator[str]:
-    """For an algorithm that optimises, the check says so."""
+def clipped_setpoints(problem: Problem, solve: Solve) -> Iterator[str]:
+    """A warning if a fixed policy asked too much. If an algorithm optimises, the check says so."""
     pairs = zip(problem.feeder.buses, solve.q_kvar, solve.produced_kvar, strict=True)
     beyond = [bus.name for bus, q_kvar, asked_kvar in pairs if not abs(asked_kvar - q_kvar) < 1e-9]
     if beyond and not problem.settings.algorithm_class.optimises:
@@ -200,10 +200,17 @@ def describe_loss(feeder: Feeder, solve: Solve) -> str:
     )
 
 
+def missing_ratings(problem: Problem) -> Iterator[str]:
+    """A warning if `--hold-ratings` has no effect on a balanced feeder."""
+    feeder = problem.feeder
+    is_rated = feeder.three_phase or any(bus.s_max_kva for bus in feeder.buses)
+    if problem.settings.hold_ratings and not is_rated:
+        yield "--hold-ratings has nothing to hold: no line has a rating."
+
+
 def _overloads(problem: Problem, loadings: Sequence[float | None]) -> Iterator[str]:
     feeder, settings = problem.feeder, problem.settings
-    if settings.hold_ratings and not any(bus.s_max_kva for bus in feeder.buses):
-        yield "--hold-ratings has nothing to hold: no line has a rating."
+    yield from missing_ratings(problem)
     rated = zip(loadings, feeder.buses, strict=True)
     over = [(percent, bus) for percent, bus in rated if percent and percent > OVERLOADED_PERCENT]
     if not over:

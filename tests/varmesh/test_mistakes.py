@@ -20,6 +20,7 @@ pytestmark = pytest.mark.timeout(60)
 FEEDER = DATA / "inputs" / "three-buses.csv"
 LINE = r"at faulty_algorithms\.py:\d+"
 COMMON = {
+    "NoSuchNeighbour": f"bus '2' in round 5: it raised IndexError {LINE}",
     "Deadlock": f"bus '0' waits {LINE} for Ask from bus '1', which waits .* Ask from bus '0'",
     "WrongKind": "at bus '1' in round 1: it waited for Ask from bus '0', which sent Tell",
     "NotANumber": "at bus '0', the substation, in round 1: its setpoint `q_kvar` is NaN",
@@ -32,7 +33,6 @@ OTHERS = [
     ),
     (faulty.LeavesEarly, "for Ask from bus '2', which has ended as converged after 4 rounds"),
     (faulty.ExtraRound, "in round 12, bus '1' waits .* from bus '2', which has ended"),
-    (faulty.NoSuchNeighbour, f"bus '2' in round 5: it raised IndexError {LINE}"),
     (faulty.Exits, "bus '2' in round 5: it raised SystemExit"),
     (faulty.Sleeps, f"bus '2' in round 5: it awaits {LINE} something that is not"),
     (faulty.sets("q_kvar", -math.inf), "bus '2' in round 5: its setpoint `q_kvar` is infinite"),
@@ -53,9 +53,15 @@ NETWORKS = {"clean": {}, "slow": {"delay_ms": 20}, "lossy": {"drop": 0.3}}
 
 
 def error_of(algorithm, command=varmesh.run, **options):
-    with pytest.raises(varmesh.InputError) as caught:
+    with pytest.raises((varmesh.InputError, IndexError)) as caught:
         command(FEEDER, algorithm=algorithm, **{"engine": "sim", **options})
-    return str(caught.value)
+    return " ".join([str(caught.value), *getattr(caught.value, "__notes__", ())])
+
+
+def test_python_gets_the_users_own_exception_with_its_traceback():
+    with pytest.raises(IndexError, match="failed at bus '2' in round 5") as caught:
+        varmesh.run(FEEDER, algorithm=faulty.NoSuchNeighbour, engine="sim")
+    assert caught.traceback[-1].name == "slip"
 
 
 @pytest.mark.parametrize("network", NETWORKS)
@@ -82,6 +88,7 @@ def test_each_command_ends_with_that_one_message(tmp_path, name, command):
         ("Deadlock", {"delay_ms": 20, "drop": 0.2, "workers": 2}),
         ("WrongKind", {"delay_ms": 20}),
         ("NotANumber", {}),
+        ("NoSuchNeighbour", {"workers": 2}),
         ("NoStatus", {"workers": 1}),
     ],
 )

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
+from agents.algorithms import keep_algorithm, load_algorithm
 from coordinator.config.options import names_by_key
 from coordinator.config.settings import OPTIONS, OUTPUT_OPTIONS, Settings, with_adopted_algorithm
 from scenarios.errors import InputError
@@ -35,7 +36,7 @@ def read_axes(vary: Vary) -> dict[str, list[Any]]:
         if not 1 <= len(values) <= MAX_RUNS:
             raise InputError(f"{where}: {key} needs 1 to {MAX_RUNS:,} values")
         if name == "algorithm":
-            values = [with_adopted_algorithm({name: value})[name] for value in values]
+            values = _algorithm_names(values)
         try:
             checked = [_checked(name, value) for value in values]
         except ValueError as cause:
@@ -44,6 +45,28 @@ def read_axes(vary: Vary) -> dict[str, list[Any]]:
     if not axes:
         raise InputError('vary: name an option and its values, as {"drop": [0, 0.1]}')
     return axes
+
+
+def _algorithm_names(given: list[Any]) -> list[Any]:
+    """A name for each. Classes that share one, as from a factory, are told apart by #2, #3…"""
+
+    def adopted(value: Any) -> Any:
+        return with_adopted_algorithm({"algorithm": value})["algorithm"]
+
+    # Texts come first, since adopting a class replaces whatever had its name.
+    texts = [adopted(value) for value in given if isinstance(value, str)]
+    kinds = {name: load_algorithm(name) for name in texts}
+    names = []
+    for value in given:
+        name = first = adopted(value)
+        number = 1
+        while isinstance(value, type) and kinds.setdefault(name, value) is not value:
+            number += 1
+            name = f"{first}#{number}"
+        names.append(name)
+    for name, kind in kinds.items():
+        keep_algorithm(name, kind)
+    return names
 
 
 def _entries(vary: Vary) -> Iterator[tuple[str, str, list[Any]]]:

@@ -1,15 +1,16 @@
 """The runs of a study: every combination of some options' values, for some seeds."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from coordinator.config.options import accepted, flag_of, option
-from coordinator.config.problem import Problem, open_source, pose_problem
+from coordinator.config.problem import Problem, given_options, open_source, pose_problem
 from coordinator.config.settings import (
+    EXACT_SWEEP,
     FEEDER_OPTIONS,
     OPTIONS,
     Settings,
@@ -72,12 +73,15 @@ def plan_study(
     first = {name: values[0] for name, values in axes.items() if name in FEEDER_OPTIONS}
     feeder_source, _, base = open_source(source, given | first)
     changed = [name for name in base.changed() if name not in (*FIXED_OPTIONS, *axes)]
-    shared = {"algorithm": base.algorithm} | {name: getattr(base, name) for name in changed}
+    # A default that was asked for stands. Any other gives way to what a varied option selects.
+    asked = [name for name in given_options(source, given)[1] if name in EXACT_SWEEP]
+    shared = {name: getattr(base, name) for name in (*changed, *asked)}
     seeds = range(base.seed, base.seed + own.seeds)
 
     runs: list[PlannedRun] = []
     drawn: dict[str, list[Feeder]] = {}
     fault_plans: dict[str, Any] = {}
+    selected: dict[str, dict[str, None]] = {name: {} for name in EXACT_SWEEP if name not in axes}
     for values in product(*axes.values()):
         varied = dict(zip(axes, values, strict=True))
         chosen = shared | varied
@@ -87,6 +91,8 @@ def plan_study(
         problem, left_out = _pose_for(drawn[key][0], chosen, axes.get("algorithm", ()))
         if isinstance(problem.settings.faults, str):
             fault_plans[problem.settings.faults] = problem.faults.document
+        for name, met in selected.items():
+            met[getattr(problem.settings, name)] = None
         flags = ", ".join(flag_of(name, OPTIONS[name]) for name in left_out)
         taken = _portable(problem)
         runs += [
@@ -99,6 +105,7 @@ def plan_study(
     paths += [path for name in read for path in axes.get(name, [getattr(base, name)])]
     inputs = {str(path) for path in paths if isinstance(path, str | Path)}
     used = asdict(replace(base, polish_after=base.polish_after or "never"))
+    used |= {name: next(iter(met)) if len(met) == 1 else None for name, met in selected.items()}
     record = {
         "source": feeder_source,
         "vary": axes,
@@ -107,7 +114,7 @@ def plan_study(
         "options": {k: v for k, v in used.items() if k not in (*FIXED_OPTIONS, *axes)},
         "fault_plans": fault_plans,
     }
-    return StudyPlan(runs, record, tuple(_notes(base, redrawn)), inputs)
+    return StudyPlan(runs, record, tuple(_notes(base, redrawn, selected)), inputs)
 
 
 def _flag(name: str) -> str:
@@ -187,7 +194,13 @@ def _portable(problem: Problem) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in ("algorithm", *settings.changed())}
 
 
-def _notes(base: Settings, redrawn: bool) -> Iterator[str]:
+def _notes(base: Settings, redrawn: bool, selected: Mapping[str, Collection[str]]) -> Iterator[str]:
+    for name, met in selected.items():
+        if len(met) > 1:
+            yield (
+                f"The other options select the {name}, as they do in run, so the runs use "
+                f"{' and '.join(met)}. {_flag(name)} {EXACT_SWEEP[name]} holds it fixed."
+            )
     if redrawn:
         yield (
             "Each seed draws another feeder as well as other faults, so the spread mixes two "

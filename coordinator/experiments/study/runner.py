@@ -1,5 +1,6 @@
 """Spreading a study's runs over this process, several processes, or any executor."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
@@ -30,6 +31,7 @@ WAIT_SLICE_S = 0.2
 # Each holds a copy of its feeder on the executor's side.
 MAX_SUBMITTED = 1024
 DASK_CONNECT_S = 10
+DASK_VERSIONS_S = 3
 # Long enough for a cluster that starts workers on demand.
 DASK_WITHOUT_WORKERS_S = 120.0
 
@@ -96,9 +98,11 @@ def dask_executor(address: str) -> Iterator[Executor]:
     try:
         client = Client(address, timeout=DASK_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"{where}: cannot connect to a Dask scheduler: {error}") from None
+        cause = f"{error}. {_version_mismatch(address)}".strip()
+        raise InputError(f"{where}: cannot connect to a Dask scheduler: {cause}") from None
     with client:
         executor: Executor = client.get_executor(pure=False)
+        mismatch = _version_mismatch(address)  # now, since it may be what ends the workers
         ended, deserted = threading.Event(), threading.Event()
 
         def watch_workers() -> None:
@@ -118,9 +122,40 @@ def dask_executor(address: str) -> Iterator[Executor]:
             cause = "the scheduler was lost, or has cancelled the runs"
             if deserted.is_set():
                 cause = f"the scheduler has had no worker for {DASK_WITHOUT_WORKERS_S:g} s"
-            raise ConnectionError(f"{where}: {cause}") from None
+            raise ConnectionError(f"{where}: {cause}. {mismatch}".strip()) from None
+        except Exception as error:
+            if mismatch := mismatch or _version_mismatch(address):
+                error.add_note(mismatch)
+            raise
         finally:
             ended.set()
+
+
+def _version_mismatch(address: str) -> str:
+    """Names the versions if the cluster has others. It uses no `Client`, which they may break."""
+    from distributed.core import rpc
+    from distributed.versions import get_versions
+
+    found = {"here": get_versions()}
+
+    async def ask() -> None:
+        async with rpc(address, timeout=DASK_VERSIONS_S) as scheduler:
+            found["on the scheduler"] = await scheduler.versions()
+            workers = await scheduler.broadcast(msg={"op": "versions"})
+            found.update({f"on the worker {name}": each for name, each in workers.items()})
+
+    with suppress(Exception):  # another version may answer anything
+        asyncio.run(asyncio.wait_for(ask(), DASK_VERSIONS_S))
+    places: dict[str, str] = {}
+    for place, versions in found.items():
+        packages = versions.get("packages", {})
+        python = ".".join(str(packages.get("python")).split(".")[:2])
+        text = f"dask {packages.get('dask')}, distributed {packages.get('distributed')}"
+        places.setdefault(f"{text} and Python {python}", place)
+    if len(places) == 1:
+        return ""
+    listed = "; ".join(f"{text} {place}" for text, place in places.items())
+    return f"The versions differ: {listed}. Install the same everywhere."
 
 
 @contextmanager

@@ -33,9 +33,12 @@ from coordinator.results.track import (
 )
 from coordinator.runtime.session import Loss, Session, Solve, open_engine
 from coordinator.verify.reference import Reference
+from coordinator.verify.three_phase.warnings import binding_default_rating
+from coordinator.verify.verdict import clipped_setpoints, missing_ratings
 from protocol.control import Status
 from protocol.sums import total
 from scenarios.feeder import Feeder
+from scenarios.three_phase.powerflow import ThreePhaseFlow
 
 LATE = "late"
 # Agents that find a step infeasible have decided too: on the setpoints that break the limits least.
@@ -86,6 +89,8 @@ class _Loop:
         self._curtailed_kw: Sequence[float] | None = None
         self._loss: Loss | None = None
         self._compare_s = 0.0
+        # Those of `run` that the ledger has no figures for, each from the first step that gives it.
+        self._rating_warnings, self._policy_warnings = [*missing_ratings(problem)], list[str]()
 
     def step(self, index: int) -> TrackProgress | None:
         """None if the step has no outcome, because of an interrupt or a failed start."""
@@ -106,6 +111,7 @@ class _Loop:
             return None
         step = self._judge(index, model, plant, flow_at(plant, *held), solve)
         step = replace(step, fallback_inverters=self._apply(plant, solve))
+        self._gather_warnings(plant, solve)
 
         setpoints = {**self._others.setpoints(plant), self._algorithm: self._applied_kvar}
         more, curtailed_kw = self._others.curtailing(plant) if solve.curtailed_kw else ({}, {})
@@ -140,12 +146,27 @@ class _Loop:
             self._applied_kvar = settled_kvar or solve.applied_kvar
         return count
 
+    def _gather_warnings(self, plant: Feeder, solve: Solve) -> None:
+        problem = self._task.problem
+        if not self._policy_warnings:
+            self._policy_warnings += clipped_setpoints(problem, solve)
+        if plant.three_phase and problem.settings.hold_ratings and not self._rating_warnings:
+            flow = flow_at(plant, self._applied_kvar, self._curtailed_kw)
+            if isinstance(flow, ThreePhaseFlow):
+                self._rating_warnings += binding_default_rating(flow)
+
     def result(self) -> TrackResult:
         session = self._session
         result = conclude(self._task, self._ledger, self._loss, self._interrupted())
         return replace(
             result,
-            warnings=(*result.warnings, *session.idle_faults(), *self._meters.idle_faults()),
+            warnings=(
+                *result.warnings,
+                *self._rating_warnings,
+                *self._policy_warnings,
+                *session.idle_faults(),
+                *self._meters.idle_faults(),
+            ),
             cost=session.traffic.costs(),
             faults=session.traffic.faults(session.engine.restarts),
             links=session.traffic.faulty_links(session.feeder),

@@ -10,11 +10,13 @@ from rich.table import Column, Table
 
 from coordinator.experiments.track.task import Task
 from coordinator.report.terminal import (
+    AT_STOPPING_TEST,
     CONTROLLER_NAMES,
     LOCAL_POLICY,
     LOG_INTERVAL_S,
     console,
     print_remarks,
+    print_table,
     print_verdict,
 )
 from coordinator.results.track import (
@@ -51,6 +53,7 @@ class ProgressBar:
         self._row = self._bar.add_task("starting the agents", total=len(task.profile))
         self._advice = _ways_to_be_faster(task)
         self._done = self._late = self._round = 0
+        self._is_testing = False
         self._began_s = time.monotonic()
         self._due_s = self._began_s + (0.0 if self._console.is_terminal else LOG_INTERVAL_S)
 
@@ -70,6 +73,7 @@ class ProgressBar:
         """Shows that a long step is alive."""
         if session.started and time.monotonic() >= self._due_s:
             self._round = max(session.trace.latest_round)
+            self._is_testing = session.traffic.is_testing
             self._draw_if_due()
 
     def _draw_if_due(self) -> None:
@@ -77,7 +81,9 @@ class ProgressBar:
         if now_s < self._due_s:
             return
         text = f"{self._profile.labels[min(self._done, steps - 1)]}  {self._late:,} late"
-        text += f"  round {self._round:,}" if self._round else ""
+        if self._round:
+            text += f"  round {self._round:,}"
+            text += f"  {AT_STOPPING_TEST}" if self._is_testing else ""
         if self._console.is_terminal:
             self._due_s = now_s + REDRAW_S
             self._bar.update(self._row, completed=self._done, description=text, refresh=True)
@@ -107,7 +113,7 @@ def _ways_to_be_faster(task: Task) -> str:
 def print_summary(task: Task, result: TrackResult, screen: Console) -> None:
     print_verdict(task.problem, result, screen, result.profile)
     if result.steps:
-        screen.print(_comparison(result))
+        print_table(_comparison(result), screen)
         screen.print(LOCAL_POLICY, style="dim")
         screen.print(_effort(result))
         screen.print(_where_setpoints_are(task))

@@ -47,6 +47,10 @@ class Engine(ABC):
     @abstractmethod
     def pid(self, bus_id: int) -> int | None: ...
 
+    def raised_at(self, bus_id: int) -> Exception | None:
+        """What a user's algorithm has raised at this bus, if that ran in this process."""
+        return None
+
     @abstractmethod
     def close(self) -> None:
         """End every agent."""

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable
 
 from agents.runtime.host import Host
+from agents.runtime.plugin_agent import PluginAgent
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from protocol.control import Command
 from protocol.membership import HostSpec
@@ -74,6 +75,10 @@ class SimEngine(Engine):
 
     def pid(self, bus_id: int) -> None:
         return None
+
+    def raised_at(self, bus_id: int) -> Exception | None:
+        agent = self._host.agents.get(bus_id)
+        return agent.raised if isinstance(agent, PluginAgent) else None
 
     def close(self) -> None:
         gc.set_threshold(self._threshold)

@@ -21,6 +21,12 @@ def phase_warnings(flow: ThreePhaseFlow, holds_ratings: bool) -> Iterator[str]:
         text += f"; {len(over):,} are overloaded in all." if over[1:] else "."
         yield text + " --hold-ratings makes the ratings limits." * (not holds_ratings)
     elif holds_ratings:
-        at_rating = (each for each in fullest if each.percent > 200.0 - OVERLOADED_PERCENT)
-        if held := next((each for each in at_rating if each.by_default), None):
-            yield f"{held.name} is held to {held.rating}; give it its NormAmps."
+        yield from binding_default_rating(flow)
+
+
+def binding_default_rating(flow: ThreePhaseFlow) -> Iterator[str]:
+    """A warning if `--hold-ratings` holds a line to a rating that the script never gave it."""
+    at_rating = (each for each in flow.loadings if each.percent > 200.0 - OVERLOADED_PERCENT)
+    by_default = [each for each in at_rating if each.by_default]
+    if held := max(by_default, key=lambda each: each.percent, default=None):
+        yield f"{held.name} is held to {held.rating}; give it its NormAmps."

@@ -1,11 +1,13 @@
 """A user's algorithm on separate hosts. Only a flag may name code that is not installed."""
 
 import json
+import shutil
 
 import pytest
 
 from tests.coordinator.deploy.harness import setpoints_of
 from tests.support import wait_until
+from tests.varmesh import faulty_algorithms
 
 MODULE = """
 from pathlib import Path
@@ -62,6 +64,20 @@ def test_a_coordinator_cannot_make_a_replica_run_it(site, start):
     assert unwilling.wait() == 2 and "only the flag --algorithm" in unwilling.err
     assert not (site.folder / "imported").exists()
     assert start(*words, *FLAG).wait() == coordinator.wait() == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "cause"), [("Deadlock", "is in a deadlock"), ("NotANumber", "`q_kvar` is NaN")]
+)
+def test_a_mistake_ends_the_coordinator_and_the_agents(site, start, name, cause):
+    shutil.copy(faulty_algorithms.__file__, site.folder / "mine.py")
+    flag = ("--algorithm", f"mine:{name}")
+    places = ("--host", f"127.0.0.1:{site.port + 1}", "--coordinator", f"127.0.0.1:{site.port}")
+    assert start("split", site.feeder, "--out", "nodes", *places, *flag).wait() == 0
+    coordinator, agents = (start(command, "nodes", *flag) for command in ("coordinator", "agent"))
+    assert coordinator.wait(30) == 1 and coordinator.err.count(cause) == 1
+    assert agents.wait(15) != 0
 
 
 def test_compose_refuses_what_its_images_cannot_load(site, start):

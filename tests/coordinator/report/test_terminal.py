@@ -7,17 +7,20 @@ import varmesh
 from coordinator.config.problem import pose_problem
 from coordinator.report.terminal import ProgressLine
 from coordinator.runtime.progress import Progress
-from tests.support import BARAN_WU
+from tests.support import BARAN_WU, DATA
 from varmesh.cli import main
+
+THREE_BUSES = DATA / "inputs" / "three-buses.csv"
 
 
 @pytest.mark.parametrize(
     ("algorithm", "startup_s", "solving_s", "rounds", "suggestions"),
     [
-        ("admm", 1, 30, 10, 1),
+        ("admm", 1, 30, 500, 1),
+        ("admm", 1, 30, 135, 0),
         ("admm", 1, 1, 2000, 1),
-        ("admm", 300, 1, 10, 0),
-        ("sweep", 1, 30, 10, 0),
+        ("admm", 300, 1, 500, 0),
+        ("sweep", 1, 30, 500, 0),
     ],
 )
 def test_only_slow_admm_suggests_the_sweep(
@@ -28,6 +31,33 @@ def test_only_slow_admm_suggests_the_sweep(
     for _ in range(2):
         line(Progress(True, startup_s + solving_s, rounds, 0.0, 0.0, (), None, (), ()))
     assert capsys.readouterr().err.count("--algorithm sweep") == suggestions
+
+
+def test_progress_says_when_the_stopping_test_is_at_work(capsys, monkeypatch):
+    monkeypatch.setattr("coordinator.runtime.progress.INTERVAL_S", 0.0)
+    monkeypatch.setattr("coordinator.runtime.progress.TIME_SHARE", 1e9)
+    monkeypatch.setattr("coordinator.runtime.engines.sim.STEPS_PER_REPORT", 0)
+    monkeypatch.setattr("coordinator.runtime.engines.sim.STEPS_PER_REPORT_PER_BUS", 4)
+    seen = []
+    varmesh.run(THREE_BUSES, engine="sim", delay_ms=1, v_min_pu=0.973, on_progress=seen.append)
+    testing = [each for each in seen if each.is_testing]
+    assert {each.round for each in testing} <= set(range(11, 1000, 11)) and not seen[-1].is_testing
+    ProgressLine(pose_problem(THREE_BUSES, {}))(testing[0])
+    assert capsys.readouterr().err.startswith("round 11  the stopping test is at work")
+
+
+@pytest.mark.parametrize("command", [["run"], ["track", "--hours", "12-13", "--step", "3600"]])
+def test_a_narrow_summary_cuts_no_number(command):
+    def rows(columns):
+        words = [*command, str(THREE_BUSES), "--engine", "sim", "--curtail"]
+        lines = CliRunner().invoke(main, words, env={"COLUMNS": columns}).stdout.splitlines()
+        return [line for line in lines if line.startswith(" ")]
+
+    assert rows("30") == rows("200") and re.search(r"no control +\d+\.\d{4} ", rows("30")[1])
+
+
+def test_a_run_lost_to_heavy_loss_names_the_peer_timeout():
+    assert "20 s, which --peer-timeout raises" in summary("--drop", 0.99)
 
 
 def summary(*flags):

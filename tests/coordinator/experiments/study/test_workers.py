@@ -86,6 +86,23 @@ def test_a_missing_scheduler_or_one_without_workers_is_not_waited_for(tmp_path, 
     assert (done.exit_code, "cannot connect" in done.stderr) == (2, True)
 
 
+@pytest.mark.slow
+def test_a_scheduler_of_another_version_is_named(tmp_path):
+    import distributed
+
+    def old_identity(comm=None):
+        """It lacks the arguments that a newer client sends."""
+
+    with cluster(0) as running:
+        old = {
+            "packages": {"python": "3.9.1.final.0", "dask": "2024.8.0", "distributed": "2024.8.1"}
+        }
+        running.scheduler.handlers |= {"identity": old_identity, "versions": lambda: old}
+        done = study("case2", "--dask", running.scheduler_address, "--out", tmp_path)
+    assert done.exit_code == 2 and f"distributed {distributed.__version__} and" in done.stderr
+    assert "dask 2024.8.0, distributed 2024.8.1 and Python 3.9 on the scheduler" in done.stderr
+
+
 def test_without_dask_the_error_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     done = study("case2", "--dask", "tcp://127.0.0.1:1", "--out", tmp_path)
