@@ -68,6 +68,17 @@ class PvSystem(NamedTuple):
     rating_kva: float
     q_min_kvar: float
     q_max_kvar: float
+    # Below the first of these real powers it gives no kvar. Below the second, its limits on kvar
+    # fall in proportion. The limits above are those at `available_kw`.
+    no_kvar_kw: float = 0.0
+    full_kvar_kw: float = 0.0
+
+    def kvar_share(self, p_kw: float) -> float:
+        """The share of its limits on kvar that is left when it is curtailed to this power."""
+        knee_kw = min(self.full_kvar_kw, self.available_kw)
+        if p_kw < min(self.no_kvar_kw, self.available_kw):
+            return 0.0
+        return max(p_kw, 0.0) / knee_kw if p_kw < knee_kw and knee_kw else 1.0
 
     @property
     def headroom_kvar(self) -> float:

@@ -102,6 +102,8 @@ class Feeder:
     units: str = field(default=TABLE_UNITS, compare=False)
     # Every file that a script reads, itself included, so that no output replaces one.
     files: tuple[Path, ...] = field(default=(), compare=False, kw_only=True)
+    # The source's loads that no supply reaches. With any, no result says that the limits held.
+    unsupplied: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
 
     three_phase: ClassVar[bool] = False
 

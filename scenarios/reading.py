@@ -20,7 +20,7 @@ _RANGES = {
 # The options that only some kinds of source take, with those kinds.
 _LINE_TABLES = "a table of lines, with from and to columns"
 FORMAT_OPTIONS = {
-    "open_loops": "a pandapower or MATPOWER grid, or a table of lines",
+    "open_loops": "a pandapower or MATPOWER grid, an OpenDSS script, or a table of lines",
     "kv": "a table that does not state its voltage",
     **dict.fromkeys(
         ("loads", "substation", "power_unit", "impedance_unit", "base_mva"), _LINE_TABLES

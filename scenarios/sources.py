@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,13 @@ from scenarios.validation import validate
 __all__ = ["apply_setpoints", "load_feeder", "write_back"]
 
 _MATPOWER_SUFFIXES = (".m", ".mat")
+_NEVER_SCRIPTS = (*_MATPOWER_SUFFIXES, ".csv", ".tsv", ".json", ".xlsx", ".xlsm")
+_SNIFFED_BYTES = 100_000
+_SCRIPT_LINE = re.compile(
+    rb"""^[ \t]*+(?:new[ \t]++(?:object[ \t]*+=[ \t]*+)?["']?circuit\.|"""
+    rb"""(?:redirect|compile)[ \t]++[^\n,;\t]*\.\w)""",
+    re.IGNORECASE | re.MULTILINE,
+)
 _KINDS = (
     "case1 to case7, a table (.csv, .tsv, .xlsx), pandapower .json, MATPOWER .m or .mat, or "
     "OpenDSS .dss"
@@ -85,7 +93,19 @@ def write_back(
 
 
 def _is_script(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".dss"
+    """Whether it is an OpenDSS script, which many keep as .txt or under another ending."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    suffix = Path(source).suffix.lower()
+    if suffix == ".dss":
+        return True
+    if suffix in _NEVER_SCRIPTS or not os.path.isfile(source):  # noqa: PTH113, it never raises
+        return False
+    with suppress(OSError), Path(source).open("rb") as file:
+        # Without its NUL bytes and its mark, UTF-16 is near enough to ASCII.
+        head = file.read(_SNIFFED_BYTES).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+        return bool(_SCRIPT_LINE.search(head))
+    return False
 
 
 def _read(source: Any, reading: Reading) -> Feeder:

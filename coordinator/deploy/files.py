@@ -47,6 +47,8 @@ class CoordinatorFile(NamedTuple):
     buses: tuple[dict[str, Any], ...]
     phases: tuple[Phases, ...] = ()  # of a three-phase feeder
     origin: Origin | None = None
+    positive_sequence: bool = False
+    unsupplied: tuple[str, ...] = ()
 
     def problems(self) -> Iterator[str]:
         yield from address_problems("bind", self.bind)

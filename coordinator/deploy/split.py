@@ -95,6 +95,8 @@ def write_split(
             buses=tuple(map(asdict, buses)),
             phases=phased[0],
             origin=phased[1],
+            positive_sequence=isinstance(feeder, ThreePhaseFeeder) and feeder.positive_sequence,
+            unsupplied=feeder.unsupplied,
         ),
     )
     return counts
@@ -132,9 +134,11 @@ def restore_problem(
     settings = updated(Settings(), stored.settings, f"{path}: settings")
     live = {name: x for name, x in asdict(settings).items() if name not in _SPENT_OPTIONS}
     live["faults"] = stored.fault_plan or None
-    feeder = Feeder(buses, stored.feeder_name, stored.notes)
+    feeder = Feeder(buses, stored.feeder_name, stored.notes, unsupplied=stored.unsupplied)
     if stored.phases:
-        feeder = ThreePhaseFeeder.restored(feeder, stored.phases, stored.origin)
+        feeder = ThreePhaseFeeder.restored(
+            feeder, stored.phases, stored.origin, stored.positive_sequence
+        )
     posed = pose_problem(feeder, live)
     specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
     output = settings_from(accepted(Settings, output_options, "options"))

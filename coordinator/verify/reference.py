@@ -55,8 +55,8 @@ class Reference:
         """This may improve on what `optimum` returns."""
         model, tol, optimum = self._settings.model, self._settings.tol, self.optimum(feeder)
         if self._phased:
-            decided = solve.status in (Status.CONVERGED, Status.INFEASIBLE)
-            check = self._phased.check(solve.q_kvar, optimum, tol, confirms=decided)
+            confirms = solve.status != Status.INTERRUPTED
+            check = self._phased.check(solve.q_kvar, optimum, tol, confirms)
             return Assessment(solve, optimum, check)
         check = check_setpoints(
             feeder,

@@ -45,7 +45,8 @@ def judge(
         solve.curtailed_kw or [0.0] * len(feeder),
         loadings_percent(feeder, flow),
     )
-    exit_code, message = _verdict(problem, solve, check, infeasibility, not point.breach_pu)
+    held = _limits_held(feeder, point, check)
+    exit_code, message = _verdict(problem, solve, check, infeasibility, bool(held))
     if solve.handover:
         message += " " + _describe_handover(settings.algorithm, solve.handover, solve.polished)
     traffic, engine, handover = session.traffic, session.engine, solve.handover
@@ -56,6 +57,7 @@ def judge(
         exit_code=exit_code,
         message=message,
         warnings=(
+            *supply_warnings(feeder),
             *(
                 phase_warnings(flow, settings.hold_ratings)
                 if isinstance(flow, ThreePhaseFlow)
@@ -94,7 +96,7 @@ def judge(
         ),
         links=traffic.faulty_links(feeder),
         cost=cost,
-        limits_held=not point.breach_pu,
+        limits_held=held,
         max_loading_percent=point.max_loading_percent,
         curtailed_kw=point.curtailed_kw,
         history=build_history(feeder, session.trace, optimum.q_kvar),
@@ -104,6 +106,24 @@ def judge(
         handover=HandoverResult(*handover) if handover else None,
         to_tolerance=time_to_tolerance(feeder, session.trace, optimum.q_kvar, check.tolerance_kvar),
     )
+
+
+def _limits_held(feeder: Feeder, point: OperatingPoint, check: Check) -> bool | None:
+    """None where varmesh's power flow holds the limits, but OpenDSS does not confirm that flow."""
+    found = check.opendss
+    if point.breach_pu or feeder.unsupplied or (found and found.breach_pu > LIMIT_TOLERANCE_PU):
+        return False
+    if found:
+        return True if found.max_difference_pu <= LIMIT_TOLERANCE_PU else None
+    return None if isinstance(feeder, ThreePhaseFeeder) and feeder.origin else True
+
+
+def supply_warnings(feeder: Feeder) -> Iterator[str]:
+    if feeder.unsupplied:
+        yield (
+            f"No supply reaches {some_of(feeder.unsupplied)}. That load is missing from every "
+            "figure, and its voltage is outside any limit."
+        )
 
 
 def _comparison(feeder: Feeder, optimum: Optimum) -> dict[str, OperatingPoint]:

@@ -42,14 +42,35 @@ class ThreePhaseFeeder(Feeder):
 
     phases: tuple[Phases, ...] = field(default=(), repr=False)
     origin: Origin | None = field(default=None, compare=False, repr=False)
+    # Its one phase stands for three. Devices and setpoints are that phase's, the loss is of all.
+    positive_sequence: bool = False
 
     @classmethod
-    def restored(cls, totals: Feeder, phases: tuple[Phases, ...], origin: Origin | None) -> Self:
+    def restored(
+        cls,
+        totals: Feeder,
+        phases: tuple[Phases, ...],
+        origin: Origin | None,
+        positive: bool = False,
+    ) -> Self:
         """From stored parts, perhaps on a host that does not have the script."""
         notes = totals.notes
         if origin and not os.path.isfile(origin.path):  # noqa: PTH113, as this one never raises
             origin, notes = None, (*notes, "The script is not here, so OpenDSS confirms nothing.")
-        return cls(totals.buses, totals.name, notes, phases=phases, origin=origin)
+        return cls(
+            totals.buses,
+            totals.name,
+            notes,
+            unsupplied=totals.unsupplied,
+            phases=phases,
+            origin=origin,
+            positive_sequence=positive,
+        )
+
+    @property
+    def copies(self) -> int:
+        """How many times the modelled circuit counts in the loss."""
+        return 3 if self.positive_sequence else 1
 
     @cached_property
     def inverters(self) -> tuple[PvSystem, ...]:
@@ -139,7 +160,9 @@ class ThreePhaseFeeder(Feeder):
 
     @property
     def sha256(self) -> str:
-        return hashlib.sha256(repr((self.buses, self.phases)).encode()).hexdigest()
+        """A digest of the model's repr, less the fields that release 0.2.0 lacked, if unset."""
+        text = repr((self.buses, self.phases)).replace(", no_kvar_kw=0.0, full_kvar_kw=0.0", "")
+        return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _with_phases(totals: BusData, phases: Phases) -> BusData:

@@ -27,7 +27,8 @@ class ThreePhaseFlow:
 
     @cached_property
     def loss_kw(self) -> float:
-        return float(np.vdot(self.state, self.feeder.grid.lossy @ self.state).real)
+        feeder = self.feeder
+        return feeder.copies * float(np.vdot(self.state, feeder.grid.lossy @ self.state).real)
 
     @property
     def voltages(self) -> Phasors:

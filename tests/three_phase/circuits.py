@@ -10,6 +10,7 @@ from scenarios.formats.opendss.reader import read_script
 from scenarios.reading import Reading
 
 HAMLET = Path(__file__).parents[1] / "data" / "opendss" / "hamlet.dss"
+KINDS = HAMLET.parent / "kinds"
 STREET = """new circuit.street basekv=12.47 bus1=grid
 new line.main bus1=grid bus2=end r1=0.5 x1=0.8 r0=1 x0=2
 new load.end bus1=end kv=12.47 kw=900 kvar=300

@@ -193,7 +193,7 @@ def test_tracking(options, tmp_path):
         ({"max_inverters": 2}, "--max-inverters is for balanced"),
         ({"weight_changes": ["mill:3:1"]}, "--weight-change is for balanced"),
         ({"source_limits": True}, "no --source-limits"),
-        ({"open_loops": True}, "--open-loops is for"),
+        ({"open_loops": True}, "no loops for --open-loops to open"),
         ({"pv_share": 0.5}, "already loaded"),
         ({"rho_q": 1.0}, "--rho-q is for"),
         ({"faults": {"lie": [{"bus": "mill", "bias_kvar": 5}]}}, "three phases the agents send"),

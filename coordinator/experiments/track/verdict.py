@@ -11,7 +11,7 @@ from coordinator.experiments.track.task import Task
 from coordinator.results import exit_codes
 from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
 from coordinator.runtime.session import Loss
-from coordinator.verify.verdict import describe_match
+from coordinator.verify.verdict import describe_match, supply_warnings
 from protocol.control import Status
 from protocol.sums import total
 from scenarios.errors import counted
@@ -27,7 +27,7 @@ _CAUSES = {
 def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -> TrackResult:
     steps, feeder, controllers = ledger.steps, task.problem.feeder, ledger.controllers()
     lost_bus = feeder.buses[loss.bus_id].name if loss else None
-    held = not controllers[task.problem.settings.algorithm].outside_steps
+    held = not (controllers[task.problem.settings.algorithm].outside_steps or feeder.unsupplied)
     exit_code, message = _verdict(task, steps, held)
     if polished := [step for step in steps if step.polished]:
         algorithm = task.problem.settings.algorithm
@@ -51,7 +51,11 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
         verified=status == "completed" and all(step.verified for step in steps),
         exit_code=exit_code,
         message=message.strip(),
-        warnings=(*_warnings(task, steps, controllers), *meter_warnings(task, steps)),
+        warnings=(
+            *supply_warnings(feeder),
+            *_warnings(task, steps, controllers),
+            *meter_warnings(task, steps),
+        ),
         notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(feeder, steps)),
         algorithm=task.problem.settings.algorithm,
         profile=task.profile.name,

@@ -174,7 +174,8 @@ class ThreePhaseCentral:
         return answer, flow if answer.solved else None, feasible
 
     def _objective_kw(self, flow: ThreePhaseFlow) -> float:
-        return flow.loss_kw + self._choices.cost_kw(flow.p_set_kw, flow.q_set_kvar)
+        cost_kw = self._choices.cost_kw(flow.p_set_kw, flow.q_set_kvar)
+        return flow.loss_kw + self.feeder.copies * cost_kw
 
     def _violation_sq(self, flow: ThreePhaseFlow) -> float:
         v_sq = flow.held_pu**2

@@ -64,7 +64,9 @@ def to_feeder(network: Network, reading: Reading) -> Feeder:
     else:
         notes += _limit_notes(limited.values())
     feeder = Feeder(tuple(buses), network.name, tuple(notes), reading, reread, network.units)
-    return validate(feeder, network.source)
+    dead = (node for node in network.nodes.values() if not topology.is_fed(node.name))
+    loads = (f"the load at bus {n.name!r}" for n in dead if n.load_kva or n.z_load_kva)
+    return validate(replace(feeder, unsupplied=tuple(loads)), network.source)
 
 
 def _gather_sites(network: Network, topology: Topology) -> dict[str, _TiedBuses]:

@@ -121,6 +121,8 @@ def read_lines(book: Book, reading: Reading) -> Feeder:
         pv = [Generator(0, name, p_kw, 0.0, p_kw) for name, p_kw in powers]
         network = replace(open_loops(replace(network, generators=pv)), generators=[])
     feeder = to_feeder(network, Reading())
+    if reading.substation:  # the user has chosen, so the other buses are another feeder's
+        feeder = replace(feeder, unsupplied=())
     buses = tuple(
         replace(bus, **{k: value for k, value in by_bus[bus.name].items() if k in _LAID_ON})
         for bus in feeder.buses

@@ -3,9 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+from msgspec.structs import replace
+
+from protocol.sums import total
 from protocol.three_phase import GROUND, Device, Gauge, Phases, PvSystem, Span
 from scenarios.formats.opendss.laws import generator_law, load_law
-from scenarios.formats.opendss.records import Converter, phasors
+from scenarios.formats.opendss.records import FIXED_KVAR_MODELS, Converter, phasors
 from scenarios.formats.opendss.topology import Node
 
 ROOT_3 = math.sqrt(3.0)
@@ -31,13 +35,17 @@ def with_devices(
         device = _device(each, bus.nodes, kv)
         at_nodes = [v_pu[bus.nodes.index(number)] if number else 0j for number in each.nodes[0]]
         amps = phasors(each.drawn_amps).tolist()
-        drawn = sum(v * kv * i.conjugate() for v, i in zip(at_nodes, amps, strict=True))
+        drawn = total(v * kv * i.conjugate() for v, i in zip(at_nodes, amps, strict=True))
         p_share, q_share = _shares(device, v_pu)
         if kind in ("Generator", "Storage"):
             # What these give follows from their state, so it is taken from the solution.
             p_kw, q_kvar = drawn.real / (p_share or 1.0), drawn.imag / (q_share or 1.0)
             fixed.append(device._replace(p_kw=p_kw, q_kvar=q_kvar))
             continue
+        if each.own_growth:
+            each = _grown(each, drawn, complex(p_share * each.p_kw, q_share * each.q_kvar))
+            device = _device(each, bus.nodes, kv)
+            p_share, q_share = _shares(device, v_pu)
         expected = complex(p_share * each.p_kw, q_share * each.q_kvar)
         expected *= 1.0 if kind == "Load" else -1.0
         if abs(drawn - expected) > AGREEMENT * (1.0 + abs(drawn)):
@@ -51,6 +59,17 @@ def with_devices(
         else:
             inverters.append(_inverter(each, device._replace(name=name)))
     return bus._replace(loads=tuple(loads), fixed=tuple(fixed), inverters=tuple(inverters))
+
+
+def unfed_loads(bus: Phases, v_pu: Sequence[complex]) -> list[str]:
+    """The loads with a leg that has next to no voltage, by the bus's base and by their own."""
+    with_ground = [*v_pu, 0j]
+    return [
+        load.name
+        for load in bus.loads
+        for least_pu in [min(abs(with_ground[a] - with_ground[b]) for a, b in load.legs)]
+        if (load.p_kw or load.q_kvar) and least_pu < NEUTRAL_SHARE * min(1.0, load.base_pu)
+    ]
 
 
 def gauges_of(
@@ -88,13 +107,31 @@ def _device(element: Converter, numbers: tuple[int, ...], kv: float) -> Device:
     return Device(element.name, legs, leg_kv / kv, law, element.p_kw, element.q_kvar)
 
 
+def _grown(load: Converter, drawn_kva: complex, ungrown_kva: complex) -> Converter:
+    """The load with its growth, which OpenDSS tells only by what it draws."""
+    fixed_kvar = load.model in FIXED_KVAR_MODELS and not load.as_admittance
+    drawn, ungrown = (x.real if fixed_kvar else abs(x) for x in (drawn_kva, ungrown_kva))
+    factor = drawn / ungrown if abs(ungrown) > AGREEMENT else 1.0
+    if not fixed_kvar:
+        return replace(load, p_kw=factor * load.p_kw, q_kvar=factor * load.q_kvar)
+    numbers = load.numbers | {"kvar_below_vlow": factor * load.numbers["kvar_below_vlow"]}
+    return replace(load, p_kw=factor * load.p_kw, numbers=numbers)
+
+
 def _inverter(element: Converter, device: Device) -> PvSystem:
     numbers: Mapping[str, float] = element.numbers
     given = device._replace(p_kw=numbers["given_kw"], q_kvar=numbers["given_kvar"])
     available_kw = min(element.p_kw, numbers["kva"])
-    return PvSystem(
-        given, available_kw, numbers["kva"], numbers["q_min_kvar"], numbers["q_max_kvar"]
+    no_kvar_kw, full_kvar_kw = (
+        max(numbers[key], 0.0) * numbers["pmpp"] / 100.0 for key in ("%pminnovars", "%pminkvarmax")
     )
+    if full_kvar_kw:
+        # On the slope, OpenDSS takes no order for kvar below the power at which it cuts out.
+        loading = numbers["%cutout"] / 100.0
+        efficiency = float(np.interp(loading, *element.efficiency)) if element.efficiency else 1.0
+        no_kvar_kw = max(no_kvar_kw, min(efficiency * loading * numbers["kva"], full_kvar_kw))
+    limits_kvar = numbers["q_min_kvar"], numbers["q_max_kvar"]
+    return PvSystem(given, available_kw, numbers["kva"], *limits_kvar, no_kvar_kw, full_kvar_kw)
 
 
 def _shares(device: Device, v_pu: Sequence[complex]) -> tuple[float, float]:

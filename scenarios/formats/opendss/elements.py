@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from scenarios.formats.opendss.records import Complexes, Converter, Passive, phasors
+from scenarios.formats.opendss.records import (
+    FIXED_KVAR_MODELS,
+    Complexes,
+    Converter,
+    Passive,
+    phasors,
+)
 
 PASSIVES = ("line", "transformer", "autotrans", "reactor", "capacitor")
 CONVERTERS = ("load", "generator", "storage", "pvsystem")
@@ -13,10 +19,19 @@ NUMBERS = {
     "load": ("vlowpu", "cvrwatts", "cvrvars"),
     "generator": ("balanced",),
     "storage": ("balanced", "limitcurrent"),
-    "pvsystem": ("balanced", "limitcurrent", "kva", "pmpp"),
+    "pvsystem": (
+        "balanced",
+        "limitcurrent",
+        "kva",
+        "pmpp",
+        "%pmpp",
+        "%cutin",
+        "%cutout",
+        "%pminnovars",
+        "%pminkvarmax",
+    ),
 }
 VARIABLE_LOAD = 0
-FIXED_KVAR_MODELS = (6, 7)
 
 
 def passive(dss: Any, name: str) -> Passive:
@@ -34,7 +49,7 @@ def passive(dss: Any, name: str) -> Passive:
     return Passive(**common, siemens=siemens, lossy=lossy, amps=amps, delta=delta)
 
 
-def converter(dss: Any, name: str) -> Converter:
+def converter(dss: Any, name: str, as_admittance: bool) -> Converter:
     common, value = _terminals(dss, name), dss.Properties.Value
     kind, _, own_name = name.lower().partition(".")
     element = Converter(
@@ -46,15 +61,20 @@ def converter(dss: Any, name: str) -> Converter:
         v_max_pu=float(value("vmaxpu")),
         drawn_amps=dss.CktElement.Currents(),
         numbers={key: _number(value(key)) for key in NUMBERS[kind]},
+        as_admittance=as_admittance,
     )
+    if kind == "pvsystem" and (curve := value("effcurve")):
+        dss.XYCurves.Name(curve)
+        element.efficiency = list(dss.XYCurves.XArray()), list(dss.XYCurves.YArray())
     if kind == "load":
         loads, solution = dss.Loads, dss.Solution
         loads.Name(own_name)
         factor = solution.LoadMult() if loads.Status() == VARIABLE_LOAD else 1.0
-        if year := solution.Year():
+        element.own_growth = bool(solution.Year() and loads.Growth())
+        if (year := solution.Year()) and not element.own_growth:
             factor *= (1.0 + solution.PctGrowth() / 100.0) ** (year - 1)
         element.p_kw = factor * loads.kW()
-        fixed_kvar = element.model in FIXED_KVAR_MODELS
+        fixed_kvar = element.model in FIXED_KVAR_MODELS and not as_admittance
         element.q_kvar = loads.kvar() * (1.0 if fixed_kvar else factor)
         element.numbers["kvar_below_vlow"] = factor if fixed_kvar else 1.0
         element.zipv = list(loads.ZipV())

@@ -43,6 +43,8 @@ def load_law(load: Converter) -> Law | None:
         7: (firm, impedance),
         8: (mixed(z_p, i_p, p_p), mixed(z_q, i_q, p_q)),
     }
+    if load.as_admittance:
+        return (_piece(0.0, IMPEDANCE, IMPEDANCE),)
     if load.model not in models:
         return None
     pieces = [_piece(0.0, IMPEDANCE, {2.0: load.numbers["kvar_below_vlow"]})]
@@ -64,6 +66,8 @@ def generator_law(unit: Converter) -> Law | None:
         bottom /= share**0.5
         top = max(top, bottom)
     impedance = {2.0: share}
+    if unit.as_admittance:
+        return (_piece(0.0, impedance, impedance),)
     power = _through(bottom, share), POWER, _through(top, share)
     limited = {1.0: 1.0 / bottom} if bottom else POWER, POWER, POWER
     models = {1: (power, power), 2: ((impedance,) * 3,) * 2}

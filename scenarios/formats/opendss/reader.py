@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,33 +10,38 @@ import numpy as np
 
 from protocol.three_phase import MAX_NODES, Phases
 from scenarios.errors import InputError, VoltageCollapseError, counted, some_of
-from scenarios.feeder import Bus, Feeder
+from scenarios.feeder import Bus
+from scenarios.formats.opendss.assumptions import assumed
 from scenarios.formats.opendss.branches import network_of
-from scenarios.formats.opendss.devices import ROOT_3, UnmodelledError, gauges_of, with_devices
+from scenarios.formats.opendss.devices import (
+    ROOT_3,
+    UnmodelledError,
+    gauges_of,
+    unfed_loads,
+    with_devices,
+)
 from scenarios.formats.opendss.edits import AGREEMENT_PU, disagreement_pu
-from scenarios.formats.opendss.records import Circuit, Converter, phasors, quoted
+from scenarios.formats.opendss.records import Circuit, Converter, Passive, phasors, quoted
 from scenarios.formats.opendss.sandbox import solve_script
 from scenarios.formats.opendss.topology import Joint, Node, conductors, grounded_nodes, grow_tree
-from scenarios.placement import place_inverters
 from scenarios.reading import Reading
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.three_phase.origin import Origin
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
 from scenarios.validation import validate
 
-# Placed inverters keep their power whatever the voltage, as those of a balanced feeder do.
-PLACED = "irradiance=1 kvar=0 %cutin=0 %cutout=0 vminpu=0.5 vmaxpu=1.5"
-
 
 def load_three_phase(source: Path | str | ThreePhaseFeeder, reading: Reading) -> ThreePhaseFeeder:
     name = source.name if isinstance(source, ThreePhaseFeeder) else str(source)
-    reading.refuse_format_options(name, "an OpenDSS script")
+    reading.refuse_format_options(name, "an OpenDSS script", but=["open_loops"])
     if reading.source_limits:
         raise InputError(
             f"{name}: an OpenDSS script has no --source-limits; use --v-min and --v-max"
         )
     if not isinstance(source, ThreePhaseFeeder):
         return read_script(Path(source), reading)
+    if reading.open_loops and not source.reading.open_loops:
+        raise InputError(f"{name}: is already loaded, so it has no loops for --open-loops to open")
     if reading.sets_ratings or reading.pv_share:
         raise InputError(
             f"{name}: is already loaded, and its controls would have to settle again; place or "
@@ -47,10 +52,12 @@ def load_three_phase(source: Path | str | ThreePhaseFeeder, reading: Reading) ->
 
 
 def read_script(path: Path, reading: Reading) -> ThreePhaseFeeder:
-    circuit = solve_script(path)
-    feeder = _to_feeder(path, circuit, ())
-    additions, notes = _assumed(feeder, circuit, reading)
+    circuit = solve_script(path, open_loops=reading.open_loops)
+    feeder = _to_feeder(path, circuit, circuit.opening)
+    additions, notes = assumed(feeder, circuit, reading)
+    notes = [*circuit.loop_notes, *notes]
     if additions:
+        additions = [*circuit.opening, *additions]
         # The controls must settle with the new inverters in place.
         circuit = solve_script(path, additions)
         feeder = _to_feeder(path, circuit, additions)
@@ -86,6 +93,7 @@ def _to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreeP
     grounded = grounded_nodes(source, circuit.passives)
 
     buses, phases = [], []
+    unfed: list[str] = []
     for name, joint in joints.items():
         own, kv = nodes[name], circuit.base_kv[name]
         v_pu = [volts[node] / (1000.0 * circuit.base_kv[node[0]]) for node in own]
@@ -96,6 +104,7 @@ def _to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreeP
             raise InputError(f"{path}: {error}") from None
         phases.append(bus._replace(gauges=gauges_of(own, name, v_pu, grounded)))
         buses.append(_totals(joint, bus, kv))
+        unfed += unfed_loads(bus, v_pu)
 
     pmpp_kw = {each.name: each.numbers.get("pmpp", 0.0) for each in circuit.converters}
     held = _held_generators(circuit, phases)
@@ -110,8 +119,18 @@ def _to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreeP
         notes.append(f"Held at the kvar that it settled on, not at its voltage: {some_of(held)}.")
     if dead := [name for name in circuit.base_kv if name not in joints]:
         notes.append(f"Left out {counted(len(dead), 'bus')} with no supply: {some_of(dead)}.")
+    if unfed:
+        notes.append(f"Connected to a phase that has no supply: {some_of(unfed)}.")
+    cut_off = (each for name in dead for each in converters[name] if each.p_kw or each.q_kvar)
+    unfed += [each.name for each in cut_off if each.name.startswith("Load.")]
     feeder = ThreePhaseFeeder(
-        tuple(buses), path.stem, tuple(notes), phases=tuple(phases), origin=origin
+        tuple(buses),
+        path.stem,
+        tuple(notes),
+        unsupplied=tuple(unfed),
+        phases=tuple(phases),
+        origin=origin,
+        positive_sequence=circuit.positive_sequence,
     )
     validate(feeder, str(path))
     return feeder
@@ -121,12 +140,17 @@ def _nodes_by_bus(joints: dict[str, Joint], every: list[Node], path: Path) -> di
     nodes: dict[str, list[Node]] = defaultdict(list)
     for node in sorted(every):
         nodes[node[0]].append(node)
+    leaving: dict[str | None, list[Passive]] = defaultdict(list)
+    for joint in joints.values():
+        leaving[joint.parent] += joint.feeding
     for name, joint in joints.items():
         if joint.siblings:
-            reached = {node for each in joint.feeding for _, node in conductors(each)}
+            # A child that hangs on several of them reaches their nodes through this bus.
+            reached = {n for x in (*joint.feeding, *leaving[name]) for _, n in conductors(x)}
             nodes[name] += sorted(node for node in reached if node[0] in joint.siblings)
         if len(nodes[name]) > MAX_NODES:
-            raise InputError(f"{path}: bus {name} has more than {MAX_NODES} nodes")
+            others = f", with those of {some_of(joint.siblings)}" if joint.siblings else ""
+            raise InputError(f"{path}: bus {name} has more than {MAX_NODES} nodes{others}")
     return nodes
 
 
@@ -153,49 +177,6 @@ def _held_generators(circuit: Circuit, phases: Sequence[Phases]) -> dict[str, st
         for unit in bus.fixed
         if unit.name in regulating
     }
-
-
-def _assumed(
-    feeder: ThreePhaseFeeder, circuit: Circuit, reading: Reading
-) -> tuple[list[str], list[str]]:
-    """The commands that add what the options assume, and the notes on them."""
-    commands, notes = [], []
-    unrated = [x for x in feeder.inverters if 0.0 < x.rating_kva <= x.available_kw]
-    if reading.sets_ratings and unrated:
-        for each in unrated:
-            name, kva = (
-                f"PVSystem.{each.device.name}",
-                reading.assumed_rating_kva(each.available_kw),
-            )
-            commands.append(f"edit {quoted(name)} kva={kva!r} kvarmax={kva!r} kvarmaxabs={kva!r}")
-        notes.append(reading.rating_note(len(unrated)))
-    placed = place_inverters(Feeder(feeder.buses), reading)
-    new = {b.name: b for b, old in zip(placed.buses, feeder.buses, strict=True) if b is not old}
-    commands += _beside_loads(circuit.converters, new)
-    return commands, [*notes, *placed.notes]
-
-
-def _beside_loads(converters: Sequence[Converter], buses: dict[str, Bus]) -> Iterator[str]:
-    """Share out each bus's PV among its loads, by their size, on their own phases."""
-    loads = [x for x in converters if x.name.startswith("Load.") and x.buses[0] in buses]
-    loads = [load for load in loads if load.p_kw > 0.0 and any(load.closed[0][: load.phases])]
-    total_kw: dict[str, float] = defaultdict(float)
-    for load in loads:
-        total_kw[load.buses[0]] += load.p_kw
-    taken = {each.name for each in converters}
-    for load in loads:
-        bus = buses[load.buses[0]]
-        share, name = load.p_kw / total_kw[bus.name], f"PVSystem.pv_{load.name.partition('.')[2]}"
-        while name in taken:
-            name += "_"
-        taken.add(name)
-        nodes = ".".join(map(str, [bus.name, *load.nodes[0]])).removesuffix(".0")
-        kva = share * bus.s_inverter_kva
-        yield (
-            f"new {quoted(name)} phases={load.phases} conn={'delta' if load.delta else 'wye'} "
-            f"bus1={quoted(nodes)} kv={load.kv!r} pmpp={share * bus.p_pv_kw!r} kva={kva!r} "
-            f"kvarmax={kva!r} kvarmaxabs={kva!r} {PLACED}"
-        )
 
 
 def _checked_flow(circuit: Circuit, feeder: ThreePhaseFeeder, path: Path) -> ThreePhaseFlow:

@@ -8,6 +8,8 @@ from scenarios.three_phase.records import Phasors
 
 # Complex numbers, each as its real and its imaginary part.
 Complexes = list[float]
+# In these models of a load, neither LoadMult nor growth changes the kvar.
+FIXED_KVAR_MODELS = (6, 7)
 
 
 class ScriptJob(Struct):
@@ -17,6 +19,7 @@ class ScriptJob(Struct):
     # Commands that freeze the controls and apply setpoints. With none, the controls settle anew.
     edits: list[str]
     seconds: int
+    open_loops: bool = False
 
 
 class Element(Struct):
@@ -51,6 +54,12 @@ class Converter(Element):
     # Further properties, by their names in OpenDSS.
     numbers: dict[str, float] = {}
     zipv: list[float] = []
+    # A PV system's efficiency: the panels' power per kVA at each point, and the efficiency there.
+    efficiency: tuple[list[float], list[float]] | None = None
+    # `Set LoadModel=Admittance` makes it one, whatever its model.
+    as_admittance: bool = False
+    # A load's growth follows a shape of its own, which `p_kw` and `q_kvar` leave out.
+    own_growth: bool = False
 
 
 class Solution(Struct):
@@ -68,9 +77,12 @@ class Circuit(Struct):
     source_amps: Complexes = []
     passives: list[Passive] = []
     converters: list[Converter] = []
-    # Commands that leave the controls where they settled.
+    positive_sequence: bool = False
+    # Commands that open the loops, and those that leave the controls where they settled.
+    opening: list[str] = []
     freezing: list[str] = []
     notes: list[str] = []
+    loop_notes: list[str] = []
     # The script as it was run, and the file behind each plain name in it.
     transcript: list[str] = []
     data_files: dict[str, str] = {}

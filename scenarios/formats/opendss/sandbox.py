@@ -25,12 +25,14 @@ def require_extra(module: str, source: str) -> None:
         raise InputError(f"{source}: this needs the extra opendss: pip install 'varmesh[opendss]'")
 
 
-def solve_script(path: Path, additions: Sequence[str] = (), edits: Sequence[str] = ()) -> Circuit:
+def solve_script(
+    path: Path, additions: Sequence[str] = (), edits: Sequence[str] = (), open_loops: bool = False
+) -> Circuit:
     """The circuit that a script leaves, solved. See `ScriptJob` for the commands."""
     require_extra("opendssdirect", str(path))
     if sys.platform == "win32":
         raise InputError(f"{path}: reading a script needs Linux or macOS; on Windows, use WSL")
-    job = ScriptJob(str(path.absolute()), list(additions), list(edits), MAX_CPU_S)
+    job = ScriptJob(str(path.absolute()), list(additions), list(edits), MAX_CPU_S, open_loops)
     with tempfile.TemporaryDirectory(prefix="varmesh-opendss-") as name:
         folder = Path(name)
         (folder / JOB).write_bytes(msgspec.msgpack.encode(job))

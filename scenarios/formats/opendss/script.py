@@ -15,6 +15,7 @@ from typing import Any
 from scenarios.errors import InputError, some_of
 from scenarios.files import read_bytes
 from scenarios.formats.opendss.paths import find
+from scenarios.formats.opendss.records import quoted
 from scenarios.formats.opendss.sandbox import PLACE
 from scenarios.formats.sheets.text import decode
 
@@ -55,10 +56,18 @@ _CLIMBS = re.compile(r"\.\.[/\\]")
 # The tokeniser crashes on a variable, so it sees this in place of the @.
 _AT = "\x01"
 
+_TOO_MANY_CONTROL_ITERATIONS = 485
+
 Token = tuple[str, str]
 
 
+class UnsettledError(InputError):
+    """The controls still acted after the most iterations that they are allowed."""
+
+
 class Script:
+    """Runs a script's commands, and keeps what it needs to tell the user where one is wrong."""
+
     def __init__(self, dss: Any) -> None:
         self._dss = dss
         executive = dss.Executive
@@ -80,6 +89,8 @@ class Script:
         self.data_files: dict[str, str] = {}
         self.files: dict[str, None] = {}
         self._place = ""
+        # Where each element was defined.
+        self._places: dict[str, str] = {}
         # Tells the parent where the script stood, if the library crashes.
         self._place_file = os.open(PLACE, os.O_WRONLY | os.O_CREAT, 0o600)
 
@@ -91,10 +102,11 @@ class Script:
     def run_file(self, path: Path) -> None:
         data = read_bytes(path, MAX_FILE_BYTES)
         try:
-            text, guesses = decode(data, str(path))
+            # Some published scripts have stray NUL bytes, which OpenDSS reads past.
+            text, guesses = decode(data, str(path), strays="\0")
         except InputError as error:
             # Its advice is meant for tables.
-            cause = str(error).rpartition(";")[0].removesuffix(" table")
+            cause = str(error).rpartition(";")[0]
             raise InputError(f"{cause}; save the script as UTF-8 text") from None
         self._notes.update(dict.fromkeys(f"{path.name}: {guess}" for guess in guesses))
         self.files[str(path)] = None
@@ -118,10 +130,20 @@ class Script:
         try:
             self._dss.Text.Command(text)
         except self._dss.DSSException as error:
+            if error.args[0] == _TOO_MANY_CONTROL_ITERATIONS:
+                limit = self._dss.Solution.MaxControlIterations()
+                cause = f"the controls still act at MaxControlIter={limit}; is a band too narrow?"
+                raise UnsettledError(f"{self._place}: {cause}") from None
             raise self.refusal(f"OpenDSS says: {' '.join(error.args[1].split())[:400]}") from None
 
-    def refusal(self, cause: str) -> InputError:
-        return InputError(f"{self._place}: {cause}")
+    def option(self, name: str) -> str:
+        """The present value of one of `Set`'s options, in lower case."""
+        self._dss.Text.Command(f"get {name}")
+        return str(self._dss.Text.Result()).lower()
+
+    def refusal(self, cause: str, about: str = "") -> InputError:
+        """An error at the present line, or at the one that defined the element it is about."""
+        return InputError(f"{self._places.get(about.lower(), self._place)}: {cause}")
 
     def _run_line(self, line: str) -> None:
         tokens = self._tokens(line)
@@ -142,11 +164,17 @@ class Script:
         elif verb == "cd":
             self._change_folder(next(tokens, ("", ""))[1])
         elif verb in ("set", "solve"):
-            self.command(" ".join([verb, *self._kept_options(tokens)]))
+            # To OpenDSS that is only a warning, and the controls get more iterations later.
+            with suppress(UnsettledError):
+                self.command(" ".join([verb, *self._kept_options(tokens)]))
         elif verb in EDITING:
             more = verb in ("more", "m", "~")
             active = f"{self._dss.ActiveClass.ActiveClassName()}." if more else None
-            self._screen(active or next(tokens, ("", ""))[1], tokens)
+            target = active or next(tokens, ("", ""))[1]
+            self._screen(target, tokens)
+            if verb == "new":
+                circuit = target.lower().startswith("circuit.")
+                self._places["vsource.source" if circuit else target.lower()] = self._place
             self.command(self._with_data_files(line))
         elif verb in BUILDING:
             self.command(line)
@@ -214,7 +242,7 @@ class Script:
             if option == "datapath":
                 self._change_folder(value)
             elif option not in OUTPUT_OPTIONS:
-                yield f'{option}="{value.replace(chr(34), chr(39))}"'
+                yield f"{option}={quoted(self._with_data_files(value))}"
 
     def _redirect(self, name: str, stay: bool) -> None:
         folder = self._folder

@@ -12,8 +12,11 @@ from scenarios.formats.sheets.code_pages import decode_code_page
 DELIMITERS = (",", ";", "\t", "|")
 
 
-def decode(data: bytes, source: str) -> tuple[str, list[str]]:
-    """The text with plain line endings, and a note if its code page had to be guessed."""
+def decode(data: bytes, source: str, strays: str = "") -> tuple[str, list[str]]:
+    """The text with plain line endings, and a note if its code page had to be guessed.
+
+    The characters in `strays` are dropped.
+    """
     notes = []
     try:
         text = decode_unicode(data)
@@ -21,7 +24,7 @@ def decode(data: bytes, source: str) -> tuple[str, list[str]]:
         text, note = decode_code_page(data, source)
         notes.append(note)
     # DOS programs end a file with Ctrl-Z.
-    text = text.rstrip("\x1a\x00")
+    text = text.rstrip("\x1a\x00").translate(dict.fromkeys(map(ord, strays)))
     if "\x00" in text:
         raise InputError(f"{source}: this is not a text table; save it as CSV or xlsx")
     return re.sub(r"\r\r\n|\r\n?", "\n", text), notes

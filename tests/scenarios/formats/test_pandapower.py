@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
+import varmesh
 from scenarios.errors import InputError
 from scenarios.formats.table import write_table
 from scenarios.powerflow import exact_flow
@@ -288,3 +289,14 @@ def test_a_missing_pandapower_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapower", None)
     with pytest.raises(InputError, match=r"varmesh\[pandapower\]"):
         load_feeder(tmp_path / "net.json")
+
+
+def test_limits_do_not_hold_for_a_load_that_is_cut_off():
+    net = pp.create_empty_network()
+    grid, near, far = pp.create_buses(net, 3, 20.0, name=["grid", "near", "far"])
+    pp.create_ext_grid(net, grid)
+    pp.create_line(net, grid, near, 1.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_loads(net, [near, far], 0.1)
+    result = varmesh.run(net, engine="sim", algorithm="sweep")
+    assert (result.verified, result.limits_held) == (True, False)
+    assert "No supply reaches the load at bus" in result.warnings[0]

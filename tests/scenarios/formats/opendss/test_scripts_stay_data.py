@@ -95,11 +95,15 @@ def test_a_script_from_windows_opens_and_leaves_nothing_behind(tmp_path):
                 ("! only a comment", "defines no circuit"),
                 (STREET + "new vsource.other bus1=end", "one source, not Vsource.source, Vsou"),
                 (STREET + "new pvsystem.p bus1=end balanced=yes", "PVSystem.p with Balanced=yes"),
-                (STREET + "set loadmodel=admittance", "Load.end draws"),
+                (
+                    STREET + "set allowduplicates=yes\nnew load.end bus1=end",
+                    "2 elements named Load",
+                ),
+                (STREET + "set frequency=180", "base frequency of 180"),
                 (STREET + "load.end.kw=9e4 vminpu=0 vlowpu=0", "own power flow does not converge"),
                 (
                     STREET + "new line.a bus1=end bus2=c\nnew line.b bus1=c bus2=grid\ncalcv",
-                    "Line.a closes a loop through the buses end, grid, c",
+                    "Line.a closes a loop through the buses c, grid, end",
                 ),
             ]
         ),

@@ -55,13 +55,16 @@ def test_setpoints_move_the_flow_as_in_opendss():
     assert (barn.q_min_kvar, barn.q_max_kvar, barn.available_kw) == (-120, 150, 420)
 
 
-def test_every_model_in_every_wiring_and_range_of_voltage(tmp_path):
+@pytest.mark.parametrize("model", ["powerflow", pytest.param("admittance", marks=pytest.mark.slow)])
+def test_every_model_in_every_wiring_and_range_of_voltage(tmp_path, model):
     # Rating a device for another voltage puts it below Vlowpu, below, within and above its range.
     devices = [
         f"new {model.replace('.N', f'.n{i}')} {wiring} kv={kv / u}"
         for i, (model, (wiring, kv), u) in enumerate(product(MODELS, WIRINGS, (0.4, 0.8, 1, 1.2)))
     ]
-    feeder = read(tmp_path, STREET + "\n".join([*devices, "set loadmult=0.8 year=3"]))
+    feeder = read(
+        tmp_path, STREET + "\n".join([*devices, f"set loadmult=0.8 year=3 loadmodel={model}"])
+    )
     assert_meets(three_phase_flow(feeder), *in_opendss(tmp_path / "feeder.dss"))
 
 
