@@ -11,6 +11,7 @@ import varmesh
 from coordinator.experiments.study.runner import process_pool
 from scenarios.synthetic import random_tree
 from tests.support import DATA
+from tests.three_phase.circuits import read
 from varmesh.plugins import Algorithm, Status, wire
 
 FEEDER = DATA / "inputs" / "three-buses.csv"
@@ -65,6 +66,20 @@ def test_track_gives_the_warnings_of_run(options):
     (warning,) = varmesh.run(FEEDER, engine="sim", **options).warnings
     tracked = varmesh.track(FEEDER, profile=PROFILE, engine="sim", **options)
     assert tracked.warnings == (warning,)
+
+
+@pytest.mark.slow
+def test_track_too_warns_of_a_line_that_is_held_to_a_default_rating(tmp_path):
+    script = """new circuit.farm basekv=12.47 bus1=grid
+    new line.main bus1=grid bus2=end r1=0.05 x1=0.08 r0=0.1 x0=0.2
+    new pvsystem.farm bus1=end kv=12.47 pmpp=12000 kva=13000
+    set voltagebases=[12.47]
+    calcvoltagebases
+    """
+    feeder, options = read(tmp_path, script), {"curtail": True, "hold_ratings": True}
+    (warning,) = varmesh.run(feeder, engine="sim", **options).warnings
+    assert "NormAmps" in warning
+    assert warning in varmesh.track(feeder, profile=PROFILE, engine="sim", **options).warnings
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ def test_an_option_applies_to_every_algorithm_that_can_take_it(options, not_appl
         ("algorithm=admm,sweep", {"alpha": 0.1}, "--alpha is for dual-ascent"),
         (["algorithm=none,sweep", "rho-q=1,2"], {}, "--rho-q is for admm"),
         ("algorithm=admm,sweep", {"v_min": 1.2}, "must be below"),
-        ("model=lindistflow,distflow", {}, "admm cannot solve"),
+        ("model=lindistflow,distflow", {"algorithm": "admm"}, "admm cannot solve"),
         ("drop=0,0.1", {"drop": 0.2}, "--drop is both given and varied"),
         ("drop=0", {"engine": "process"}, "--engine is not for a study"),
         ("drop=0", {"dashboard": True}, "--dashboard is not for a study"),
