@@ -1,17 +1,18 @@
 """What surrounds the work of `run` and `track` alike: the live page, the summary and the files."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from rich.console import Console
 
+from coordinator.config.inputs import files_of, problem_files
 from coordinator.config.problem import Problem
-from coordinator.config.settings import OPTIONS, OUTPUT_OPTIONS
 from coordinator.report import Dashboard, run_dashboard
-from coordinator.report.folder import RUN_FILES, OutFolder
+from coordinator.report.folder import RUN_FILES, ResultFolder, written_back_name
 from coordinator.report.terminal import ProgressLine, print_summary
 from coordinator.results.result import Result
 from coordinator.results.run import Run
@@ -27,9 +28,19 @@ R = TypeVar("R", bound=Result | TrackResult)
 
 
 class Job(ABC, Generic[News, Done, R]):
-    problem: Problem
-    tables: Sequence[str]  # the names of its files besides the result and the report
-    _folder: OutFolder | None = None
+    """A run or a track. As a context, it unlocks its folder on leaving."""
+
+    def __init__(self, problem: Problem, also_read: Sequence[Any]) -> None:
+        """`also_read` are inputs that the problem no longer names, such as a scenario."""
+        self.problem, self._also_read = problem, also_read
+        self._folder: ResultFolder | None = None
+        self._release = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._release.__exit__(*failure)
 
     def carry_out(
         self,
@@ -38,36 +49,43 @@ class Job(ABC, Generic[News, Done, R]):
         announce: Callable[[R], None] = lambda _: None,
     ) -> R:
         """`watching` lasts as long as the agents. `announce` comes before the files."""
-        if Path(self.problem.settings.out or "").is_dir():
-            self.clear_folder()  # the live page may yet be refused, which must make no folder
-        with self.dashboard() as dashboard:
-            folder = self.clear_folder()
-            with watching as watcher:
-                done = self.work(
-                    interrupted, [*dashboard.watchers, *([watcher] if watcher else [])]
-                )
-            result = self.result_of(done)
-            try:
-                announce(result)
-            finally:  # a closed pipe must not lose the files
-                dashboard.finish(done)
-                if folder:
-                    self.write(done, folder)
+        with self:
+            if os.path.isdir(self.problem.settings.out or ""):  # noqa: PTH112, which never raises
+                self.clear_folder()  # the live page may yet be refused, which must make no folder
+            with self.dashboard() as dashboard:
+                folder = self.clear_folder()
+                with watching as watcher:
+                    watchers = [*dashboard.watchers, *([watcher] if watcher else [])]
+                    done = self.work(interrupted, watchers)
+                result = self.result_of(done)
+                try:
+                    announce(result)
+                finally:  # a closed pipe must not lose the files
+                    dashboard.finish(done)
+                    if folder:
+                        self.write(done, folder)
+                        folder.close()  # the live page may take a while yet to end
         return result
 
-    def clear_folder(self) -> OutFolder | None:
-        """Set an earlier result aside, before anything can fail. Only the first call does so."""
+    def clear_folder(self) -> ResultFolder | None:
+        """Lock the folder and set an earlier result aside, before anything can fail.
+
+        Only the first call does so.
+        """
         settings = self.problem.settings
         if settings.out and not self._folder:
-            self._folder = OutFolder(Path(settings.out), self.input_paths(), settings.warm_start)
-            self._folder.clear(self.tables)
+            folder = ResultFolder(Path(settings.out), self.input_paths(), self.output_names())
+            self._folder = self._release.enter_context(folder)
+            folder.clear(settings.warm_start)
         return self._folder
 
-    def input_paths(self) -> list[str]:
+    def input_paths(self) -> list[str | Path]:
         """The files that must not be overwritten."""
-        read = OPTIONS.keys() - {*OUTPUT_OPTIONS, "warm_start"}
-        given = [getattr(self.problem.settings, name) for name in read if OPTIONS[name].path]
-        return [path for path in (self.problem.source, *given) if isinstance(path, str)]
+        return [*problem_files(self.problem, but=["warm_start"]), *files_of(self._also_read)]
+
+    @abstractmethod
+    def output_names(self) -> Sequence[str]:
+        """The names of its files besides the result and the report."""
 
     @abstractmethod
     def work(
@@ -88,16 +106,23 @@ class Job(ABC, Generic[News, Done, R]):
     def print_summary(self, result: R, screen: Console) -> None: ...
 
     @abstractmethod
-    def write(self, done: Done, folder: OutFolder) -> None: ...
+    def write(self, done: Done, folder: ResultFolder) -> None: ...
 
 
 class RunJob(Job[Progress, Run, Result]):
-    tables = tuple(RUN_FILES)
-
-    def __init__(self, problem: Problem, start_engine: StartEngine = open_engine) -> None:
-        self.problem, self._start_engine = problem, start_engine
+    def __init__(
+        self,
+        problem: Problem,
+        start_engine: StartEngine = open_engine,
+        also_read: Sequence[Any] = (),
+    ) -> None:
         if start_engine is open_engine:  # agents elsewhere already have their warm start
-            self.problem = with_warm_start(problem)
+            problem = with_warm_start(problem)
+        super().__init__(problem, also_read)
+        self._start_engine = start_engine
+
+    def output_names(self) -> Sequence[str]:
+        return [*RUN_FILES, *filter(None, [written_back_name(self.problem)])]
 
     def work(self, interrupted: Callable[[], bool], watchers: Sequence[Watcher]) -> Run:
         return execute(self.problem, interrupted, watchers, self._start_engine)
@@ -114,5 +139,5 @@ class RunJob(Job[Progress, Run, Result]):
     def print_summary(self, result: Result, screen: Console) -> None:
         print_summary(self.problem, result, screen)
 
-    def write(self, done: Run, folder: OutFolder) -> None:
+    def write(self, done: Run, folder: ResultFolder) -> None:
         folder.write_run(done)

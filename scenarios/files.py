@@ -6,12 +6,10 @@ import difflib
 import io
 import os
 import re
-import shutil
 import stat
 import tomllib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -38,16 +36,20 @@ _DEEP_KEY = re.compile(
 
 
 def write_atomically(path: str | Path, data: str | bytes, private: bool = False) -> None:
-    """Write a whole file or leave the old one, making its folder if need be. Text is UTF-8."""
+    """Write a whole file or leave the old one, making its folder if need be. Text is UTF-8.
+
+    It replaces whatever is there. Among a user's files, write through `scenarios.outputs`.
+    """
     content = data.encode(errors="backslashreplace") if isinstance(data, str) else data
     try:
-        if Path(path).is_char_device() or Path(path).is_fifo():
+        if is_stream(Path(path)):
             # Renaming over /dev/stdout or a pipe would replace it rather than write to it.
-            Path(path).write_bytes(content)
+            with Path(path).open("ab") as stream:
+                stream.write(content)
             return
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.parent / f".varmesh-{os.urandom(8).hex()}.tmp"
+        draft = target.parent / draft_name()
         mode = 0o600 if private else 0o666
         try:
             with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
@@ -59,22 +61,21 @@ def write_atomically(path: str | Path, data: str | bytes, private: bool = False)
     except FileExistsError as error:
         raise InputError(f"{path}: cannot be written: {error.filename} is not a folder") from None
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot be written: {_reason(error)}") from None
+        raise InputError(f"{path}: cannot be written: {reason_of(error)}") from None
 
 
-def keep_backup(path: Path) -> Path | None:
-    """Copy a file that is about to be replaced to NAME.bak, or NAME.2.bak and on if that exists."""
-    if not os.path.isfile(path):  # noqa: PTH113
-        return None
-    names = (f"{path.name}{f'.{number}' if number > 1 else ''}.bak" for number in count(1))
-    backup = next(each for each in map(path.with_name, names) if not os.path.lexists(each))
-    try:
-        shutil.copy2(path, backup)
-    except OSError as error:
-        with suppress(OSError):
-            backup.unlink()
-        raise InputError(f"{path}: cannot be kept as {backup.name}: {_reason(error)}") from None
-    return backup
+def draft_name() -> str:
+    """A fresh name for a file or folder that is still being written."""
+    return f".varmesh-{os.urandom(8).hex()}.tmp"
+
+
+def is_stream(path: Path) -> bool:
+    """Whether this is a pipe, a device, or a link to wherever standard output leads."""
+    with suppress(OSError, ValueError):
+        if path.is_char_device() or path.is_fifo():
+            return True
+        return path.is_symlink() and os.path.samestat(path.stat(), os.fstat(1))
+    return False
 
 
 def read_bytes(path: str | Path, max_bytes: int) -> bytes:
@@ -87,14 +88,14 @@ def read_bytes(path: str | Path, max_bytes: int) -> bytes:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file{_suggest_file(Path(path))}") from None
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot be read: {_reason(error)}") from None
+        raise InputError(f"{path}: cannot be read: {reason_of(error)}") from None
     if regular:
         raise InputError(f"{path}: the file is larger than the limit of {max_bytes / 1e6:g} MB")
     kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or device"
     raise InputError(f"{path}: this is {kind}, not a regular file")
 
 
-def same_file(path: Path, other: str) -> bool:
+def same_file(path: Path, other: str | Path) -> bool:
     """False if either does not exist."""
     try:
         return path.samefile(other)
@@ -179,5 +180,6 @@ def _suggest_file(path: Path) -> str:
     return f"; did you mean {closest[0]}?" if closest else ""
 
 
-def _reason(error: Exception) -> str:
+def reason_of(error: Exception) -> str:
+    """The system's words for a failure, to end a message with."""
     return (getattr(error, "strerror", None) or str(error)).lower()

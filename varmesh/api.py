@@ -1,9 +1,13 @@
 """The functions behind `import varmesh`."""
 
+import os
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from coordinator.config.inputs import files_of
 from coordinator.config.problem import open_source, pose_problem
 from coordinator.config.settings import FEEDER_OPTIONS
 from coordinator.experiments.track.job import TrackJob
@@ -28,7 +32,11 @@ def load(source: Any, **options: Any) -> Feeder:
     """
     if others := options.keys() - FEEDER_OPTIONS:
         raise InputError(f"load takes {', '.join(FEEDER_OPTIONS)}, not {', '.join(sorted(others))}")
-    return open_source(source, options)[1]
+    feeder_source, feeder, _ = open_source(source, options)
+    # A later run of this feeder must spare its files, though it is not told their names.
+    read = (Path(path).absolute() for path in files_of([source, feeder_source, feeder]))
+    files = tuple(dict.fromkeys(filter(os.path.isfile, read)))
+    return feeder if files == feeder.files else replace(feeder, files=files)
 
 
 def flow(source: Any, **options: Any) -> AnyFlow:
@@ -50,7 +58,7 @@ def run(
     `source` is a `Feeder` or anything that `load` takes, and the options are the fields of
     `Settings`. Bad input raises `InputError`; every other ending, Ctrl-C included, is a `status`.
     """
-    return _carry_out(RunJob(pose_problem(source, options)), on_progress)
+    return _carry_out(RunJob(pose_problem(source, options), also_read=[source]), on_progress)
 
 
 def track(
@@ -66,7 +74,8 @@ def track(
     shortens. `source` and the other options are those of `run`, and `on_progress` gets every step
     as it ends. Bad input raises `InputError`; Ctrl-C returns the steps so far.
     """
-    return _carry_out(TrackJob(pose_task(source, {**options, "profile": profile})), on_progress)
+    task = pose_task(source, {**options, "profile": profile})
+    return _carry_out(TrackJob(task, also_read=[source]), on_progress)
 
 
 def _carry_out(job: Job[Any, Any, R], on_progress: Callable[[Any], None] | None) -> R:

@@ -8,7 +8,7 @@ from typing import Any
 
 from coordinator.config.options import updated
 from coordinator.experiments.study.axes import DEFAULT_AXIS, Vary
-from coordinator.experiments.study.files import prepare_study_folder, write_study
+from coordinator.experiments.study.files import study_folder, write_study
 from coordinator.experiments.study.grid import StudyPlan, StudySettings, plan_study
 from coordinator.experiments.study.measure import Measurement
 from coordinator.experiments.study.result import StudyResult, gather
@@ -63,16 +63,15 @@ def carry_out(
     on_progress: Callable[[int, int], None],
 ) -> StudyResult:
     """For `study` and the command line alike. Whatever goes wrong, the ended runs are written."""
-    if out:
-        prepare_study_folder(Path(out), plan.inputs)
     ended: dict[int, Measurement] = {}
-    try:
-        with workers as executor, closing(measure_runs(plan.runs, executor, interrupted)) as runs:
-            for index, measurement in runs:
-                ended[index] = measurement
-                on_progress(len(ended), len(plan.runs))
-    finally:
-        result = gather(plan, ended)
-        if out and ended:
-            write_study(result, Path(out))
+    with study_folder(Path(out), plan) if out else nullcontext() as folder:
+        try:
+            with workers as pool, closing(measure_runs(plan.runs, pool, interrupted)) as runs:
+                for index, measurement in runs:
+                    ended[index] = measurement
+                    on_progress(len(ended), len(plan.runs))
+        finally:
+            result = gather(plan, ended)
+            if folder and ended:
+                write_study(result, folder)
     return result

@@ -10,19 +10,22 @@ from pathlib import Path
 from typing import Any
 
 from agents.algorithms import ALGORITHMS
+from coordinator.config.inputs import problem_files
 from coordinator.config.options import flag_of, options_of
 from coordinator.config.problem import open_source, pose_problem
 from coordinator.config.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
-from coordinator.deploy.files import write_ignore_file, write_record
+from coordinator.deploy.files import IGNORE_FILE, write_ignore_file, write_record
 from coordinator.deploy.invitations import invitation_for, new_coordinator_key
 from coordinator.deploy.machine import MAX_BRIDGE_PORTS, memory_advice, neighbour_table_advice
 from coordinator.deploy.split import deployment_specs
+from coordinator.report import releases
 from coordinator.results.result import MAX_RESULT_BYTES
 from protocol.membership import HostSpec
 from scenarios.errors import InputError
 from scenarios.files import read_bytes, same_file, write_atomically
 from scenarios.formats.opendss.edits import portable_copy
-from scenarios.formats.table import write_table
+from scenarios.formats.table import table_content
+from scenarios.outputs import OutputFolder
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
@@ -35,6 +38,7 @@ ALGORITHM_PACKAGES=numpy
 EXTRA_PACKAGES="OpenDSSDirect.py casadi"
 """
 REPLICAS_FILE, RUN_SCRIPT = "replicas.yml", "run.sh"
+KEYS, KEY_FILE, INVITATION_FILE = "keys", "coordinator-key.json", "invitation.json"
 MOST_BUSES_PER_AGENT = 100  # in that table
 # Options that name a file, and the name of its copy.
 _COPIES = {"faults": "faults.toml", "warm_start": "warm-start.json"}
@@ -100,7 +104,8 @@ def write_folder(
     force: bool,
 ) -> tuple[int, list[str]]:
     """Returns the number of agents, and what the user should mind."""
-    specs = deployment_specs(pose_problem(source, options), buses_per_agent)
+    problem = pose_problem(source, options)
+    specs = deployment_specs(problem, buses_per_agent)
     _, feeder, settings = open_source(source, options)
     if ":" in settings.algorithm:
         raise InputError(
@@ -116,29 +121,44 @@ def write_folder(
     contents: dict[str, str | bytes] = {
         template: render(template, SCENARIO_FILE, len(feeder), context, buses_per_agent),
         SCENARIO_FILE: _scenario(settings, {"feeder": feeder_file, **copies}),
-        **(portable_copy(origin, SCRIPT_FILE) if origin else {}),
     }
+    if origin:
+        contents |= portable_copy(origin, SCRIPT_FILE)
+    else:
+        contents[FEEDER_FILE] = table_content(feeder, FEEDER_FILE)
     for name, copy in copies.items():
-        contents[copy] = read_bytes(getattr(settings, name), MAX_RESULT_BYTES)
+        if not same_file(folder / copy, getattr(settings, name)):
+            contents[copy] = read_bytes(getattr(settings, name), MAX_RESULT_BYTES)
     if not swarm:
         contents[ENV_FILE] = _template("compose.env") + (THREE_PHASE_ENV if origin else "")
         contents[RUN_SCRIPT] = _template(RUN_SCRIPT)
         contents[REPLICAS_FILE] = replicas_table(len(feeder), buses_per_agent)
-    present = [name for name in dict.fromkeys((feeder_file, *contents)) if (folder / name).exists()]
-    if present and not force:
-        raise InputError(f"{folder}: already holds {', '.join(present)}; --force replaces them")
-    if not origin:
-        write_table(feeder, folder / FEEDER_FILE)
-    elif same_file(folder / SCRIPT_FILE, origin.path):
-        raise InputError(f"{origin.path}: its copy would overwrite it; choose another folder")
-    for name, content in contents.items():
-        write_atomically(folder / name, content)
-    if swarm:
-        key = new_coordinator_key()
-        write_ignore_file(folder / "keys")
-        write_record(folder / "keys" / "coordinator-key.json", key)
-        write_record(folder / "keys" / "invitation.json", invitation_for(key))
+    _write(folder, [source, *problem_files(problem)], contents, swarm, force)
     return len(specs), [*feeder.notes, *_notes(specs, swarm, context)]
+
+
+def _write(
+    path: Path,
+    inputs: Sequence[str | Path],
+    contents: Mapping[str, str | bytes],
+    with_keys: bool,
+    force: bool,
+) -> None:
+    keys = [f"{KEYS}/{name}" for name in (IGNORE_FILE, KEY_FILE, INVITATION_FILE) if with_keys]
+    names = [*contents, *keys]
+    with OutputFolder(path, inputs, names) as folder:
+        present = [name for name in names if os.path.lexists(path / name)]
+        if present and not force:
+            raise InputError(f"{path}: already holds {', '.join(present)}; --force replaces them")
+        folder.adopt(releases.compose_files(path), [SCENARIO_FILE, COMPOSE_FILE, STACK_FILE])
+        with folder.drafts() as drafts:
+            for name, content in contents.items():
+                write_atomically(drafts / name, content)
+            if with_keys:
+                key = new_coordinator_key()
+                write_ignore_file(drafts / KEYS)
+                write_record(drafts / KEYS / KEY_FILE, key)
+                write_record(drafts / KEYS / INVITATION_FILE, invitation_for(key))
 
 
 def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Iterator[str]:

@@ -22,6 +22,7 @@ FORMAT = 1
 MAX_BYTES = 64_000_000
 BUS_FILES = "bus-*.json"
 COORDINATOR_FILE = "coordinator.json"
+IGNORE_FILE = ".gitignore"
 
 
 class Member(NamedTuple):
@@ -95,7 +96,7 @@ def write_record(path: Path, record: _Record, private: bool = True) -> None:
 
 
 def write_ignore_file(folder: Path) -> None:
-    write_atomically(folder / ".gitignore", "# Secret keys, which must not be committed.\n*\n")
+    write_atomically(folder / IGNORE_FILE, "# Secret keys, which must not be committed.\n*\n")
 
 
 def find_bus_files(paths: Sequence[Path]) -> list[Path]:

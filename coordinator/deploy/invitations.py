@@ -12,6 +12,7 @@ from protocol.transport.addresses import Address, addresses_of
 from protocol.transport.keys import new_secret_key, public_key_of
 from protocol.transport.node_file import Contact, Invitation
 from scenarios.errors import InputError
+from scenarios.outputs.manifest import digest_of
 
 
 def new_coordinator_key() -> CoordinatorKey:
@@ -26,23 +27,39 @@ def invitation_for(key: CoordinatorKey) -> Invitation:
 def inviting(key_path: Path | None, invitation_path: Path | None) -> Iterator[CoordinatorKey]:
     """Without a key file, the secret never leaves memory. The invitation lasts for the run."""
     key = read_record(key_path, CoordinatorKey) if key_path else new_coordinator_key()
-    with ExitStack() as cleanup:
+    # Windows removes no file that is open.
+    with ExitStack() as withdraw, ExitStack() as cleanup:
         if path := invitation_path:
-            if path.exists():
-                read_record(path, Invitation)  # so that no other file is ever replaced
-            _publish(path, invitation_for(key), cleanup)
+            if os.path.lexists(path):
+                _refuse_unless_stale(path)
+            withdraw.callback(_remove, path, _publish(path, invitation_for(key), cleanup))
         yield key
 
 
-def _publish(path: Path, invitation: Invitation, cleanup: ExitStack) -> None:
-    cleanup.callback(_remove, path)
+def _refuse_unless_stale(path: Path) -> None:
+    """Only an invitation that no running coordinator holds may be replaced."""
+    if path.is_symlink():
+        raise InputError(f"{path}: is a link, and the invitation would replace it; choose another")
+    read_record(path, Invitation)
+    try:
+        with path.open("rb") as file:
+            _lock(file, exclusive=False)
+    except BlockingIOError:
+        raise InputError(f"{path}: is the invitation of a coordinator that is running") from None
+    except OSError:
+        return  # the system has no locks
+
+
+def _publish(path: Path, invitation: Invitation, cleanup: ExitStack) -> str | None:
+    """Write the invitation and lock it until `cleanup` ends. Returns its digest."""
     # A replica that tests the lock at the wrong moment holds it, hence the second try.
     for locked in (True, True, False):
         # The replicas run as another user, and it is the volume that is private.
         write_record(path, invitation._replace(locked=locked), private=False)
         with suppress(OSError):
             _lock(cleanup.enter_context(path.open("rb")), exclusive=True)
-            return
+            break
+    return digest_of(path)
 
 
 class InvitationReader:
@@ -99,6 +116,8 @@ def _lock(file: BinaryIO, exclusive: bool) -> None:
     fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
 
 
-def _remove(path: Path) -> None:
-    with suppress(OSError):
-        path.unlink()
+def _remove(path: Path, digest: str | None) -> None:
+    """Remove the invitation, unless it has become another file."""
+    if digest_of(path) == digest:
+        with suppress(OSError):
+            path.unlink()

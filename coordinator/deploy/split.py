@@ -11,6 +11,7 @@ from typing import Any
 
 import msgspec
 
+from coordinator.config.inputs import problem_files
 from coordinator.config.options import accepted, updated
 from coordinator.config.problem import Problem, pose_problem
 from coordinator.config.settings import (
@@ -23,19 +24,24 @@ from coordinator.config.settings import (
 from coordinator.deploy.files import (
     BUS_FILES,
     COORDINATOR_FILE,
+    IGNORE_FILE,
     CoordinatorFile,
     Member,
     write_ignore_file,
     write_record,
 )
 from coordinator.deploy.hosts import Endpoints
+from coordinator.report import releases
 from coordinator.runtime.specs import host_specs, share_out
 from protocol.membership import HostSpec, Route
 from protocol.transport.keys import new_secret_key, public_key_of
 from protocol.transport.node_file import Contact, NodeFile
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
+from scenarios.outputs import OutputFolder
+from scenarios.outputs.manifest import MANIFEST_NAME
 from scenarios.three_phase.feeder import ThreePhaseFeeder
+from scenarios.three_phase.origin import Origin
 
 MAX_NAME_CHARACTERS = 40
 # These were used up in making the files, and what they name may not be on the coordinator's host.
@@ -51,7 +57,12 @@ def deployment_specs(problem: Problem, buses_per_agent: int = 1) -> list[HostSpe
 
 
 def write_split(
-    problem: Problem, places: Sequence[Endpoints], coordinator: Endpoints, folder: Path, force: bool
+    problem: Problem,
+    places: Sequence[Endpoints],
+    coordinator: Endpoints,
+    folder: Path,
+    force: bool,
+    also_read: Sequence[str | Path] = (),
 ) -> Counter[Path]:
     """Returns each host's folder with its number of buses."""
     if problem.faults.crashes:
@@ -60,46 +71,47 @@ def write_split(
             "leave out [[crash]] and kill the agent's process instead"
         )
     specs, buses = deployment_specs(problem), problem.feeder.buses
-    _clear(folder, force)
-    write_ignore_file(folder)
     own_secret, bus_secrets = new_secret_key(), [new_secret_key() for _ in buses]
     contact = Contact(str(coordinator.address), public_key_of(own_secret))
     members = tuple(
         Member(bus.name, str(place.address), public_key_of(secret))
         for bus, place, secret in zip(buses, places, bus_secrets, strict=True)
     )
-    counts: Counter[Path] = Counter()
+    nodes: dict[str, NodeFile] = {}
     for bus_id, (spec, place) in enumerate(zip(specs, places, strict=True)):
         routes = tuple(Route(i, *members[i][1:]) for i in spec.agents[0].neighbour_ids)
-        host_folder = folder / place.address.host.replace(":", "_").rstrip(".")
-        counts[host_folder] += 1
-        write_record(
-            host_folder / bus_file_name(bus_id, buses[bus_id].name, len(buses)),
-            NodeFile(str(place.bind), contact, routes, bus_secrets[bus_id], spec),
-        )
+        host = place.address.host.replace(":", "_").rstrip(".")
+        name = f"{host}/{bus_file_name(bus_id, buses[bus_id].name, len(buses))}"
+        nodes[name] = NodeFile(str(place.bind), contact, routes, bus_secrets[bus_id], spec)
     settings, feeder = asdict(problem.settings), problem.feeder
     phased = (feeder.phases, feeder.origin) if isinstance(feeder, ThreePhaseFeeder) else ((), None)
-    # Written last, so that a split that was cut short cannot be run.
-    write_record(
-        folder / COORDINATOR_FILE,
-        CoordinatorFile(
-            bind=str(coordinator.bind),
-            secret_key=own_secret,
-            source=problem.source,
-            settings={name: x for name, x in settings.items() if name not in OUTPUT_OPTIONS},
-            fault_plan=dict(problem.faults.document),
-            peer_timeout_s=specs[0].peer_timeout_s,
-            feeder_name=problem.feeder.name,
-            notes=problem.feeder.notes,
-            members=members,
-            buses=tuple(map(asdict, buses)),
-            phases=phased[0],
-            origin=phased[1],
-            positive_sequence=isinstance(feeder, ThreePhaseFeeder) and feeder.positive_sequence,
-            unsupplied=feeder.unsupplied,
-        ),
+    own = CoordinatorFile(
+        bind=str(coordinator.bind),
+        secret_key=own_secret,
+        source=problem.source,
+        settings={name: x for name, x in settings.items() if name not in OUTPUT_OPTIONS},
+        fault_plan=dict(problem.faults.document),
+        peer_timeout_s=specs[0].peer_timeout_s,
+        feeder_name=problem.feeder.name,
+        notes=problem.feeder.notes,
+        members=members,
+        buses=tuple(map(asdict, buses)),
+        phases=phased[0],
+        origin=phased[1],
+        positive_sequence=isinstance(feeder, ThreePhaseFeeder) and feeder.positive_sequence,
+        unsupplied=feeder.unsupplied,
     )
-    return counts
+    inputs = [*problem_files(problem), *also_read]
+    with OutputFolder(folder, inputs, [IGNORE_FILE, COORDINATOR_FILE, *nodes]) as output:
+        _clear(output, force)
+        with output.drafts() as drafts:
+            write_ignore_file(drafts)
+            for name, node in nodes.items():
+                write_record(drafts / name, node)
+        # Written last, so that a split that was cut short cannot be run.
+        with output.drafts() as drafts:
+            write_record(drafts / COORDINATOR_FILE, own)
+    return Counter((folder / name).parent for name in nodes)
 
 
 def bus_file_name(bus_id: int, name: str, bus_count: int) -> str:
@@ -108,20 +120,27 @@ def bus_file_name(bus_id: int, name: str, bus_count: int) -> str:
     return f"bus-{bus_id:0{len(str(bus_count - 1))}}{'-' if label else ''}{label}.json"
 
 
-def _clear(folder: Path, force: bool) -> None:
-    """Files of two splits hold different keys, and must not mix."""
-    earlier = [*folder.glob(COORDINATOR_FILE), *folder.glob(f"*/{BUS_FILES}")]
-    if not earlier and folder.is_dir() and any(p.name != ".gitignore" for p in folder.iterdir()):
-        raise InputError(f"{folder}: is not empty; secret keys need a folder of their own")
-    if earlier and not force:
-        raise InputError(f"{folder}: holds an earlier split; --force replaces it and its keys")
-    for path in earlier:
-        try:
-            path.unlink()
-        except OSError as error:
-            raise InputError(f"{path}: cannot be removed: {error.strerror}") from None
+def _clear(folder: OutputFolder, force: bool) -> None:
+    """Make way for a new split. Files of two splits hold different keys, and must not mix."""
+    earlier = [*folder.find(COORDINATOR_FILE), *folder.find(f"*/{BUS_FILES}")]
+    folder.check(earlier)
+    if not any(map(folder.knows, earlier)):
+        found = list(releases.split_files(folder.path))
+        if set(found).isdisjoint(earlier):
+            if {*folder.find("*")} - {IGNORE_FILE, MANIFEST_NAME}:
+                raise InputError(
+                    f"{folder.path}: is not empty; secret keys need a folder of their own"
+                )
+            return
+        if force:
+            folder.adopt(found, [COORDINATOR_FILE])
+    if not force:
+        raise InputError(f"{folder.path}: holds an earlier split; --force replaces it and its keys")
+    for name in earlier:
+        folder.vacate(name)
+    for host in {Path(name).parent for name in earlier if name != COORDINATOR_FILE}:
         with suppress(OSError):
-            path.parent.rmdir()
+            (folder.path / host).rmdir()
 
 
 def restore_problem(
@@ -139,8 +158,19 @@ def restore_problem(
         feeder = ThreePhaseFeeder.restored(
             feeder, stored.phases, stored.origin, stored.positive_sequence
         )
+        if feeder.origin and output_options.get("out"):
+            feeder = replace(feeder, files=_script_files(feeder.origin))
     posed = pose_problem(feeder, live)
     specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
     output = settings_from(accepted(Settings, output_options, "options"))
     settings = replace(settings, **{name: getattr(output, name) for name in OUTPUT_OPTIONS})
     return replace(posed, source=stored.source, settings=settings), specs
+
+
+def _script_files(origin: Origin) -> tuple[Path, ...]:
+    """What the script reads on this host, where OpenDSS will confirm the setpoints."""
+    from scenarios.formats.opendss.sandbox import solve_script
+
+    with suppress(InputError):  # the check then says why OpenDSS confirms nothing
+        return tuple(map(Path, solve_script(Path(origin.path), origin.additions).files))
+    return (Path(origin.path),)

@@ -11,6 +11,7 @@ import click
 
 from coordinator.results import exit_codes
 from scenarios.errors import FaultyAlgorithmError, InputError, VoltageCollapseError
+from varmesh.cli.streams import guarded_streams
 
 # Each command's module in this package, and its line in `--help`, which then imports none of them.
 COMMANDS = {
@@ -50,7 +51,8 @@ class _Commands(click.Group):
         # and is most of the time that the program takes to end.
         gc.set_threshold(OBJECTS_PER_COLLECTION)
         atexit.register(gc.freeze)
-        return super().main(*arguments, **options)
+        with guarded_streams():
+            return super().main(*arguments, **options)
 
     def invoke(self, context: click.Context) -> Any:
         try:

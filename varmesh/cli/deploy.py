@@ -32,7 +32,9 @@ _LOCAL_OPTIONS = ("engine", "workers", "restarts")
 _folder_flag = click.option(
     "--out", "folder", required=True, type=PATH, metavar="DIR", help="The folder to write."
 )
-_force_flag = click.option("--force", is_flag=True, help="Replace what this command wrote before.")
+_force_flag = click.option(
+    "--force", is_flag=True, help="Replace what is there, with a backup of any file of yours."
+)
 
 
 @click.command(cls=GroupedCommand)
@@ -62,6 +64,7 @@ def split(
     **options: Any,
 ) -> None:
     """Write one private file per bus, and one for the coordinator."""
+    from coordinator.config.inputs import files_of
     from coordinator.config.problem import pose_problem
     from coordinator.deploy import hosts
     from coordinator.deploy.files import COORDINATOR_FILE
@@ -79,9 +82,8 @@ def split(
         raise InputError("--coordinator: agents cannot call port 0")
     problem = pose_problem(source, options)
     places = hosts.place_buses(problem.feeder, rows, address)
-    counts = write_split(
-        problem, places, hosts.Endpoints(address, address.default_bind), folder, force
-    )
+    listening, read = hosts.Endpoints(address, address.default_bind), [source, host_table]
+    counts = write_split(problem, places, listening, folder, force, files_of(read))
     for note in problem.feeder.notes:
         say(f"Note: {note}")
     algorithm = problem.settings.algorithm
@@ -166,7 +168,7 @@ def _coordinate_split(
     problem, specs = restore_problem(stored, path, options)
     address = address_of("--bind", bind or stored.bind, parse_address(stored.bind).port)
     listening = ListenOptions(address, stored.secret_key, wait_s, say)
-    _run(problem, partial(SplitEngine, specs, listening, stored.members), as_json)
+    _run(problem, partial(SplitEngine, specs, listening, stored.members), [path], as_json)
 
 
 def _coordinate_replicas(
@@ -202,20 +204,22 @@ def _coordinate_replicas(
             listening = ListenOptions(address, key.secret_key, wait_s, say)
             return ReplicaEngine(specs, listening, key.token, flags.outlast)
 
-        _run(problem, open_engine, as_json)
+        _run(problem, open_engine, [source, flags.key, flags.invite], as_json)
 
 
-def _run(problem: "Problem", open_engine: Callable[[], "Engine"], as_json: bool) -> NoReturn:
+def _run(
+    problem: "Problem", open_engine: Callable[[], "Engine"], read: list[Any], as_json: bool
+) -> NoReturn:
     """The engine is open from the first, so that agents are sent home even if nothing is solved."""
     from coordinator.job import RunJob
     from varmesh.cli.run import carry_out_and_exit
 
-    job = RunJob(problem, lambda _: engine)
-    job.clear_folder()
-    with closing(open_engine()) as engine:
-        # The solvers take seconds to load, in which a signal should still end this at once.
-        import_module("coordinator.run")
-        carry_out_and_exit(job, as_json)
+    with RunJob(problem, lambda _: engine, read) as job:
+        job.clear_folder()
+        with closing(open_engine()) as engine:
+            # The solvers take seconds to load, in which a signal should still end this at once.
+            import_module("coordinator.run")
+            carry_out_and_exit(job, as_json)
 
 
 @click.command(cls=GroupedCommand)

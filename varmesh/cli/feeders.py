@@ -7,9 +7,7 @@ from typing import Any
 import click
 
 from coordinator.config.settings import FEEDER_OPTIONS
-from scenarios.errors import InputError
 from scenarios.feeder import Feeder
-from scenarios.files import keep_backup, same_file, write_atomically
 from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 
 
@@ -67,17 +65,11 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
 def convert(source: str, out: Path, **options: Any) -> None:
     """Write any source as a feeder table."""
     from scenarios.formats.table import table_content
+    from scenarios.outputs import OutputFile
 
-    # The table keeps none of the source's other columns and sheets.
-    if same_file(out, source):
-        raise InputError(f"{source}: the table would overwrite it; choose another name")
     feeder = _load(source, options)
-    if isinstance(loads := feeder.reading.loads, str) and same_file(out, loads):
-        raise InputError(f"{loads}: the table would overwrite it; choose another name")
-    content = table_content(feeder, out)
-    if backup := keep_backup(out):
-        click.echo(f"Kept the earlier {out} as {backup}", err=True)
-    write_atomically(out, content)
+    # The table is the user's to edit from now on.
+    OutputFile(out, feeder.files, remember=False).write(table_content(feeder, out))
     click.echo(f"Wrote {len(feeder):,} buses to {out}", err=True)
 
 

@@ -20,14 +20,18 @@ def paper(out: Path, quick: bool) -> None:
     """Reproduce the tables and figures of Šulc, Backhaus and Chertkov."""
     from rich.progress import Progress
 
-    from coordinator.experiments.paper.reproduce import FULL, QUICK, reproduce
-    from coordinator.report.folder import prepare_folder
+    from coordinator.experiments.paper.reproduce import FILE_NAMES, FULL, QUICK, reproduce
+    from coordinator.report import releases
     from coordinator.report.terminal import console
-    from scenarios.files import write_atomically
+    from scenarios.outputs import OutputFolder
 
-    prepare_folder(out)
     effort, screen = QUICK if quick else FULL, console(stderr=True)
-    with deferred_interrupts() as interrupted, Progress(console=screen, transient=True) as bar:
+    with (
+        OutputFolder(out, inputs=(), names=FILE_NAMES) as folder,
+        deferred_interrupts() as interrupted,
+        Progress(console=screen, transient=True) as bar,
+    ):
+        folder.adopt(releases.paper_files(out), FILE_NAMES)
         task = bar.add_task("", total=effort.work)
 
         def advance(doing: str, work: int) -> None:
@@ -40,7 +44,7 @@ def paper(out: Path, quick: bool) -> None:
 
         files, entries = reproduce(effort, advance)
         for name, content in files.items():
-            write_atomically(out / name, content)
+            folder.write(name, content)
     within = sum(entry.within for entry in entries)
     click.echo(
         f"{within} of the paper's {len(entries)} values lie within the range of "

@@ -21,7 +21,7 @@ def run(source: str, as_json: bool, **options: Any) -> None:
     from coordinator.config.problem import pose_problem
     from coordinator.job import RunJob
 
-    carry_out_and_exit(RunJob(pose_problem(source, options)), as_json)
+    carry_out_and_exit(RunJob(pose_problem(source, options), also_read=[source]), as_json)
 
 
 def carry_out_and_exit(job: "Job[Any, Any, Any]", as_json: bool) -> NoReturn:

@@ -29,4 +29,4 @@ def track(source: str, as_json: bool, **options: Any) -> None:
     from coordinator.experiments.track.job import TrackJob
     from coordinator.experiments.track.task import pose_task
 
-    carry_out_and_exit(TrackJob(pose_task(source, options)), as_json)
+    carry_out_and_exit(TrackJob(pose_task(source, options), also_read=[source]), as_json)

@@ -23,6 +23,14 @@ from scenarios.files import csv_text
 # The work of each part, counted in rounds of an experiment, so that progress is about even.
 WORK_PER_DRAW, WORK_PER_COST_CASE = 1_000, 20_000
 
+_COSTS_STEM = "messages-and-hops"
+_FIGURE_STEMS = (*(each.file_stem for each in EXPERIMENTS), _COSTS_STEM)
+_TABLE_STEMS = (*(each.file_stem for each in TABLES), "table-rounds")
+FILE_NAMES = (
+    *(f"{stem}.{suffix}" for stem in _FIGURE_STEMS for suffix in ("png", "csv")),
+    *(f"{stem}.{suffix}" for stem in _TABLE_STEMS for suffix in ("csv", "md")),
+)
+
 Files = dict[str, str | bytes]
 # Told what is being done, and how much work has ended since the last call. It may raise.
 Advance = Callable[[str, int], None]
@@ -84,7 +92,7 @@ def _tables(draw_count: int, advance: Advance) -> Reproduction:
 
 
 def _costs(paper_admm: Sequence[ErrorCurve], advance: Advance) -> Files:
-    stem, curves = "messages-and-hops", []
+    stem, curves = _COSTS_STEM, []
     for curve in paper_admm:
         curves += list(cost_curves(curve, partial(advance, stem, 0)))
         advance(stem, WORK_PER_COST_CASE)

@@ -1,34 +1,42 @@
 """The files under `--out`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
+from agents.algorithms import load_algorithm
+from coordinator.config.inputs import files_of
+from coordinator.experiments.study.grid import StudyPlan
 from coordinator.experiments.study.measure import ErrorPoint
 from coordinator.experiments.study.result import Row, StudyResult
-from coordinator.report.folder import prepare_folder
+from coordinator.report import releases
 from coordinator.results.result import to_json
-from scenarios.errors import InputError
-from scenarios.files import csv_text, same_file, write_atomically
+from scenarios.files import csv_text
+from scenarios.outputs import OutputFolder
 
 STUDY_FILES = ("study.csv", "study.json", "study.png", "convergence.csv", "convergence.png")
 
 
-def prepare_study_folder(folder: Path, inputs: Iterable[str]) -> None:
-    for given in inputs:
-        if any(same_file(folder / name, given) for name in STUDY_FILES):
-            raise InputError(f"{given}: the results would overwrite it; choose another --out")
-    prepare_folder(folder)
+@contextmanager
+def study_folder(path: Path, plan: StudyPlan) -> Iterator[OutputFolder]:
+    """The folder, locked for as long as the study lasts."""
+    feeders = {id(run.feeder): run.feeder for run in plan.runs}.values()
+    algorithms = {load_algorithm(run.options["algorithm"]) for run in plan.runs}
+    inputs = files_of([*plan.inputs, *feeders, *algorithms])
+    with OutputFolder(path, inputs, STUDY_FILES) as folder:
+        folder.adopt(releases.study_files(path), STUDY_FILES)
+        yield folder
 
 
-def write_study(study: StudyResult, folder: Path) -> None:
+def write_study(study: StudyResult, folder: OutputFolder) -> None:
     from coordinator.experiments.study.plots import pictures  # loads matplotlib
 
-    write_atomically(folder / "study.csv", _csv(list(study.rows[0]), study.rows))
-    write_atomically(folder / "study.json", to_json({**study.settings, "notes": study.notes}))
+    folder.write("study.csv", _csv(list(study.rows[0]), study.rows))
+    folder.write("study.json", to_json({**study.settings, "notes": study.notes}))
     header = [*study.varied, "seed", *ErrorPoint._fields]
-    write_atomically(folder / "convergence.csv", _csv(header, study.history))
+    folder.write("convergence.csv", _csv(header, study.history))
     for name, image in pictures(study).items():
-        write_atomically(folder / name, image)
+        folder.write(name, image)
 
 
 def _csv(header: Sequence[str], rows: Sequence[Row]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from typing import Any
 
 from rich.console import Console
 
@@ -9,21 +10,20 @@ from coordinator.experiments.track.task import Task
 from coordinator.experiments.track.terminal import ProgressBar, print_summary
 from coordinator.job import Job
 from coordinator.report import Dashboard, track_dashboard
-from coordinator.report.folder import TRACK_FILES, OutFolder
+from coordinator.report.folder import TRACK_FILES, ResultFolder
 from coordinator.results.track import TrackProgress, TrackResult, TrackWatcher
 from coordinator.runtime.session import Session
 
 
 class TrackJob(Job[TrackProgress, TrackResult, TrackResult]):
-    tables = tuple(TRACK_FILES)
-
-    def __init__(self, task: Task) -> None:
-        self.problem, self._task = task.problem, task
+    def __init__(self, task: Task, also_read: Sequence[Any] = ()) -> None:
+        given = [value for _, value, described in task.own_options() if described.path]
+        super().__init__(task.problem, [*also_read, *given])
+        self._task = task
         self._on_poll: Callable[[Session], None] = lambda _: None
 
-    def input_paths(self) -> list[str]:
-        given = [value for _, value, described in self._task.own_options() if described.path]
-        return [*super().input_paths(), *(path for path in given if isinstance(path, str))]
+    def output_names(self) -> Sequence[str]:
+        return TRACK_FILES
 
     def work(
         self, interrupted: Callable[[], bool], watchers: Sequence[TrackWatcher]
@@ -46,5 +46,5 @@ class TrackJob(Job[TrackProgress, TrackResult, TrackResult]):
     def print_summary(self, result: TrackResult, screen: Console) -> None:
         print_summary(self._task, result, screen)
 
-    def write(self, done: TrackResult, folder: OutFolder) -> None:
+    def write(self, done: TrackResult, folder: ResultFolder) -> None:
         folder.write_track(done, self.problem)

@@ -92,7 +92,7 @@ def test_too_few_replicas_are_refused_at_once_where_their_number_is_known(site):
     out.mkdir()
     (out / "result.json").write_text("an earlier success")
     refused = cli("coordinator", site.feeder, "--invite", invitation, "--replicas", 4, "--out", out)
-    assert [path.name for path in out.iterdir()] == ["result.previous.json"]
+    assert [path.name for path in out.iterdir()] == ["result.json.bak"]
     assert refused.exit_code == 2 and "too few replicas, 4 for 5 buses" in refused.output
     assert not invitation.exists()
 

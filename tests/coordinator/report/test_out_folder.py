@@ -11,7 +11,7 @@ QUICK = {"engine": "sim", "algorithm": "sweep"}
 def test_a_file_comes_back_with_its_setpoints(tmp_path):
     result = varmesh.run(BARAN_WU, out=str(tmp_path), **QUICK)
     names = {"result.json", "buses.csv", "history.csv", "report.html", "baran-wu-33_setpoints.csv"}
-    assert {path.name for path in tmp_path.iterdir()} == names
+    assert {path.name for path in tmp_path.iterdir()} == {*names, ".varmesh-files"}
     flow = varmesh.flow(tmp_path / "baran-wu-33_setpoints.csv")
     assert flow.loss_kw == pytest.approx(result.loss_kw)
 

@@ -1,6 +1,5 @@
 """A folder that is used again loses varmesh's own old files, and nothing else."""
 
-import os
 import shutil
 
 import pytest
@@ -24,7 +23,7 @@ def run(source, out, **options):
 
 
 def names(folder):
-    return {path.name for path in folder.iterdir()}
+    return {path.name for path in folder.iterdir()} - {".varmesh-files"}
 
 
 def test_only_what_varmesh_wrote_goes(out):
@@ -35,7 +34,7 @@ def test_only_what_varmesh_wrote_goes(out):
     varmesh.track(RELEASE / "feeder.csv", profile, algorithm="sweep", engine="sim", out=out)
     assert names(out) == {*mine, "result.json", "steps.csv", "setpoints.csv", "report.html"}
     run(varmesh.load(RELEASE / "feeder.csv"), out)
-    assert names(out) == mine | RUN_FILES
+    assert names(out) == {*mine, *RUN_FILES, "history.csv.bak"}
 
 
 def test_an_input_stays(out):
@@ -43,17 +42,26 @@ def test_an_input_stays(out):
     assert names(out) == {*RUN_FILES, "feeder_setpoints.csv", "feeder_setpoints_setpoints.csv"}
 
 
+def test_the_file_of_a_loaded_feeder_stays(out):
+    run(varmesh.load(out / "feeder_setpoints.csv"), out)
+    assert names(out) == {*RUN_FILES, "feeder_setpoints.csv"}
+
+
 def test_a_table_that_was_edited_since_stays(out):
-    later_s = (out / "result.json").stat().st_mtime + 1
-    os.utime(out / "feeder_setpoints.csv", (later_s, later_s))
+    with (out / "feeder_setpoints.csv").open("a") as table:
+        table.write("e,d,1,1,10,5,0,0,,\n")
     run(varmesh.load(RELEASE / "feeder.csv"), out)
     assert "feeder_setpoints.csv" in names(out)
 
 
-def test_the_old_result_can_be_the_warm_start_and_is_kept(out):
+def test_the_old_result_can_be_the_warm_start_and_is_kept(out, capsys):
     before = (out / "result.json").read_bytes()
     assert run(RELEASE / "feeder.csv", out, warm_start=out / "result.json").rounds == 2
     assert (out / "result.previous.json").read_bytes() == before
+    assert "result.previous.json, since it is the warm start" in capsys.readouterr().err
+    run(RELEASE / "feeder.csv", out, warm_start=out / "result.previous.json")
+    assert (out / "result.previous.json").read_bytes() == before
+    assert names(out) == {*RUN_FILES, "feeder_setpoints.csv", "result.previous.json"}
 
 
 def test_a_run_that_fails_leaves_no_claim_of_success(out):

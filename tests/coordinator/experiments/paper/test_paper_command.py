@@ -26,6 +26,7 @@ def test_the_command_writes_every_table_and_figure(tmp_path, monkeypatch):
     result = CliRunner().invoke(main, ["paper", "--quick", "--out", str(tmp_path)])
     assert result.exit_code == 0, result.output
 
+    assert {path.name for path in tmp_path.glob("[!.]*")} == set(reproduce.FILE_NAMES)
     figures = list(tmp_path.glob("*.png"))
     assert len(figures) == 8
     for figure in figures:
