@@ -6,8 +6,8 @@ and the coordinator compares them.
 """
 
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
@@ -32,21 +32,38 @@ from protocol.local import AgentSpec
 
 # An algorithm that can end as `diverged` has this many rounds, and a quarter more, to notice a NaN.
 ROUNDS_TO_NOTICE = 20
-# So many messages to one neighbour within one round mean a loop that never ends its round. Only an
+# So many messages for each neighbour in one round mean a loop that never ends its round. Only an
 # `IterativeAlgorithm` has to count rounds, so any other may go on for as long as `--max-rounds`.
 MAX_MESSAGES_PER_ROUND = 5000
 
 Addressed = tuple[int, Envelope]
 
 
-class _CheckedOutbox(list[Addressed]):
+class _Outbox(list[Addressed]):
+    """Counts what a bus sends, and has it checked unless it is plainly in order."""
+
     def __init__(self, check: Callable[[int, Envelope], None]) -> None:
         super().__init__()
+        self.sent: dict[int, int] = {}  # reliable envelopes in this solve, by neighbour
+        self.left_in_round = 0  # of the user's messages
+        self.flat_kinds: set[type] = set()  # that have passed the check, and hold only numbers
         self._check = check
 
     def append(self, addressed: Addressed) -> None:
-        self._check(*addressed)
-        super().append(addressed)
+        to_id, envelope = addressed
+        message: Any = envelope.message
+        try:
+            # Any NaN makes the sum NaN.
+            is_plain = type(message) in self.flat_kinds and (x := sum(message)) == x
+        except (TypeError, OverflowError):
+            is_plain = False
+        if is_plain and self.left_in_round:
+            self.left_in_round -= 1
+        else:
+            self._check(to_id, envelope)
+        if envelope.reliable and type(message) is not Restart:
+            self.sent[to_id] += 1
+        list.append(self, addressed)
 
 
 class PluginAgent(Agent):
@@ -59,15 +76,15 @@ class PluginAgent(Agent):
         self._failed_start: BaseException | None = None
         # The first NaN or infinity, which is a mistake unless the solve soon ends as `diverged`.
         self._not_finite: Mistake | None = None
-        # Reliable envelopes, by step, attempt and neighbour.
-        self._sent: Counter[tuple[int, int, int]] = Counter()
-        self._received: Counter[tuple[int, int, int]] = Counter()
-        self._sent_in_round: Counter[int] = Counter()
-        self._counted_round = 0
+        # Reliable envelopes in this attempt, by step and neighbour.
+        self._received: defaultdict[tuple[int, int], int] = defaultdict(int)
         self._discarded: dict[int, str] = {}  # why a neighbour's message was, in this solve
         self._has_moved, self._has_reported = True, False
         super().__init__(spec, slowdowns, bias_kvar)
-        self.net.outbox = _CheckedOutbox(self._check_envelope)
+        self.net.outbox = self._outbox = _Outbox(self._check_envelope)
+        self._outbox.sent = dict.fromkeys(self.net.by_id, 0)
+        self._count_round = self.net.end_round
+        self.net.end_round = self._end_round  # type: ignore[method-assign]
         self.net.on_other_kind = self._on_other_kind
         kind = type(self.algorithm)
         self._may_diverge, self._message_limit = True, MAX_MESSAGES_PER_ROUND
@@ -75,6 +92,7 @@ class PluginAgent(Agent):
             self._may_diverge = kind.has_diverged is not IterativeAlgorithm.has_diverged
         else:
             self._message_limit = max(self._message_limit, spec.rules.max_rounds)
+        self._message_limit *= len(self.net.channels)
 
     @property
     def q_kvar(self) -> float:
@@ -91,19 +109,25 @@ class PluginAgent(Agent):
 
     def deliver(self, sender_id: int, envelope: Envelope) -> bool:
         net = self.net
-        if envelope.attempt == net.attempt and _is_queued(envelope):
-            self._received[envelope.step, envelope.attempt, sender_id] += 1
+        if (
+            envelope.attempt == net.attempt
+            and envelope.reliable
+            and type(envelope.message) is not Restart
+        ):
+            self._received[envelope.step, sender_id] += 1
             if len(net.by_id[sender_id].queue) >= MAX_QUEUED_ENVELOPES:
                 self._discarded[sender_id] = f"what came beyond {MAX_QUEUED_ENVELOPES} unread ones"
-        return super().deliver(sender_id, envelope)
+        return Agent.deliver(self, sender_id, envelope)  # quicker than `super`
+
+    def restart(self, attempt: int | None = None) -> None:
+        self._received.clear()
+        super().restart(attempt)
 
     def advance(self, now_s: float) -> None:
         net, self._has_moved = self.net, True
         try:
-            super().advance(now_s)
-            if self.solving and not (
-                net.awaited or net.held_at_barrier or net.wake_at_s < math.inf
-            ):
+            Agent.advance(self, now_s)
+            if not (net.awaited or net.held_at_barrier or net.wake_at_s < math.inf) and self._solve:
                 raise MistakeError(
                     f"it awaits{place_of_wait(self._solve)} something that is not a call of "
                     "`self.net`; an agent has no event loop"
@@ -139,21 +163,25 @@ class PluginAgent(Agent):
         return algorithm
 
     def _start_solve(self) -> None:
-        now = self.net.step, self.net.attempt
-        for counts in self._sent, self._received:
-            for key in [key for key in counts if key[:2] < now]:
-                del counts[key]
-        self._sent_in_round.clear()
+        for key in [key for key in self._received if key[0] < self.net.step]:
+            del self._received[key]
+        self._outbox.sent = dict.fromkeys(self.net.by_id, 0)
+        self._outbox.left_in_round = self._message_limit
         self._discarded.clear()
         super()._start_solve()
 
-    def _on_round(self) -> None:
-        rounds = self.net.attempt_rounds
-        self._check_setpoints(rounds)
-        if (first := self._not_finite) and rounds >= 1.25 * first.round + ROUNDS_TO_NOTICE:
-            raise MistakeError(first.text)
-        super()._on_round()
-        self.net.quiet_until_round = 0
+    def _end_round(self) -> Awaitable[None]:
+        algorithm, self._outbox.left_in_round = self.algorithm, self._message_limit
+        try:
+            is_finite = math.isfinite(algorithm.setpoint_kvar + algorithm.curtailed_kw)
+        except (TypeError, OverflowError):
+            is_finite = False
+        if not is_finite or self._not_finite:
+            rounds = self.net.attempt_rounds + 1
+            self._check_setpoints(rounds)
+            if (first := self._not_finite) and rounds >= 1.25 * first.round + ROUNDS_TO_NOTICE:
+                raise MistakeError(first.text)
+        return self._count_round()
 
     def _sample(self) -> None:
         residuals: Any = self._solver.in_charge.residuals()
@@ -163,10 +191,10 @@ class PluginAgent(Agent):
 
     def _finish(self, status: Status, cause: Abort | None = None) -> None:
         try:
-            if self._halted:
-                self._report_wait()
-            else:
+            if not self._halted:
                 self._check_end(status)
+            elif status == Status.INTERRUPTED:  # a step may be too short for `watch`
+                self._report_wait()
             if self._not_finite and status != Status.DIVERGED:
                 raise MistakeError(self._not_finite.text)
             self._not_finite = None
@@ -207,7 +235,7 @@ class PluginAgent(Agent):
 
     def _check_envelope(self, to_id: int, envelope: Envelope) -> None:
         sent: Any = envelope.message
-        rounds = self.net.attempt_rounds
+        rounds, outbox = self.net.attempt_rounds, self._outbox
         for message in (sent.first, sent.second) if type(sent) is Pair else (sent,):
             if not is_users(type(message)):
                 continue
@@ -216,18 +244,14 @@ class PluginAgent(Agent):
                 self._note_not_finite(text, rounds + 1, to_id)
             if self.encodes:
                 check_travels(message)
-            if rounds != self._counted_round:
-                self._counted_round = rounds
-                self._sent_in_round.clear()
-            self._sent_in_round[to_id] += 1
-            if self._sent_in_round[to_id] > self._message_limit:
+            elif isinstance(message, tuple) and _are_floats(message):
+                outbox.flat_kinds.add(type(message))
+            if not outbox.left_in_round:
                 raise MistakeError(
-                    f"it has sent {NEIGHBOUR} {self._message_limit:,} messages without ending a "
-                    "round; each round needs `await self.net.end_round()`",
-                    neighbour_id=to_id,
+                    f"it has sent {self._message_limit:,} messages without ending a round; each "
+                    "round needs `await self.net.end_round()`"
                 )
-        if _is_queued(envelope):
-            self._sent[envelope.step, envelope.attempt, to_id] += 1
+            outbox.left_in_round -= 1
 
     def _check_burst(self) -> None:
         counts = Counter(to_id for to_id, envelope in self.net.outbox if envelope.reliable)
@@ -254,7 +278,7 @@ class PluginAgent(Agent):
 
     def _wait_state(self) -> WaitState:
         net = self.net
-        sent = tuple((i, self._sent[net.step, net.attempt, i]) for i in net.by_id)
+        sent = tuple(self._outbox.sent.items())
         return WaitState(self.bus_id, net.step, net.attempt, net.attempt_rounds, sent)
 
     def _report_wait(self) -> None:
@@ -264,7 +288,7 @@ class PluginAgent(Agent):
         elif channel and all(step != net.step for step, _, _ in channel.queue):
             state = self._wait_state()._replace(
                 awaited_id=channel.bus_id,
-                received=self._received[net.step, net.attempt, channel.bus_id],
+                received=self._received[net.step, channel.bus_id],
                 kind=getattr(net.awaited_kind, "__name__", repr(net.awaited_kind)),
                 place=place_of_wait(self._solve),
                 discarded=self._discarded.get(channel.bus_id, ""),
@@ -293,10 +317,6 @@ class PluginAgent(Agent):
         self.algorithm = NoControl(self._bus, self.algorithm.rules, self.net, ())
         self._solver, self._halted = Solver(self.algorithm), True
         super()._finish(Status.DIVERGED)
-
-
-def _is_queued(envelope: Envelope) -> bool:
-    return envelope.reliable and type(envelope.message) not in (Restart, Abort)
 
 
 def _are_floats(values: Any) -> bool:
