@@ -177,6 +177,8 @@ class Mistake(NamedTuple):
     hops: int  # which puts a cause before its effects
     text: str
     neighbour_id: int | None = None
+    # A NaN in a message may stand for "no value". It is told only if the solve goes wrong.
+    is_hint: bool = False
 
 
 @wire

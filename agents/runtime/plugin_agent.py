@@ -74,7 +74,8 @@ class PluginAgent(Agent):
         self.raised: Exception | None = None  # if the mistake is an exception in the user's code
         self.encodes = False  # set by the host if the messages travel as bytes
         self._failed_start: BaseException | None = None
-        # The first NaN or infinity, which is a mistake unless the solve soon ends as `diverged`.
+        self._has_sent_nan = False
+        # The first setpoint that is not finite: a mistake, unless `diverged` soon follows.
         self._not_finite: Mistake | None = None
         # Reliable envelopes in this attempt, by step and neighbour.
         self._received: defaultdict[tuple[int, int], int] = defaultdict(int)
@@ -168,6 +169,7 @@ class PluginAgent(Agent):
         self._outbox.sent = dict.fromkeys(self.net.by_id, 0)
         self._outbox.left_in_round = self._message_limit
         self._discarded.clear()
+        self._has_sent_nan = False
         super()._start_solve()
 
     def _end_round(self) -> Awaitable[None]:
@@ -226,12 +228,10 @@ class PluginAgent(Agent):
                 text = f"its setpoint `{name}` is {value!r:.60}, which is not a number"
                 raise MistakeError(text, round_number) from None
             what = "infinite" if value == value else "NaN, not a number"
-            self._note_not_finite(f"its setpoint `{name}` is {what}", round_number)
-
-    def _note_not_finite(self, text: str, round_number: int, to_id: int | None = None) -> None:
-        self._not_finite = self._not_finite or self._mistake(text, round_number, to_id)
-        if not self._may_diverge:
-            raise MistakeError(text)
+            text = f"its setpoint `{name}` is {what}"
+            self._not_finite = self._not_finite or self._mistake(text, round_number, None)
+            if not self._may_diverge:
+                raise MistakeError(text)
 
     def _check_envelope(self, to_id: int, envelope: Envelope) -> None:
         sent: Any = envelope.message
@@ -239,9 +239,10 @@ class PluginAgent(Agent):
         for message in (sent.first, sent.second) if type(sent) is Pair else (sent,):
             if not is_users(type(message)):
                 continue
-            if field := nan_field(message):
+            if not self._has_sent_nan and (field := nan_field(message)):
+                self._has_sent_nan = True
                 text = f"it sent NaN, not a number, to {NEIGHBOUR} in {field}"
-                self._note_not_finite(text, rounds + 1, to_id)
+                self.reports.append(self._mistake(text, rounds + 1, to_id)._replace(is_hint=True))
             if self.encodes:
                 check_travels(message)
             elif isinstance(message, tuple) and _are_floats(message):

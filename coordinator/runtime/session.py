@@ -122,6 +122,7 @@ class Session:
         self.traffic = Traffic()
         self._plan, self._crashes = problem.faults, list(problem.faults.crashes)
         self._global_barrier = problem.settings.barrier == "global"
+        self._seeks_end = problem.settings.stop != "never"
         self._peer_timeout_s = peer_timeout_s(problem)
         self._most_rounds = 0
         self._step = -1
@@ -182,9 +183,11 @@ class Session:
         cut_short = bool(self._loss) or not self._all_ended()
         if cut_short and self.started:
             self._halt()
+        solve = self._outcome(elapsed_s, cut_short)
+        if solve.handover or (solve.status == Status.ROUND_LIMIT and self._seeks_end):
+            self._mistakes.blame_hints()
         if self._mistakes.any():
             raise self._mistakes.error(self.engine)
-        solve = self._outcome(elapsed_s, cut_short)
         self.solve_s += time.monotonic() - really_began_s
         self._most_rounds = max(self._most_rounds, solve.rounds)
         return solve

@@ -73,6 +73,26 @@ class Healthy(Algorithm):
         pass
 
 
+class SendsNan(Healthy):
+    """In bus 2's fifth round it has no value to tell."""
+
+    async def solve(self):
+        net = self.net
+        while net.round < 12:
+            own = Ask(math.nan if (self.bus.name, net.round) == ("2", 4) else 1.0)
+            self.use(await net.gather(own, lambda a, b: Ask(a.x + b.x)))
+            await net.end_round()
+        return Status.CONVERGED
+
+    def use(self, total):
+        pass
+
+
+class UsesNan(SendsNan):
+    def use(self, total):
+        self.q_kvar = total.x if self.bus.name == "1" else 0.0
+
+
 class Dawdles(Healthy):
     async def slip(self):
         await self.net.pause(2.0)

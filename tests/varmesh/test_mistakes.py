@@ -39,7 +39,7 @@ OTHERS = [
     (faulty.sets("q_kvar", None), "bus '2' in round 5: its setpoint `q_kvar` is None"),
     (faulty.sets("q_kvar", "5"), "bus '2' in round 5: its setpoint `q_kvar` is '5'"),
     (faulty.sets("curtailed_kw", math.nan), "bus '2' in round 5: .* `curtailed_kw` is NaN"),
-    (faulty.sends(faulty.Ask(math.nan)), r"bus '2' in round 5: it sent NaN.* bus '1' in Ask\.x"),
+    (faulty.UsesNan, r"`q_kvar` is NaN.* bus '2' in round 5: it sent NaN.* bus '1' in Ask\.x"),
     (faulty.sends(faulty.Tell(1.0)), "it waited for Ask from bus '2', which sent Tell"),
     (faulty.returns("converged"), "must return a Status, .* returned 'converged'"),
     (faulty.NotAsync, "must be written as `async def solve`"),
@@ -162,3 +162,8 @@ def test_an_algorithm_may_find_its_own_divergence_and_leave_messages_unread():
     assert varmesh.run(
         FEEDER, algorithm=faulty.LeavesUnread, engine="sim", polish_after=20
     ).polished
+
+
+def test_nan_in_a_message_is_a_mistake_only_if_the_solve_goes_wrong():
+    assert varmesh.run(FEEDER, algorithm=faulty.SendsNan, engine="sim").status == "converged"
+    assert "bus '2' in round 5: it sent NaN" in error_of(faulty.SendsNan, max_rounds=8)
