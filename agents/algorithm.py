@@ -114,7 +114,8 @@ class IterativeAlgorithm(Algorithm):
 
     def site(self) -> Site:
         """This bus's share of the problem."""
-        return site_of(self.bus, self.survey.own.below.draw.flow_kw, self.holds_limits)
+        bus = self.survey.as_held(self.bus)
+        return site_of(bus, self.survey.own.below.draw.flow_kw, self.holds_limits)
 
     def residual_terms(self) -> tuple[Residual, ...]:
         """For `--stop residuals`. By default, `residuals` in kvar against the rating."""

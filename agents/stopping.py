@@ -213,7 +213,9 @@ class _ExactTest(Sweep):
         present, optimal, error_kvar, rating_kva, inverters, changed = below
         q_kvar = bus.clip(algorithm.setpoint_kvar)
         if net.parent:
-            site = self._site = self._site or site_of(bus, bus.p_linear_kw + present.flow_kw)
+            site = self._site = self._site or site_of(
+                algorithm.survey.as_held(bus), bus.p_linear_kw + present.flow_kw
+            )
             present = with_bus(present, bus, q_kvar, site)
             optimal = with_bus(optimal, bus, self.q_kvar, site)
             changed = changed or algorithm.bus != self._solved_for

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from msgspec import MsgspecError, Raw, Struct, msgpack
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 Message = tuple[Any, ...] | Struct
 M = TypeVar("M", bound=Message)

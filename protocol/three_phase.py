@@ -126,6 +126,13 @@ class Phases(NamedTuple):
         count = len(self.nodes)
         return 0.0 if self.source else abs(total(self.z[:: 2 * count + 2])) / count**2
 
+    @property
+    def z_positive(self) -> complex:
+        """About the branch's positive-sequence impedance: the mean self less the mean mutual."""
+        count, z = len(self.nodes), list(map(complex, self.z[::2], self.z[1::2]))
+        own = total(z[:: count + 1])
+        return own / count - (total(z) - own) / (count * max(count - 1, 1))
+
     def load_beside_kvar(self, inverter: PvSystem) -> float:
         """The reactive load on its own phases, shared by rating with the other inverters there."""
 

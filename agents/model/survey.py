@@ -7,6 +7,8 @@ from agents.model.neighbourhood import Neighbourhood
 from agents.model.site import site_of
 from protocol.codec import wire
 from protocol.local import BusData
+from protocol.reach import as_held, line_reach_pu, swing_of
+from protocol.sums import total
 
 # Resistances that are this much smaller than the feeder's longest path count as none.
 NEGLIGIBLE = 1e-8
@@ -31,6 +33,7 @@ class Subtree(NamedTuple):
     any_warm: bool
     voltage_matters: bool
     abandoned_rounds: int
+    swing_kvar: float = 0.0
 
 
 @wire
@@ -49,6 +52,7 @@ class Upstream(NamedTuple):
     any_warm: bool
     voltage_matters: bool  # a limit is broken, or some bus has said so
     abandoned_rounds: int
+    reach_pu: float = 0.0
 
     @property
     def from_substation(self) -> bool:
@@ -66,6 +70,10 @@ class Survey(NamedTuple):
     own: SurveyedLine  # at the substation, a line of no impedance that feeds the whole feeder
     children: list[SurveyedLine]
     here: Upstream  # the path to this bus itself
+
+    def as_held(self, bus: BusData) -> BusData:
+        """This bus with the voltage limits that it holds."""
+        return as_held(bus, self.here.reach_pu)
 
 
 async def take_survey(
@@ -93,12 +101,16 @@ async def take_survey(
         any_warm=warm or any(part.any_warm for part in parts),
         voltage_matters=voltage_matters or any(part.voltage_matters for part in parts),
         abandoned_rounds=max([net.abandoned_rounds, *(part.abandoned_rounds for part in parts)]),
+        swing_kvar=swing_of(bus, curtail=False)[1] + total(part.swing_kvar for part in parts),
     )
     if net.parent:
         net.parent.send(below)
         above = await net.parent.receive(Upstream)
         u = site_of(bus, draw.flow_kw).u_after(above.u, draw.flow_kvar)
-        here = above._replace(u=u, r=above.r + r, x=above.x + x, depth=above.depth + 1)
+        reach_pu = above.reach_pu + line_reach_pu(bus, 0.0, below.swing_kvar)
+        here = above._replace(
+            u=u, r=above.r + r, x=above.x + x, depth=above.depth + 1, reach_pu=reach_pu
+        )
     else:
         above = here = _at_substation(bus, below)
     net.to_children(here)

@@ -7,6 +7,7 @@ from agents.model.neighbourhood import Neighbourhood
 from agents.model.site import site_of
 from protocol.codec import wire
 from protocol.local import BusData
+from protocol.reach import as_held
 
 M = TypeVar("M", bound=tuple[float, ...])
 
@@ -78,6 +79,7 @@ async def appraise(net: Neighbourhood, bus: BusData, chosen: bool, q_kvar: float
     net.to_children(PathVoltage(u, idle_u, reach_u))
 
     cost_kw = site.cost_kw(q_kvar, draw.q_kvar, u) + site.r * draw.p_kw * draw.p_kw
+    site = site_of(as_held(bus, reach_u / 2.0), draw.p_kw)
     deficit_u = max(0.0, site.u_min - idle_u - reach_u, idle_u - reach_u - site.u_max)
     own = SubtreeNeeds(cost_kw, deficit_u * deficit_u, deficit_u, site.weight, site.weight * u)
     needs = await net.gather(own, _add)

@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.results.checks import Check, Optimum
 from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT
 from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
-from coordinator.verify.solve import FEASIBLE_SQ, descend
+from coordinator.verify.solve import FEASIBLE_SQ, Candidate, descend
 from protocol.local import BusData
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
@@ -61,8 +61,9 @@ def check_setpoints(
     # A diverged run's setpoints can be so large that their squares overflow.
     given = Setpoints(*np.clip(given, -1e100, 1e100))
     check = _judge_headroom(_judge_curtailment(check, problem, given), feeder, given)
+    nearest = None
     if optimum.q_kvar is not None:
-        optimum = _nearest_optimum(problem, given, optimum, check.tolerance_kvar)
+        optimum, nearest = _nearest_optimum(problem, given, optimum, check.tolerance_kvar)
         check = _judge_setpoints(check, problem, given, optimum)
     try:
         flow = problem.flow(given)
@@ -70,7 +71,8 @@ def check_setpoints(
         return _fault(check, "the voltage collapses at these setpoints")
     check = _judge_currents(_judge_voltages(check, problem, flow), problem, flow)
     if optimum.objective_kw is not None:
-        check = _judge_loss(check, problem, problem.objective_kw(given, flow), optimum.objective_kw)
+        objective_kw, best_kw = problem.objective_kw(given, flow), optimum.objective_kw
+        check = _judge_loss(check, problem, objective_kw, best_kw, nearest)
     if optimum.q_kvar is not None and not optimum.feasible:
         excess_sq = float(problem.violations_sq(flow).sum()) - optimum.violation_sq
         check = replace(check, excess_violation_sq=max(excess_sq, 0.0))
@@ -139,18 +141,19 @@ def _setpoints_of(optimum: Optimum) -> Setpoints:
 
 def _nearest_optimum(
     problem: ScaledProblem, given: Setpoints, optimum: Optimum, tolerance_kvar: float
-) -> Optimum:
+) -> tuple[Optimum, Candidate | None]:
     """Of all optima at least as good as the central one, the one nearest to the given setpoints.
 
     With curtailment or ratings there can be many local optima of nearly equal objective. Any
     of them then serves for the setpoints, while the objective must still match the best.
+    One that is not the central one is also returned as it was found.
     """
     distance_kvar = given.distances_kva(_setpoints_of(optimum)).sum()
     # The exact problem is not convex, so it can have a second optimum far from the first.
     elsewhere = problem.exact and distance_kvar > tolerance_kvar * problem.inverter_count
     several = elsewhere if problem.extended else elsewhere or not problem.unique
     if not (several and len(problem.control_lines)) or optimum.objective_kw is None:
-        return optimum
+        return optimum, None
     anchor = problem.controls(given)
     other = descend(problem, anchor, near=optimum.feasible, anchor=anchor)
     if (
@@ -158,12 +161,12 @@ def _nearest_optimum(
         or not (other.feasible or other.violation_sq <= optimum.violation_sq + FEASIBLE_SQ)
         or given.distances_kva(other.setpoints).sum() >= distance_kvar
     ):
-        return optimum
+        return optimum, None
     if other.objective_kw > optimum.objective_kw + 1e-8 * problem.cost_kw and not problem.extended:
-        return optimum
+        return optimum, None
     q_kvar, curtailed_kw = (tuple(values.tolist()) for values in other.setpoints)
     best_kw = min(other.objective_kw, optimum.objective_kw)
-    return replace(optimum, q_kvar=q_kvar, curtailed_kw=curtailed_kw, objective_kw=best_kw)
+    return replace(optimum, q_kvar=q_kvar, curtailed_kw=curtailed_kw, objective_kw=best_kw), other
 
 
 def _judge_currents(check: Check, problem: ScaledProblem, flow: Flow) -> Check:
@@ -183,7 +186,7 @@ def _judge_voltages(check: Check, problem: ScaledProblem, flow: Flow) -> Check:
     if not (problem.limits and problem.count):
         return replace(check, limit_violation_pu=0.0)
     v_pu = flow.v_pu[problem.bus_ids]
-    allowed_pu = np.clip(v_pu, np.sqrt(problem.v_min_sq), np.sqrt(problem.v_max_sq))
+    allowed_pu = np.clip(v_pu, *problem.limits_pu)
     worst = int(abs(v_pu - allowed_pu).argmax())
     violation_pu = float(abs(v_pu - allowed_pu)[worst])
     check = replace(check, limit_violation_pu=violation_pu)
@@ -196,7 +199,21 @@ def _judge_voltages(check: Check, problem: ScaledProblem, flow: Flow) -> Check:
     )
 
 
-def _judge_loss(check: Check, problem: ScaledProblem, objective_kw: float, best_kw: float) -> Check:
+def describe_local_optimum(objective_kw: float, best_kw: float) -> str:
+    return (
+        f"the setpoints are another local optimum, whose objective of {objective_kw:.6g} kW is "
+        f"{100.0 * (objective_kw / best_kw - 1.0):.2f} % above the best one's {best_kw:.6g} kW"
+    )
+
+
+def _judge_loss(
+    check: Check,
+    problem: ScaledProblem,
+    objective_kw: float,
+    best_kw: float,
+    nearest: Candidate | None,
+) -> Check:
+    """This test comes last, so setpoints without a fault so far are those of `nearest`."""
     # A share of nothing cannot be met. An optimum below what the inverters cause when each is off
     # by a thousandth counts as none, and that amount is allowed.
     slip_kvar = LOSS_TOLERANCE * problem.rating_kva
@@ -210,6 +227,13 @@ def _judge_loss(check: Check, problem: ScaledProblem, objective_kw: float, best_
     check = replace(check, loss_error=error)
     if error <= LOSS_TOLERANCE:
         return check
+    at_minimum = nearest and nearest.minimum and not check.reasons and best_kw > slip_kw
+    if (
+        nearest
+        and at_minimum
+        and abs(objective_kw - nearest.objective_kw) <= LOSS_TOLERANCE * best_kw
+    ):
+        return _fault(check, describe_local_optimum(objective_kw, best_kw))
     priced = problem.price.any() or problem.v_weight.any() or problem.scope.curtail
     what = "objective" if priced else "loss"
     return _fault(

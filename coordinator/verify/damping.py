@@ -26,6 +26,8 @@ class Damping:
     def __init__(self, control_kva: Vector, at_controls: slice) -> None:
         self._sizes, self._at_controls = control_kva / control_kva.sum(), at_controls
         self._amount = LEAST_DAMPING
+        # The latest one, if any line had negative curvature.
+        self._hessian: sparse.csc_array | None = None
 
     def pull(self, gap: float) -> Vector:
         pull: Vector = min(max(PULL_PER_GAP * gap, LEAST_PULL), MOST_PULL) * self._sizes
@@ -38,17 +40,26 @@ class Damping:
         size = self._at_controls.stop
         spread = np.zeros(system.shape[0])
         spread[self._at_controls] = self._sizes
+        self._hessian = None
         if curvature.min() < 0.0:
             # The step leads to a minimum if the Hessian, stiffened by the equations, is definite.
             rows, firm = system[size:, :size], FIRMNESS * abs(curvature).max()
             weights = np.full(rows.shape[0], firm)
             weights[len(weights) - len(give) :] = np.minimum(1.0 / give, firm)
-            hessian = system[:size, :size] + rows.T @ sparse.diags(weights) @ rows
+            self._hessian = system[:size, :size] + rows.T @ sparse.diags(weights) @ rows
             for _ in range(MOST_GROWTHS):
-                if _is_definite(hessian + sparse.diags(self._amount * spread[:size])):
+                if self.curves_upward(self._amount):
                     break
                 self._amount *= GROWTH
         return (system + sparse.diags(self._amount * spread)).tocsc()
+
+    def curves_upward(self, amount: float = LEAST_DAMPING) -> bool:
+        """Whether the latest point is no saddle, under this much damping."""
+        if self._hessian is None:
+            return True
+        spread = np.zeros(self._at_controls.stop)
+        spread[self._at_controls] = self._sizes
+        return _is_definite(self._hessian + sparse.diags(amount * spread))
 
     def least_gap(self, step: Vector) -> float:
         """The duality gap that leaves room for the way that this step shows is still to go."""

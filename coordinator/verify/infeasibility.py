@@ -10,6 +10,7 @@ from coordinator.results.checks import Infeasibility, StrandedBus
 from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
 from coordinator.verify.solve import FEASIBLE_SQ, Candidate, descend, search, solve_central
 from protocol.local import NO_PARENT
+from protocol.sums import total
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
 from scenarios.powerflow import Flow
@@ -48,14 +49,14 @@ def explain_infeasibility(
 
 def _with_advice(found: Infeasibility, feeder: Feeder, scope: Scope) -> Infeasibility:
     """Say whether curtailment would meet the limits."""
-    available_kw = sum(bus.p_pv_kw for bus in feeder.local_data)
+    available_kw = total(bus.p_pv_kw for bus in feeder.local_data)
     helps, advice = False, "--curtail would not help."
     if available_kw:
         optimum = solve_central(feeder, "distflow", scope=scope._replace(curtail=True))
         if not optimum.accurate:
             return found
         if optimum.curtailed_kw is not None:
-            kw = sum(optimum.curtailed_kw)
+            kw = total(optimum.curtailed_kw)
             helps, advice = (
                 True,
                 (
@@ -69,13 +70,12 @@ def _with_advice(found: Infeasibility, feeder: Feeder, scope: Scope) -> Infeasib
 def _left_broken(problem: ScaledProblem, flow: Flow) -> Infeasibility:
     """What the best compromise leaves outside its limits."""
     names, v_pu = [bus.name for bus in problem.buses], flow.v_pu[problem.bus_ids]
-    limits_pu = np.sqrt([problem.v_min_sq, problem.v_max_sq])
-    shortfall_sq = TOWARDS * (limits_pu**2 - v_pu**2)
+    shortfall_sq = TOWARDS * (np.array([problem.v_min_sq, problem.v_max_sq]) - v_pu**2)
     broken = sorted(
         np.argwhere(shortfall_sq > FEASIBLE_SQ), key=lambda at: -shortfall_sq[tuple(at)]
     )
     buses = tuple(
-        StrandedBus(names[line], SIDES[side], round(float(limits_pu[side, line]), 12), v, v)
+        StrandedBus(names[line], SIDES[side], float(problem.limits_pu[side, line]), v, v)
         for side, line in broken
         for v in [float(v_pu[line])]
     )
@@ -114,7 +114,7 @@ def _stranded(problem: ScaledProblem, flow: Flow, compromise: Candidate | None) 
         StrandedBus(
             bus=feeder.buses[problem.bus_ids[line]].name,
             side=SIDES[side],
-            limit_pu=round(float(np.sqrt(limits_sq[side, line])), 12),
+            limit_pu=float(problem.limits_pu[side, line]),
             best_v_pu=float(np.sqrt(max(best_sq[side, line], 0.0))),
             compromise_v_pu=float(np.sqrt(v_sq[line])),
         )

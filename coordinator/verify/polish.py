@@ -48,6 +48,8 @@ class Polished:
     # By line, the price of the lower and upper limit: 0 if idle, 1 if broken.
     limit_prices: Vector
     rating_prices: Vector
+    # The curvature shows a minimum. It is looked at only near an anchor, and under damping.
+    minimum: bool
 
 
 def polish(
@@ -194,9 +196,9 @@ class _Path:
         prices = self.duals[: self.limit_count] / self.problem.violation_price
         rating_prices, v_prices = np.split(prices, [self.bounds.start])
         v_sq = self.unknowns[self.equations[2]]
-        return Polished(
-            self.unknowns[self.at_controls], v_sq, converged, v_prices.reshape(2, -1), rating_prices
-        )
+        minimum = bool(self.anchored and self.damping and self.damping.curves_upward())
+        controls = self.unknowns[self.at_controls]
+        return Polished(controls, v_sq, converged, v_prices.reshape(2, -1), rating_prices, minimum)
 
     def _corrected(
         self, predictor: _Direction, floors: Vector, gap: float, stalled: bool

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from coordinator.verify.curved import Circles, Indices, Ratings
+from coordinator.verify.limits import held_limits_pu
 from protocol.local import NO_PARENT
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
@@ -96,7 +97,9 @@ class ScaledProblem:
         self.rating_kva = self._column("rating_kva")
         self.inverter_count = int(np.count_nonzero(self.rating_kva))
         self.mean_rating_kva = float(self.rating_kva.sum()) / max(self.inverter_count, 1)
-        self.v_min_sq, self.v_max_sq = self._column("v_min_pu") ** 2, self._column("v_max_pu") ** 2
+        # The limits as given, and the squares of those that are held.
+        self.limits_pu = np.array([self._column("v_min_pu"), self._column("v_max_pu")])
+        self.v_min_sq, self.v_max_sq = held_limits_pu(feeder, scope.curtail)[:, self.bus_ids] ** 2
         self.r, self.x = tree.r[self._positions], tree.x[self._positions]
         self.v_idle_sq = tree.v_idle_sq[self._positions]
         self.price = self._column("q_price_kw_per_kvar")

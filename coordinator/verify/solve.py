@@ -38,6 +38,7 @@ class Candidate:
     feasible: bool
     limit_prices: Vector
     rating_prices: Vector
+    minimum: bool = False  # as in `Polished`
 
 
 def solve_central(
@@ -82,7 +83,12 @@ def descend(
     v_sq = found.flow.v_pu[problem.bus_ids] ** 2
     if not np.allclose(v_sq, np.maximum(polished.v_sq, 0.0), rtol=1e-6, atol=1e-6):
         return None
-    return replace(found, limit_prices=polished.limit_prices, rating_prices=polished.rating_prices)
+    return replace(
+        found,
+        limit_prices=polished.limit_prices,
+        rating_prices=polished.rating_prices,
+        minimum=polished.minimum,
+    )
 
 
 def search(problem: ScaledProblem, controls: Vector) -> Candidate | None:

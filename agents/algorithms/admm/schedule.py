@@ -73,8 +73,9 @@ class ScheduledAdmm(IterativeAlgorithm):
         surveyed_kvar = bus.q_linear_kvar if self.init == "zero" else cold_kvar
         matters = (warm and self.at_limit) or bool(net.parent and bus.v_weight_kw)
         self.q_kvar, earlier = bus.clip(self.q_kvar), self.edges
+        held = self.survey.as_held(bus) if warm else bus
         self.survey = await take_survey(
-            net, bus, self.q_kvar if warm else surveyed_kvar, warm, matters
+            net, held, self.q_kvar if warm else surveyed_kvar, warm, matters
         )
         if self.survey.here.all_warm:
             self.with_voltage = self.holds_limits and self.survey.here.voltage_matters
@@ -109,7 +110,7 @@ class ScheduledAdmm(IterativeAlgorithm):
 
     async def _bring_in_voltages_if_needed(self) -> None:
         """They start from those that the present setpoints give."""
-        net, bus = self.net, self.bus
+        net, bus = self.net, self.survey.as_held(self.bus)
         wanted = self.init == "nov-first" or bool(net.parent and bus.v_weight_kw)
         self.survey = await take_survey(net, bus, self.q_kvar, voltage_matters=wanted)
         self.with_voltage = self.survey.here.voltage_matters

@@ -12,6 +12,7 @@ from agents.algorithms.sweep.full_step.steering import FullStepSteering
 from agents.algorithms.sweep.messages import Order, SweepUp
 from agents.algorithms.sweep.roles import Follower, Steering
 from protocol.control import Status
+from protocol.sums import total
 
 ENDINGS: dict[int, Status] = {
     Order.CONVERGED: Status.CONVERGED,
@@ -19,6 +20,7 @@ ENDINGS: dict[int, Status] = {
     Order.DIVERGED: Status.DIVERGED,
     Order.ROUND_LIMIT: Status.ROUND_LIMIT,
 }
+GIVE_WAY = int(Order.GIVE_WAY)
 
 
 class Sweep(Algorithm):
@@ -61,18 +63,20 @@ class Sweep(Algorithm):
             # A late step hands on its progress. A new attempt within a step does not, since its
             # result would then depend on when the fault came.
             self.memory, self._step = self.remember(), net.step
-        self._follower = follower = self._cold_follower()
+        # Full steps are three times as quick, but serve only where every bound is a box.
+        rules, children = self.rules, net.children
+        common = rules.curtail or rules.hold_ratings or bus.phases is not None
+        self._follower = follower = self._cold_follower(common)
         follower.recall(self.memory)
-        children, up, down = net.children, follower.up, follower.down
-        steering = None if parent else self._steering()
+        steering = None if parent else self._steering(common)
         while True:
             if self.bus is not bus and parent:
                 # The weight has changed. A cold bus makes the whole feeder start again.
                 bus = self.bus
-                self._follower = follower = self._cold_follower()
+                self._follower = follower = self._cold_follower(common)
             below = []
             for child in children:
-                below.append(await child.receive(up))
+                below.append(await child.receive(follower.up))
             try:
                 report = follower.report(below)
             except ArithmeticError:
@@ -80,7 +84,7 @@ class Sweep(Algorithm):
                 report = follower.failure
             if parent:
                 parent.send(report)
-                above = await parent.receive(down)
+                above = await parent.receive(follower.down)
             elif steering:
                 above = steering.decide(report)
                 if above.order not in ENDINGS and net.round + 1 >= self.last_trip:
@@ -92,10 +96,14 @@ class Sweep(Algorithm):
                 self.curtailed_kw, self.q_kvar = setpoints[0]
                 if bus.phases:
                     self.shares = tuple(setpoints)
-                    self.curtailed_kw, self.q_kvar = map(sum, zip(*setpoints, strict=True))
+                    self.curtailed_kw, self.q_kvar = map(total, zip(*setpoints, strict=True))
             if above.order in ENDINGS:
                 break
             self._residuals = follower.residuals()
+            if above.order == GIVE_WAY:
+                common = True
+                self._follower = follower = self._cold_follower(common)
+                steering = None if parent else self._steering(common)
             await self.end_trip()
 
         status = ENDINGS[above.order]
@@ -110,24 +118,24 @@ class Sweep(Algorithm):
     def remember(self) -> tuple[float, ...]:
         return self._follower.remember(finished=False) if self._follower else self.memory
 
-    def _needs_common_step(self) -> bool:
-        """Full steps are three times as quick, but serve only where every bound is a box."""
-        return self.rules.curtail or self.rules.hold_ratings or self.bus.phases is not None
-
-    def _new_block(self) -> Block:
+    def _new_block(self, linear: bool) -> Block:
         if self.bus.phases:
             # Only this loads numpy.
             from agents.algorithms.sweep.three_phase.block import ThreePhaseBlock
 
             return ThreePhaseBlock(self.bus, self.bus.phases, self.rules)
-        return BalancedBlock(self.bus, self.rules) if self.net.parent else SubstationBlock(self.bus)
+        if self.net.parent:
+            return BalancedBlock(self.bus, self.rules, linear)
+        return SubstationBlock(self.bus)
 
-    def _cold_follower(self) -> Follower[Any, Any]:
-        if self._needs_common_step():
-            return CommonStepBus(self._new_block)
+    def _cold_follower(self, common: bool) -> Follower[Any, Any]:
+        if common:
+            return CommonStepBus(self.bus, self.rules.curtail, self._new_block)
         if self.net.parent:
             return FullStepBus(self.bus, lossy=self.rules.model == "distflow")
         return FullStepSubstation(self.bus)
 
-    def _steering(self) -> Steering[Any, Any]:
-        return (CommonStepSteering if self._needs_common_step() else FullStepSteering)(self.rules)
+    def _steering(self, common: bool) -> Steering[Any, Any]:
+        if common:
+            return CommonStepSteering(self.rules, balanced=self.bus.phases is None)
+        return FullStepSteering(self.rules)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from agents.algorithms.sweep import tuning
-from agents.algorithms.sweep.block import Block, Margin, Numbers
+from agents.algorithms.sweep.block import Block, Margin, Numbers, kva_of
 from agents.algorithms.sweep.inverter import Inverter
 from agents.algorithms.sweep.line import FeedingLine, Response
 from protocol.local import CURRENT_WEIGHT, BusData, RatedEnd, Rules
@@ -18,6 +18,9 @@ class SubstationBlock(Block):
 
     def stake_kw(self, subtree_kva: float) -> float:
         return 0.0
+
+    def hold(self, v_min_pu: float, v_max_pu: float) -> None:
+        pass
 
     def recall(self, memory: Numbers) -> bool:
         return True
@@ -87,7 +90,7 @@ class CurrentLimit:
         self.pivot = pivot = 1.0 + stiffness * give
         rise = slope_p * (p - self._flow[0]) + slope_q * (q - self._flow[1])
         extra, firm = aim - self.price, stiffness / pivot
-        self._factors = yield_p, yield_q, by_v, rise - give * extra, extra
+        self._factors = yield_p, yield_q, by_v, rise, give, extra
         d_price, across = (extra + stiffness * rise) / pivot, firm * (a_pp * a_qq - a_pq * a_pq)
         return (
             p - yield_p * d_price,
@@ -103,9 +106,10 @@ class CurrentLimit:
 
     def substitute(self, d_pi: float, d_lam: float, d_v: float) -> tuple[float, float]:
         """The change in the margin and in the price, from the step on the line's side."""
-        yield_p, yield_q, by_v, rise, extra = self._factors
-        rise = (rise - yield_p * d_pi - yield_q * d_lam + by_v * d_v) / self.pivot
-        return -rise, extra + self.stiffness * rise
+        yield_p, yield_q, by_v, rise, give, extra = self._factors
+        rise += by_v * d_v - yield_p * d_pi - yield_q * d_lam
+        # Each is divided by the pivot. Finding one from the other would cancel all its digits.
+        return (give * extra - rise) / self.pivot, (extra + self.stiffness * rise) / self.pivot
 
 
 class BalancedBlock(Block):
@@ -115,19 +119,18 @@ class BalancedBlock(Block):
     side. The present P and Q go with it.
     """
 
-    def __init__(self, bus: BusData, rules: Rules) -> None:
-        self._line = line = FeedingLine(bus, lossy=True, convex=False)
+    def __init__(self, bus: BusData, rules: Rules, linear: bool = False) -> None:
+        """If `linear`, the model is LinDistFlow, and only the lower voltage limit can bind."""
+        self._line = line = FeedingLine(bus, lossy=not linear, convex=False)
         self._inverter = inverter = Inverter(bus, rules)
-        self._v_limits_sq = bus.v_min_pu**2, bus.v_max_pu**2
-        rating_kva = bus.s_max_kva if rules.hold_ratings else None
+        self.hold(bus.v_min_pu, bus.v_max_pu)
+        rating_kva = bus.s_max_kva if rules.hold_ratings and not linear else None
         ends = bus.rated_ends or (RatedEnd(),)
         self._currents = [CurrentLimit(line, rating_kva, end) for end in ends] if rating_kva else []
         self.margins = [Margin(bus.rating_kva)] * inverter.margin_count
         self.margins += [Margin()] * (2 + len(self._currents))
         self.rating_kva = bus.rating_kva if inverter.margin_count else 0.0
-        self.size_kva = (
-            math.hypot(bus.p_linear_kw + bus.p_pv_kw, bus.q_linear_kvar) + bus.rating_kva
-        )
+        self.size_kva = kva_of(bus.p_linear_kw + bus.p_pv_kw, bus.q_linear_kvar) + bus.rating_kva
         self._v_weight_kw = bus.v_weight_kw
         # The prices at the bus. The line's own are these less the current limits' tolls.
         self._pi = self._lam = self._m = 0.0
@@ -138,6 +141,9 @@ class BalancedBlock(Block):
             + self._v_weight_kw * (tuning.LIMIT_GAP_SQ / 2.0) ** 2
             + self._inverter.stake_kw
         )
+
+    def hold(self, v_min_pu: float, v_max_pu: float) -> None:
+        self._v_limits_sq = v_min_pu**2, v_max_pu**2 if self._line.lossy else tuning.HIGHEST_V_SQ
 
     def recall(self, memory: Numbers) -> bool:
         if len(memory) != 7 or not tuning.LOWEST_WARM_V_SQ < memory[0] < tuning.HIGHEST_V_SQ:
@@ -225,7 +231,7 @@ class BalancedBlock(Block):
         d_margins = [*self._inverter.substitute(d_pi, d_lam), d_v, -d_v, *reversed(currents)]
         self._step = d_pi, d_lam, d_v, d_m, *above
         self.moved_kva = self._inverter.moved_kva
-        longest_sq = tuning.LONGEST_V_STEP * self._line.v
+        longest_sq = tuning.LONGEST_V_STEP * self._line.v if self._line.lossy else math.inf
         self.longest_step = longest_sq / abs(d_v) if abs(d_v) > longest_sq else 1.0
         return (d_pi, d_lam, d_v), d_margins
 

@@ -11,7 +11,7 @@ price z, and takes every decision. With L = f − Σ z·g + the priced equations
 Only the block reads the numbers that it exchanges with its neighbours. Their count must not grow
 with the feeder. The calls come in this order, at the substation too, where `above` is empty:
 
-    once        stake_kw ↑, start ↓
+    once        stake_kw ↑, hold and start ↓
     each step   linearise, factorise ↑ (again with more damping, if the inertia is wrong)
                 reduce ↑ and substitute ↓, for several right-hand sides
                 move ↓
@@ -19,11 +19,17 @@ with the feeder. The calls come in this order, at the substation too, where `abo
 A block may raise ArithmeticError on the way up, and the attempt is then given up.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
 Numbers = tuple[float, ...]
+
+
+def kva_of(p_kw: float, q_kvar: float) -> float:
+    """The apparent power. The last bit of `math.hypot` may differ between versions of Python."""
+    return math.sqrt(p_kw * p_kw + q_kvar * q_kvar)
 
 
 class Margin(NamedTuple):
@@ -56,6 +62,10 @@ class Block(ABC):
     @abstractmethod
     def stake_kw(self, subtree_kva: float) -> float:
         """Roughly, the branch's loss at this power, and the price of all that may be curtailed."""
+
+    @abstractmethod
+    def hold(self, v_min_pu: float, v_max_pu: float) -> None:
+        """Hold these voltage limits in place of the bus's own."""
 
     @abstractmethod
     def recall(self, memory: Numbers) -> bool:

@@ -24,6 +24,8 @@ class Order(IntEnum):
     DAMP = 10  # eliminate again, with more damping
     PREDICT = 11  # find the step that would close the duality gap
     CORRECT = 12  # find the step towards the barrier's curve
+    # Only the full step has this.
+    GIVE_WAY = 13  # forget everything, and go on with the common step
 
 
 @wire
@@ -84,6 +86,7 @@ class SweepDown(NamedTuple):
     lam: float = 0.0
     v_sq: float = 0.0
     unheeded_sq: float = 0.0  # the sender's own breach of a limit that has no price yet
+    reach_pu: float = 0.0  # of the sender's voltage
 
 
 @wire
@@ -96,7 +99,7 @@ class CommonUp(NamedTuple):
     second_side: tuple[float, ...] = ()
     # The worst of its buses.
     mismatch_pu: float = 0.0
-    violation: float = 0.0  # the breach of a limit
+    violation: float = 0.0  # the breach of a limit; after PREDICT, what that step would leave
     overshoot: float = 0.0  # the step, in units of the longest that it could take
     # Sums over its buses.
     failed_buses: int = 0
@@ -112,6 +115,8 @@ class CommonUp(NamedTuple):
     size_kva: float = 0.0
     rating_kva: float = 0.0
     stake_kw: float = 0.0
+    swing_kw: float = 0.0
+    swing_kvar: float = 0.0
 
 
 @wire
@@ -127,4 +132,5 @@ class CommonDown(NamedTuple):
     inverter_weight: float = 0.0
     limit_weight_kw: float = 0.0
     ceiling_kw: float = 0.0
+    reach_pu: float = 0.0  # of the sender's voltage, at a start
     numbers: tuple[float, ...] = ()  # which only the blocks read

@@ -99,8 +99,9 @@ FIRST_OUTPUT = 0.5
 CURTAILED_SHARE = 0.1
 # An inverter has about four bounds, which together weigh as much as its share of the stake.
 BOUND_SHARE = 0.25
-# A breach of this size costs the whole stake. Higher prices would drown the loss in rounding.
-COSTLY_BREACH = 1e-7
+# A breach of the first size costs the whole stake, until the limits are shown to be out of reach.
+# Prices that stand at so high a ceiling drown the loss in rounding, so then the second size does.
+COSTLY_BREACH, COSTLY_SHOWN_BREACH = 1e-7, 1e-4
 # While a warm start can take less of its first step than this, its barrier grows, up to the widest.
 ROOMY_LENGTH, WARM_BARRIER_GROWTH, WIDEST_WARM_BARRIER = 0.5, 30.0, 0.02
 
@@ -113,6 +114,9 @@ JAMMED_LENGTH = 0.03
 # Damping grows quickly, since each try costs a trip. After that it serves as a trust region.
 FIRST_DAMPING, DAMPING_GROWTH = 1e-3, 4.0
 DAMPING_AFTER_LONG_STEP, DAMPING_AFTER_SHORT_STEP = 1.0 / 3.0, 2.0
+# A crawl along a flat valley opens the gap again and again. Each time that it has closed, the least
+# damping grows by this factor, and so the crawl ends.
+LEAST_DAMPING_GROWTH = 2.0
 # While damped steps still go downhill, μ stays at this share of the slope, or grows towards it by
 # at most this factor. Under a smaller barrier each bound that is met would cost several steps.
 BARRIER_PER_SLOPE, MOST_CENTRING = 0.2, 10.0
@@ -128,6 +132,8 @@ SETTLED_BARRIER, FLAT_BARRIER = 1e-7, 1e-10
 LAST_BARRIER = 0.3 * FLAT_BARRIER
 # Curtailment under this share of the rating is what the barrier left, and is reported as none.
 NO_CURTAILMENT = 1e-6
+# A breach shows that the limits are out of reach once it is this many times what could explain it.
+SHOWN_FACTOR = 3.0
 
 
 class Attempt(NamedTuple):
@@ -141,6 +147,11 @@ class Attempt(NamedTuple):
     # Start with every limit's price near the ceiling, from where limits can stay broken.
     # `barrier` is then each limit's breach.
     breaks_limits: bool = False
+    costly_breach: float = COSTLY_BREACH
+    # Solve LinDistFlow with the lower voltage limits alone.
+    linear: bool = False
+    # End as soon as the limits are shown to be out of reach, whatever the loss.
+    ends_when_shown: bool = False
 
 
 # Each is tried when the one before it has stalled. A slower fall of μ gives the setpoints time to
@@ -150,6 +161,13 @@ ATTEMPTS = (
     Attempt(1.0, 0.02, trips=600, short_steps=3),
     Attempt(0.05, 0.02, trips=600, short_steps=10, breaks_limits=True),
     Attempt(0.05, 0.5, trips=1000, short_steps=20, breaks_limits=True),
+    # The feeder may have no operating point at all. Losses only lower the voltages, so lower limits
+    # that LinDistFlow cannot meet are out of reach.
+    Attempt(0.05, 0.02, trips=200, short_steps=10, breaks_limits=True, linear=True),
+)
+# Once the limits are out of reach, this finds the least objective among the least violations.
+COMPROMISE = Attempt(
+    0.05, 0.02, trips=300, short_steps=5, breaks_limits=True, costly_breach=COSTLY_SHOWN_BREACH
 )
 
 

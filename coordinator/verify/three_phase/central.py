@@ -5,16 +5,20 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coordinator.results.checks import Check, Infeasibility, Optimum, StrandedBus
 from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT
 from coordinator.verify.check import (
     HEADROOM_TOLERANCE,
     LOSS_TOLERANCE,
+    describe_local_optimum,
 )
+from coordinator.verify.limits import held_limits_pu
 from coordinator.verify.problem import Scope
 from coordinator.verify.three_phase.nonlinear import Choices, IpoptAnswer, NonlinearProgram
 from protocol.local import CURRENT_WEIGHT
+from protocol.sums import total
 from scenarios.errors import InputError, VoltageCollapseError, counted, some_of
 from scenarios.formats.opendss.edits import confirm
 from scenarios.three_phase.confirmation import Confirmation
@@ -31,6 +35,8 @@ BROKEN_PU = 1e-6
 # A loss below this share of the inverters' ratings counts as none.
 NO_LOSS_SHARE = 1e-6
 NAMED = 3
+
+Mask = NDArray[np.bool_]
 
 
 class ThreePhaseCentral:
@@ -51,6 +57,7 @@ class ThreePhaseCentral:
         ]
         self._choices = Choices(*np.array(rows).reshape(-1, len(Choices._fields)).T)
         self._least_kw = max(NO_LOSS_SHARE * float(self._choices.rating_kva.sum()), 1e-9)
+        self._limits_pu = held_limits_pu(feeder, scope.curtail)[:, feeder.grid.gauge_bus_ids]
 
     def optimum(self, soft: bool) -> Optimum:
         answer, flow, feasible = self._best
@@ -91,7 +98,7 @@ class ThreePhaseCentral:
             return replace(check, reasons=(*reasons, "the voltage collapses at these setpoints"))
 
         check = replace(check, limit_violation_pu=float(flow.excess_pu.max()))
-        reasons += self._broken_limits(flow, LIMIT_TOLERANCE_PU, 1)
+        reasons += self._broken_limits(flow, flow.excess_pu > LIMIT_TOLERANCE_PU, 1)
         if optimum.q_kvar is not None and optimum.objective_kw is not None:
             errors = np.hypot(*(given - self.feeder.by_control(optimum.q_kvar)))
             objective_kw, best_kw = self._objective_kw(flow), optimum.objective_kw
@@ -106,6 +113,8 @@ class ThreePhaseCentral:
             if not optimum.feasible:
                 excess_sq = max(self._violation_sq(flow) - optimum.violation_sq, 0.0)
                 check = replace(check, excess_violation_sq=excess_sq)
+            elif excess > LOSS_TOLERANCE and not reasons and self._is_local_optimum(flow, check):
+                reasons.append(describe_local_optimum(objective_kw, best_kw))
             elif excess > LOSS_TOLERANCE:
                 reasons.append(
                     f"the objective is {objective_kw:.6g} kW, more than "
@@ -124,15 +133,16 @@ class ThreePhaseCentral:
         flow = self._best[1]
         assert flow is not None
         nodes, limits_pu = flow.held_nodes, flow.held_pu.clip(*self.feeder.limits_pu).tolist()
+        outside = self._outside(flow)
         stranded = tuple(
             StrandedBus(node.label, "lower" if v_pu < limit else "upper", limit, v_pu, v_pu)
             for index in np.argsort(-flow.excess_pu, kind="stable").tolist()
             for node, limit, v_pu in [(nodes[index], limits_pu[index], float(flow.held_pu[index]))]
-            if abs(v_pu - limit) > BROKEN_PU
+            if outside[index]
         )
         even = ", even with curtailment" * self._scope.curtail
         lines = [f"No setpoints were found that meet the limits{even}. At the best compromise:"]
-        lines += [f"{x[0].upper()}{x[1:]}." for x in self._broken_limits(flow, BROKEN_PU, NAMED)]
+        lines += [f"{x[0].upper()}{x[1:]}." for x in self._broken_limits(flow, outside, NAMED)]
         if others := [each.bus for each in stranded[NAMED:]]:
             lines.append(f"Also outside: {counted(len(others), 'node')}, {some_of(others)}.")
         helps, advice = (None, []) if self._scope.curtail else self._advice()
@@ -147,7 +157,7 @@ class ThreePhaseCentral:
             if not found.accurate:
                 return None, []
             if found.feasible and found.curtailed_kw:
-                kw = sum(found.curtailed_kw)
+                kw = total(found.curtailed_kw)
                 share = f"{round(kw, 3):.4g} kW ({kw / available_kw:.1%}) of the PV"
                 return True, [f"--curtail would help: the limits then hold, for {share}."]
         return False, ["--curtail would not help."]
@@ -161,7 +171,7 @@ class ThreePhaseCentral:
         try:
             flow = three_phase_flow(self.feeder, idle_kvar)
             if self.feeder.inverters:
-                program = NonlinearProgram(flow, choices, self._scope.hold_ratings)
+                program = NonlinearProgram(flow, choices, self._limits_pu, self._scope.hold_ratings)
                 cost_weight = 1.0 / max(flow.loss_kw, self._least_kw)
                 answer = program.solve(cost_weight, None)
                 if answer.solved:
@@ -170,8 +180,16 @@ class ThreePhaseCentral:
                 flow = three_phase_flow(self.feeder, answer.q_kvar, answer.p_kw)
         except VoltageCollapseError:
             return answer._replace(status="voltage collapse"), None, False
-        feasible = not any(self._broken_limits(flow, BROKEN_PU, 1))
+        feasible = not any(self._broken_limits(flow, self._outside(flow), 1))
         return answer, flow if answer.solved else None, feasible
+
+    def _is_local_optimum(self, flow: ThreePhaseFlow, check: Check) -> bool:
+        """Whether IPOPT, started at these setpoints, ends there."""
+        ratings, objective_kw = self._scope.hold_ratings, self._objective_kw(flow)
+        program = NonlinearProgram(flow, self._choices, self._limits_pu, ratings, near=True)
+        answer = program.solve(1.0 / objective_kw, None)
+        moved_kva = np.hypot(answer.p_kw - flow.p_set_kw, answer.q_kvar - flow.q_set_kvar)
+        return answer.solved and float(moved_kva.mean()) <= check.tolerance_kvar
 
     def _objective_kw(self, flow: ThreePhaseFlow) -> float:
         cost_kw = self._choices.cost_kw(flow.p_set_kw, flow.q_set_kvar)
@@ -181,7 +199,7 @@ class ThreePhaseCentral:
         v_sq = flow.held_pu**2
         loading_sq = abs(self.feeder.grid.ratings @ flow.state) ** 2 * self._scope.hold_ratings
         overloads = CURRENT_WEIGHT * (loading_sq - 1.0).clip(0.0).sum()
-        return float(abs(v_sq - v_sq.clip(*self.feeder.limits_pu**2)).sum() + overloads)
+        return float(abs(v_sq - v_sq.clip(*self._limits_pu**2)).sum() + overloads)
 
     def _beyond_ranges(self, p_kw: Vector, q_kvar: Vector) -> Iterator[str]:
         choices = self._choices
@@ -194,11 +212,16 @@ class ThreePhaseCentral:
             name = self.feeder.inverters[index].device.name
             yield f"inverter {name!r} cannot give {p_kw[index]:.6g} kW and {q_kvar[index]:.6g} kvar"
 
-    def _broken_limits(self, flow: ThreePhaseFlow, tolerance_pu: float, most: int) -> Iterator[str]:
-        """The worst few voltages, and the worst few currents."""
-        excess_pu, limits_pu = flow.excess_pu, flow.held_pu.clip(*self.feeder.limits_pu)
-        for index in np.argsort(-excess_pu, kind="stable")[:most]:
-            if excess_pu[index] > tolerance_pu:
+    def _outside(self, flow: ThreePhaseFlow) -> Mask:
+        """Which voltages are outside the limits that are held."""
+        outside: Mask = abs(flow.held_pu - flow.held_pu.clip(*self._limits_pu)) > BROKEN_PU
+        return outside
+
+    def _broken_limits(self, flow: ThreePhaseFlow, outside: Mask, most: int) -> Iterator[str]:
+        """The worst few of the voltages that are `outside`, and the worst few currents."""
+        limits_pu = flow.held_pu.clip(*self.feeder.limits_pu)
+        for index in np.argsort(-flow.excess_pu * outside, kind="stable")[:most]:
+            if outside[index]:
                 node, limit = flow.held_nodes[index], f"its limit of {limits_pu[index]:.6g} pu"
                 yield f"node {node.label} is at {node.held_pu:.5f} pu, beyond {limit}"
         if self._scope.hold_ratings:

@@ -14,6 +14,13 @@ from scenarios.tree import Vector
 # IPOPT needs two derivatives, so each corner of a load's law is rounded over about this voltage.
 CORNER_U = 5e-4
 MAX_ITERATIONS = 300
+# A barrier so small that it pushes the start into no other optimum's basin.
+NEAR: dict[str, Any] = {
+    "mu_strategy": "monotone",
+    "mu_init": 1e-6,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+}
 
 
 class Choices(NamedTuple):
@@ -44,7 +51,15 @@ class NonlinearProgram:
     The unknowns are V and J, each inverter's p, q⁺ and q⁻ per rating, and the breaches.
     """
 
-    def __init__(self, start: ThreePhaseFlow, choices: Choices, ratings: bool) -> None:
+    def __init__(
+        self,
+        start: ThreePhaseFlow,
+        choices: Choices,
+        limits_pu: Vector,
+        ratings: bool,
+        near: bool = False,
+    ) -> None:
+        """With `near`, IPOPT stays with the local optimum next to `start`."""
         grid = start.feeder.grid
         count, rating = grid.node_count, choices.rating_kva
         self._choices = choices
@@ -61,7 +76,7 @@ class NonlinearProgram:
         currents = _leg_currents(grid, v, p * rating, q * rating)
         balance = (_times(in_parts(grid.linear), state) + _times(in_parts(into), currents)) / units
 
-        v_sq, (low_pu, high_pu) = _squares(grid.gauges, v), start.feeder.limits_pu
+        v_sq, (low_pu, high_pu) = _squares(grid.gauges, v), limits_pu
         loading_sq = _squares(grid.ratings if ratings else grid.ratings[:0], state)
         v_breach = casadi.MX.sym("v_breach", v_sq.numel(), 2)
         i_breach = casadi.MX.sym("i_breach", loading_sq.numel())
@@ -99,6 +114,7 @@ class NonlinearProgram:
                     "bound_relax_factor": 0.0,
                     "expect_infeasible_problem": "yes",
                     "option_file_name": "",
+                    **(NEAR if near else {}),
                 },
             },
         )
@@ -121,7 +137,9 @@ class NonlinearProgram:
         self._share_bounds = [(np.array(side) / rating).ravel() for side in (low, high)]
         point = start.state[: 2 * count]
         self._point = np.concatenate([point.real, point.imag]) / units
-        self._first_shares = np.concatenate([start.p_set_kw / rating, np.zeros(2 * len(rating))])
+        absorbed = priced * (-start.q_set_kvar).clip(0.0)
+        first = start.p_set_kw, start.q_set_kvar + absorbed, absorbed
+        self._first_shares = (np.array(first) / rating).ravel()
         self._breach_count = breaches.numel()
 
     def solve(self, cost_weight: float, breach_weight: float | None) -> IpoptAnswer:

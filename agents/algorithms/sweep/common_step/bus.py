@@ -6,7 +6,7 @@
     PREDICT     how far the predicted step could go, and its gap      CORRECT, RESUME, or an ending
     CORRECT     how far the corrected step can go                     STEP
 
-RESUME, DAMP and STEP are answered like START. RESET may come at any time.
+RESUME, DAMP and STEP are answered like START. RESET and RESET_LINEAR may come at any time.
 """
 
 import math
@@ -19,6 +19,9 @@ from agents.algorithms.sweep.common_step.inequality import Inequality
 from agents.algorithms.sweep.messages import CommonDown, CommonUp, Order
 from agents.algorithms.sweep.roles import Follower
 from agents.algorithms.sweep.tuning import FEASIBLE_SQ, SHARE_OF_ROOM
+from protocol.local import BusData
+from protocol.reach import as_held, line_reach_pu, swing_of
+from protocol.sums import total
 
 NOTHING = CommonUp()
 WORST = slice(CommonUp._fields.index("mismatch_pu"), CommonUp._fields.index("failed_buses"))
@@ -32,12 +35,14 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
     up, down = CommonUp, CommonDown
     failure = CommonUp(failed_buses=1)
 
-    def __init__(self, new_block: Callable[[], Block]) -> None:
-        self._new_block = new_block
+    def __init__(self, bus: BusData, curtail: bool, new_block: Callable[[bool], Block]) -> None:
+        """`new_block` is told whether the block is to be linear."""
+        self._bus, self._new_block = bus, new_block
+        self._swing, self._line_reach_pu = swing_of(bus, curtail), 0.0
         self._forget()
 
-    def _forget(self) -> None:
-        self._block = self._new_block()
+    def _forget(self, linear: bool = False) -> None:
+        self._block = self._new_block(linear)
         self._told = CommonDown(Order.RESET)
         self._inequalities: list[Inequality] = []
         self._placed = False  # the block stands at a point
@@ -49,7 +54,9 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
     def report(self, below: Sequence[CommonUp]) -> CommonUp:
         order = self._told.order
         if order == Order.RESET:
-            return _joined(self._survey(below), below)
+            report = _joined(self._survey(below), below)
+            self._line_reach_pu = line_reach_pu(self._bus, report.swing_kw, report.swing_kvar)
+            return report
         if any(part.failed_buses or part.cold_buses for part in below):
             return _joined(NOTHING, below)
         if order == Order.PREDICT:
@@ -61,13 +68,16 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
     def follow(self, above: CommonDown) -> CommonDown:
         order, block = above.order, self._block
         self._told = above
-        if order == Order.RESET:
-            self._forget()
+        if order in (Order.RESET, Order.RESET_LINEAR):
+            self._forget(linear=order == Order.RESET_LINEAR)
         elif order in (Order.START, Order.RESUME):
             if order == Order.START:
                 self._recalled_prices = ()
-            self._placed = True
-            return above._replace(numbers=block.start(above.numbers, warm=order == Order.RESUME))
+            self._placed, reach_pu = True, above.reach_pu + self._line_reach_pu
+            held = as_held(self._bus, reach_pu)
+            block.hold(held.v_min_pu, held.v_max_pu)
+            numbers = block.start(above.numbers, warm=order == Order.RESUME)
+            return above._replace(reach_pu=reach_pu, numbers=numbers)
         elif order == Order.PREDICT:
             return self._substitute(above)
         elif order == Order.CORRECT:
@@ -108,7 +118,9 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
             limits=sum(not margin.inverter_kva for margin in block.margins),
             size_kva=block.size_kva,
             rating_kva=block.rating_kva,
-            stake_kw=block.stake_kw(block.size_kva + sum(part.size_kva for part in below)),
+            stake_kw=block.stake_kw(block.size_kva + total(part.size_kva for part in below)),
+            swing_kw=self._swing[0],
+            swing_kvar=self._swing[1],
         )
 
     def _eliminate(self, below: Sequence[CommonUp]) -> CommonUp:
@@ -132,7 +144,7 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
         side = block.reduce(self._sides[0], self._aims(0.0, 0.0))
         return CommonUp(
             matrix, side, (), mismatch, violation,
-            failed_buses=int(not math.isfinite(sum(side) + gap_kw + mismatch)),
+            failed_buses=int(not math.isfinite(total(side) + gap_kw + mismatch)),
             negative_eigenvalues=block.negative_eigenvalues, gap_kw=gap_kw, weight_kw=weight_kw,
         )  # fmt: skip
 
@@ -147,13 +159,17 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
 
     def _prepare_correction(self, below: Sequence[CommonUp]) -> CommonUp:
         """The substation has yet to weigh a correction's two terms, so each goes up alone."""
-        block, bend_kw = self._block, 0.0
+        block, bend_kw, lasting_breach = self._block, 0.0, 0.0
         for each in self._inequalities:
             bend_kw += (each.d_slack - each.d_breach) * each.d_price
+            if each.margin < -lasting_breach:
+                lasting = min(-each.margin, each.breach - abs(each.d_breach))
+                lasting_breach = max(lasting_breach, lasting)
         self._sides[1:] = [part.side for part in below], [part.second_side for part in below]
         return CommonUp(
             side=block.reduce(self._sides[1], self._aims(self._told.barrier, 0.0)),
             second_side=block.reduce(self._sides[2], self._aims(0.0, 1.0)),
+            violation=lasting_breach,
             overshoot=self._overshoot,
             moved_kva=block.moved_kva,
             gap_bend_kw=bend_kw,

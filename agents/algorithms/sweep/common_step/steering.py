@@ -7,27 +7,32 @@ from protocol.local import Rules
 
 
 class CommonStepSteering(Steering[CommonUp, CommonDown]):
-    """It works through `tuning.ATTEMPTS`, each from a fresh start, until one of them ends."""
+    """It works through `tuning.ATTEMPTS`, each from a fresh start, until one of them ends.
 
-    def __init__(self, rules: Rules) -> None:
+    An attempt that shows the limits to be out of reach gives way to `tuning.COMPROMISE`. Should
+    that stall, the attempt is repeated as far as the point that showed it.
+    """
+
+    def __init__(self, rules: Rules, balanced: bool) -> None:
         self._tolerance = tuning.tolerance(rules.tol)
-        self._attempts = list(tuning.ATTEMPTS)
+        self._attempts = [each for each in tuning.ATTEMPTS if balanced or not each.linear]
+        self._out_of_reach = False
         self._last = self._scale = CommonDown(Order.RESET)
         self._standing = CommonUp()  # the report on the present point
         self._rating_kva = 1.0
-        self._barrier = self._damping = 0.0
+        self._barrier = self._damping = self._least_damping = 0.0
         self._trips = self._steps = self._short_steps = 0
 
     def decide(self, total: CommonUp) -> CommonDown:
         self._trips += 1
-        if self._last.order == Order.RESET:
+        if self._last.order in (Order.RESET, Order.RESET_LINEAR):
             down = self._start(total)
         elif total.cold_buses:
             # Some bus has changed its weight.
-            down = CommonDown(Order.RESET)
+            down = self._next_attempt()
         elif total.failed_buses or self._has_stalled():
             del self._attempts[0]
-            down = CommonDown(Order.RESET if self._attempts else Order.DIVERGED)
+            down = self._next_attempt()
         elif self._last.order == Order.PREDICT:
             down = self._judge_prediction(total)
         elif self._last.order == Order.CORRECT:
@@ -36,6 +41,11 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
             down = self._judge_inertia(total)
         self._last = down._replace(order=int(down.order))
         return self._last
+
+    def _next_attempt(self) -> CommonDown:
+        if not self._attempts:
+            return CommonDown(Order.INFEASIBLE if self._out_of_reach else Order.DIVERGED)
+        return CommonDown(Order.RESET_LINEAR if self._attempts[0].linear else Order.RESET)
 
     def _has_stalled(self) -> bool:
         attempt = self._attempts[0]
@@ -49,7 +59,7 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
             self._attempts = [attempt for attempt in self._attempts if attempt.breaks_limits]
         attempt, limits = self._attempts[0], max(total.limits, 1)
         self._trips = self._steps = self._short_steps = 0
-        self._damping = 0.0
+        self._damping, self._least_damping = 0.0, tuning.LEAST_DAMPING
 
         # Any scale will do where there is nothing to decide.
         self._rating_kva = total.rating_kva if tuning.usable(total.rating_kva) else 1.0
@@ -58,20 +68,20 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
             Order.RESUME if attempt.warm else Order.START,
             inverter_weight=tuning.BOUND_SHARE * stake_kw / self._rating_kva,
             limit_weight_kw=stake_kw / limits,
-            ceiling_kw=stake_kw / tuning.COSTLY_BREACH,
+            ceiling_kw=stake_kw / attempt.costly_breach,
         )
         if attempt.breaks_limits:
-            return self._from_barrier(attempt.barrier * limits / tuning.COSTLY_BREACH)
+            return self._from_barrier(attempt.barrier * limits / attempt.costly_breach)
         return self._from_barrier(attempt.barrier)
 
     def _from_barrier(self, barrier: float) -> CommonDown:
         return self._scale._replace(barrier=barrier, damping=self._damping_kw_per_kva())
 
     def _damping_kw_per_kva(self) -> float:
-        return max(self._damping, tuning.LEAST_DAMPING) * self._scale.inverter_weight
+        return max(self._damping, self._least_damping) * self._scale.inverter_weight
 
     def _more_damping(self) -> float:
-        return max(self._damping, tuning.LEAST_DAMPING) * tuning.DAMPING_GROWTH
+        return max(self._damping, self._least_damping) * tuning.DAMPING_GROWTH
 
     def _judge_inertia(self, total: CommonUp) -> CommonDown:
         self._barrier = total.gap_kw / total.weight_kw if total.weight_kw else 0.0
@@ -85,8 +95,16 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
     def _judge_prediction(self, total: CommonUp) -> CommonDown:
         standing, attempt, barrier = self._standing, self._attempts[0], self._barrier
         if self._has_converged(total):
-            broken = standing.violation > tuning.FEASIBLE_SQ
-            return CommonDown(Order.INFEASIBLE if broken else Order.CONVERGED)
+            if standing.violation > tuning.FEASIBLE_SQ:
+                return CommonDown(Order.INFEASIBLE)
+            return CommonDown(Order.DIVERGED if attempt.linear else Order.CONVERGED)
+        if self._shows_out_of_reach(total):
+            if attempt.ends_when_shown or attempt.linear:
+                return CommonDown(Order.INFEASIBLE)
+            if not self._out_of_reach:
+                self._out_of_reach = True
+                self._attempts = [tuning.COMPROMISE, attempt._replace(ends_when_shown=True)]
+                return self._next_attempt()
         length = 1.0 / max(total.overshoot, 1.0)
         cramped = length < tuning.ROOMY_LENGTH and barrier < tuning.WIDEST_WARM_BARRIER
         if attempt.warm and not self._steps and cramped:
@@ -109,8 +127,19 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
             return False
         # Damping shortens the predicted step, which then understates the error.
         error = total.moved_kva / self._rating_kva * max(self._damping / tuning.FIRST_DAMPING, 1.0)
-        settled = error <= self._tolerance
+        # Under the prices of broken limits, rounding alone can go on calling for damping.
+        settled = error <= self._tolerance or (self._out_of_reach and self._damping > 0.0)
         return self._barrier <= (tuning.SETTLED_BARRIER if settled else tuning.FLAT_BARRIER)
+
+    def _shows_out_of_reach(self, total: CommonUp) -> bool:
+        """A breach outlasts the step that would close the gap, and costs more than can be gained.
+
+        The duality gap bounds what further steps can gain, and the stake what the objective can.
+        """
+        standing, attempt = self._standing, self._attempts[0]
+        doubt = standing.gap_kw / self._scale.ceiling_kw + standing.mismatch_pu
+        doubt += attempt.costly_breach * (1.0 + self._damping)
+        return attempt.breaks_limits and total.violation > tuning.SHOWN_FACTOR * doubt
 
     def _step(self, total: CommonUp) -> CommonDown:
         length = tuning.SHARE_OF_ROOM / max(total.overshoot, tuning.SHARE_OF_ROOM)
@@ -118,6 +147,7 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
         self._short_steps = self._short_steps + 1 if length < tuning.JAMMED_LENGTH else 0
         if self._barrier <= tuning.FLAT_BARRIER:
             # The gap has closed, so this is a crawl along a flat valley, which damping ends.
+            self._least_damping *= tuning.LEAST_DAMPING_GROWTH
             self._damping = self._more_damping()
         elif length >= tuning.ROOMY_LENGTH:
             self._damping *= tuning.DAMPING_AFTER_LONG_STEP

@@ -24,6 +24,7 @@ from agents.algorithms.sweep.tuning import (
     usable,
 )
 from protocol.local import BusData
+from protocol.reach import as_held, line_reach_pu
 
 NOTHING = SweepUp._make(kind() for kind in SweepUp.__annotations__.values())
 WORST = slice(SweepUp._fields.index("drift_sq"), SweepUp._fields.index("barrier") + 1)
@@ -68,6 +69,8 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
         low, high = bus.q_range_kvar
         self._headroom_kvar = (high - low) / 2.0
         self._fixed_kvar = 0.0 if has_room(low, high) else low + 0.0
+        # The bus with the limits that it holds, which the first step settles.
+        self._held, self._line_reach_pu = bus, 0.0
         self._forget(lossy)
 
     def _forget(self, lossy: bool, upper_limit: bool = True) -> None:
@@ -155,6 +158,7 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
         """The stake is what the inverters can change in the lines' loss and in their prices."""
         bus, line = self.bus, self.line
         headroom_kvar = below.headroom_kvar + self._headroom_kvar
+        self._line_reach_pu = line_reach_pu(bus, 0.0, headroom_kvar)
         v_weight_kw = below.v_weight_kw + bus.v_weight_kw
         swing_sq = (abs(line.r) + abs(line.x)) * headroom_kvar
         stake_kw = below.stake_kw + (
@@ -174,8 +178,11 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
         (
             order, barrier, limit_slope, buses, rating_kva, headroom_kvar, stake_kw,
             d_pi, d_lam, d_v, line.parent_pi, line.parent_lam, line.parent_v,
-            self._parent_unheeded_sq,
+            self._parent_unheeded_sq, reach_pu,
         ) = above  # fmt: skip
+        reach_pu += self._line_reach_pu
+        if not self._has_stepped:
+            self._hold_limits(reach_pu)
         self._barrier, self._has_stepped = barrier, True
         d_pi, d_lam, d_v, d_m = line.substitute(d_pi, d_lam, d_v)
         line.move(d_pi, d_lam, d_v, d_m)
@@ -198,9 +205,14 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
                     unheeded_sq = max(unheeded_sq, sign * (line.v - limit_sq))
         passed_on = (
             order, barrier, limit_slope, buses, rating_kva, headroom_kvar, stake_kw,
-            d_pi, d_lam, d_v, line.pi, line.lam, line.v, unheeded_sq,
+            d_pi, d_lam, d_v, line.pi, line.lam, line.v, unheeded_sq, reach_pu,
         )  # fmt: skip
         return _new(SweepDown, passed_on)
+
+    def _hold_limits(self, reach_pu: float) -> None:
+        self._held = as_held(self.bus, reach_pu)
+        pairs = zip(self._limits, self._limit_levels(), strict=False)
+        self._limits = [(box, *level) for (box, _, _), level in pairs]
 
     def remember(self, finished: bool) -> tuple[float, ...]:
         barrier = 0.0 if finished else self._barrier
@@ -250,7 +262,7 @@ class FullStepBus(Follower[SweepUp, SweepDown]):
 
     def _limit_levels(self) -> list[tuple[float, float]]:
         """Sign and squared limit. A problem without limits has infinite ones."""
-        low, high = self.bus.v_min_pu, self.bus.v_max_pu
+        low, high = self._held.v_min_pu, self._held.v_max_pu
         if high == math.inf:
             return []
         return [(-1.0, low * low), (1.0, high * high)] if self._upper_limit else [(-1.0, low * low)]

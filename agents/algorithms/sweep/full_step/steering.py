@@ -65,7 +65,7 @@ class FullStepSteering(Steering[SweepUp, SweepDown]):
         if total.error <= self._tolerance and total.drift_sq <= SETTLED_DRIFT_SQ:
             if total.violation_sq > FEASIBLE_SQ:
                 return Order.INFEASIBLE
-            return Order.DIVERGED if self.stage is LINEAR else Order.CONVERGED
+            return Order.GIVE_WAY if self.stage is LINEAR else Order.CONVERGED
         return self._go_on_warm(total) if self.stage is WARM else self._steer_barrier(total)
 
     def _start_cold(self, total: SweepUp) -> Order:
@@ -132,4 +132,4 @@ class FullStepSteering(Steering[SweepUp, SweepDown]):
             # lower limits that LinDistFlow cannot meet are out of reach.
             self.stage = LINEAR
             return Order.RESET_LINEAR
-        return Order.DIVERGED
+        return Order.GIVE_WAY if self.stage is LINEAR else Order.DIVERGED

@@ -1,6 +1,5 @@
 """The block of a bus on a three-phase feeder. docs/three-phase.md has the equations."""
 
-import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate
@@ -8,11 +7,12 @@ from itertools import accumulate
 import numpy as np
 
 from agents.algorithms.sweep import tuning
-from agents.algorithms.sweep.block import Block, Margin, Numbers
+from agents.algorithms.sweep.block import Block, Margin, Numbers, kva_of
 from agents.algorithms.sweep.inverter import Inverter
 from agents.algorithms.sweep.three_phase import legs
 from agents.algorithms.sweep.three_phase.maps import Array, Maps
 from protocol.local import CURRENT_WEIGHT, BusData, Rules
+from protocol.sums import total
 from protocol.three_phase import Phases
 
 # About what a subtree's full power lowers the voltage by. It puts an error of current in pu.
@@ -38,23 +38,25 @@ class ThreePhaseBlock(Block):
         currents = len(self._maps.limited) // 2 - count
         reads = [*range(count), *range(count + currents)]
         self._limited = self._maps.limited.reshape(-1, 2, len(self._point))[reads]
-        self._signs = np.repeat([1.0, -1.0, -CURRENT_WEIGHT], [count, count, currents])
-        self._levels = np.repeat(
-            [-(bus.v_min_pu**2), bus.v_max_pu**2, CURRENT_WEIGHT], [count, count, currents]
-        )
+        self._counts = count, count, currents
+        self._signs = np.repeat([1.0, -1.0, -CURRENT_WEIGHT], self._counts)
+        self.hold(bus.v_min_pu, bus.v_max_pu)
         self._firsts = [0, *accumulate(each.margin_count for each in self._inverters)]
         self.margins = [
             Margin(x.rating_kva) for x in self._inverters for _ in range(x.margin_count)
         ]
         self.margins += [Margin()] * len(reads)
-        self.rating_kva = sum(each.rating_kva for each in self._inverters if each.margin_count)
-        self.size_kva = bus.rating_kva + sum(math.hypot(x.p_kw, x.q_kvar) for x in self._passive)
+        self.rating_kva = total(each.rating_kva for each in self._inverters if each.margin_count)
+        self.size_kva = bus.rating_kva + total(kva_of(x.p_kw, x.q_kvar) for x in self._passive)
         self._subtree_kva = 1.0
 
     def stake_kw(self, subtree_kva: float) -> float:
         self._subtree_kva = max(subtree_kva, 1.0)
         loss_kw = self._phases.r_pu_per_kw * subtree_kva**2
-        return loss_kw + sum(each.stake_kw for each in self._inverters)
+        return loss_kw + total(each.stake_kw for each in self._inverters)
+
+    def hold(self, v_min_pu: float, v_max_pu: float) -> None:
+        self._levels = np.repeat([-(v_min_pu**2), v_max_pu**2, CURRENT_WEIGHT], self._counts)
 
     def recall(self, memory: Numbers) -> bool:
         inner = len(self._point) - self._outer
@@ -88,10 +90,10 @@ class ThreePhaseBlock(Block):
         if len(maps.legs):
             unbalanced += self._add_legs()[-maps.own_size :]
         if below:
-            total = np.array(below).sum(axis=0) if len(below) > 1 else np.array(below[0])
-            children = total[_triangle(2 * maps.own_size)[1]]
+            summed = np.array(below).sum(axis=0) if len(below) > 1 else np.array(below[0])
+            children = summed[_triangle(2 * maps.own_size)[1]]
             self._hessian += maps.handed.T @ children @ maps.handed
-            unbalanced += total[-maps.own_size :]
+            unbalanced += summed[-maps.own_size :]
         self.mismatch_pu = USUAL_DROP_PU * max(map(abs, unbalanced.tolist())) / self._subtree_kva
 
         pairs = self._limited @ point
@@ -119,11 +121,11 @@ class ThreePhaseBlock(Block):
                 for row, jet in enumerate(per_unit if controlled else (), start=at):
                     self._prices[row] += (price.conjugate() * jet[0] * w).real
                     price_rows[row, len(first) : len(first) + 4] = legs.gradient(jet, w, price)
-                value, slope, bend = (
+                value, slope, bend, corner = (
                     p_kw * a + q_kvar * b for a, b in zip(by_p, by_q, strict=True)
                 )
-                first += legs.gradient((value, slope, bend), w, price)
-                second.append(legs.hessian((value, slope, bend), w, price))
+                first += legs.gradient((value, slope, bend, corner), w, price)
+                second.append(legs.hessian((value, slope, bend, corner), w, price))
         by_leg = np.array(second) @ rows.reshape(len(second), 4, -1)
         self._hessian += rows.T @ by_leg.reshape(rows.shape)
         self._price_rows = price_rows @ rows
@@ -163,7 +165,7 @@ class ThreePhaseBlock(Block):
         return (*triangle.tolist(), *(maps.drawn @ self._point).tolist())
 
     def reduce(self, below: Sequence[Numbers], aims: Sequence[float]) -> Numbers:
-        children = map(sum, zip(*below, strict=True)) if below else [0.0] * len(self._maps.handed)
+        children = map(total, zip(*below, strict=True)) if below else [0.0] * len(self._maps.handed)
         weights = [1.0, *children, *(-aim for aim in aims[self._firsts[-1] :])]
         for index, each in enumerate(self._inverters):
             pi, lam = self._prices[2 * index : 2 * index + 2]
@@ -181,7 +183,7 @@ class ThreePhaseBlock(Block):
         d_margins: list[float] = []
         for index, each in enumerate(self._inverters):
             d_margins += each.substitute(*effects[end + 2 * index :][:2])
-        self.moved_kva = sum(each.moved_kva for each in self._inverters)
+        self.moved_kva = total(each.moved_kva for each in self._inverters)
         longest_sq = max(map(abs, effects[handed : handed + len(self._phases.gauges)]), default=0.0)
         self.longest_step = tuning.LONGEST_V_STEP / max(longest_sq, tuning.LONGEST_V_STEP)
         return tuple(effects[:handed]), d_margins + effects[handed:end]

@@ -15,8 +15,8 @@ BLEND_U = 0.005
 # A dead leg counts as having this voltage, at which every law is an impedance.
 LEAST_U = 1e-9
 
-# A function of ρ, and its first two derivatives.
-Jet = tuple[complex, complex, complex]
+# A function of ρ, its first two derivatives, and what a blended corner adds to the second.
+Jet = tuple[complex, complex, complex, complex]
 Rows = tuple[tuple[float, float, float, float], ...]
 
 
@@ -33,16 +33,16 @@ def admittances(device: Device, w: complex) -> tuple[Jet, Jet]:
             weight = 0.5 - 0.5 * abs(past) / BLEND_U
             rise = (other - index) * 0.25 / (BLEND_U * u)
             jets = [
-                (own[0], own[1] + weight * (far[1] - own[1]), own[2] + rise * (far[1] - own[1]))
+                (own[0], own[1] + weight * (far[1] - own[1]), own[2], rise * (far[1] - own[1]))
                 for own, far in zip(jets, _in_u_sq(law[other], u), strict=True)
             ]
             break
-    (p, p_slope, p_bend), (q, q_slope, q_bend) = jets
+    (p, p_slope, p_bend, p_corner), (q, q_slope, q_bend, q_corner) = jets
     unit = 1.0 / (len(device.legs) * base_sq)
     slope, bend = unit / base_sq, unit / (base_sq * base_sq)
     return (
-        (p * unit, p_slope * slope, p_bend * bend),
-        (-1j * q * unit, -1j * q_slope * slope, -1j * q_bend * bend),
+        (p * unit, p_slope * slope, p_bend * bend, p_corner * bend),
+        (-1j * q * unit, -1j * q_slope * slope, -1j * q_bend * bend, -1j * q_corner * bend),
     )
 
 
@@ -54,10 +54,12 @@ def gradient(y: Jet, w: complex, price: complex) -> tuple[float, float, float, f
 
 
 def hessian(y: Jet, w: complex, price: complex) -> Rows:
-    value, slope, bend = y
+    value, slope, bend, corner = y
     priced, a, b = price.conjugate() * w, w.real, w.imag
     level = 2.0 * (slope * priced).real
-    tilt = 2.0 * (price * slope.conjugate() + w * (bend * priced).real)
+    # No minimum lies on a concave corner, and its curvature would only call for damping.
+    curvature = (bend * priced).real + max((corner * priced).real, 0.0)
+    tilt = 2.0 * (price * slope.conjugate() + w * curvature)
     ab = tilt.real * b + tilt.imag * a
     # How the current answers the real and the imaginary part of w.
     by_a, by_b = value + 2.0 * slope * w * a, 1j * value + 2.0 * slope * w * b
@@ -69,8 +71,8 @@ def hessian(y: Jet, w: complex, price: complex) -> Rows:
     )
 
 
-def _in_u_sq(piece: Piece, u: float) -> list[tuple[float, float, float]]:
-    """S/u² for P and for Q, with derivatives by u²."""
+def _in_u_sq(piece: Piece, u: float) -> list[tuple[float, float, float, float]]:
+    """S/u² for P and for Q, with derivatives by u², away from any corner."""
     p = p_slope = p_bend = q = q_slope = q_bend = 0.0
     for p_share, q_share, exponent in piece.terms:
         power = 0.5 * exponent - 1.0
@@ -79,4 +81,4 @@ def _in_u_sq(piece: Piece, u: float) -> list[tuple[float, float, float]]:
         bend = (power - 1.0) * slope / (u * u)
         p, p_slope, p_bend = p + p_share * value, p_slope + p_share * slope, p_bend + p_share * bend
         q, q_slope, q_bend = q + q_share * value, q_slope + q_share * slope, q_bend + q_share * bend
-    return [(p, p_slope, p_bend), (q, q_slope, q_bend)]
+    return [(p, p_slope, p_bend, 0.0), (q, q_slope, q_bend, 0.0)]
