@@ -1,9 +1,10 @@
-"""Random feeders with more PV than their voltage limits, or their lines, can take."""
+"""Random feeders with more PV, or more load, than their voltage limits or their lines can take."""
 
+import math
 import random
 from dataclasses import replace
 
-from scenarios.feeder import Feeder
+from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import linear_flow
 from scenarios.synthetic import random_tree
 
@@ -50,3 +51,59 @@ def sunny_tree(bus_count: int, seed: int, rated: bool) -> Feeder:
         else bus
         for i, bus in enumerate(feeder.buses)
     )
+
+
+def strained_tree(seed: int) -> Feeder:
+    """A rated sunny tree of 5 to 60 buses, made awkward. Every third seed cannot meet its limits.
+
+    Its lines range from resistive to inductive, its upper limit may be tight, some inverters have
+    no PV, and a line that carries nothing has a rating of next to nothing.
+    """
+    rng = random.Random(f"strained {seed}")
+    feeder = sunny_tree(round(5 * 12 ** rng.random()), seed, rated=True)
+    x_factor, v_max_pu = 10 ** rng.uniform(-0.9, 0.3), rng.choice([1.05, 1.05, 1.03, 1.005])
+    spare = rng.choice([1.0, 1.0, 1.4])
+    root, *buses = feeder.buses
+    buses = [
+        replace(
+            bus,
+            x_ohm=bus.x_ohm * x_factor * rng.uniform(0.7, 1.4),
+            s_inverter_kva=bus.s_inverter_kva * spare,
+            p_pv_kw=bus.p_pv_kw * (rng.random() < 0.9),
+            v_min_pu=0.95,
+            v_max_pu=v_max_pu,
+        )
+        for bus in buses
+    ]
+    if rng.random() < 0.3:
+        at = rng.choice(buses)
+        idle = {"p_load_kw": 0.0, "q_load_kvar": 0.0, "p_pv_kw": 0.0, "s_max_kva": 0.01}
+        buses.append(replace(at, name="idle", parent=at.name, **idle))
+    feeder = feeder.with_buses([root, *buses])
+    return feeder if seed % 3 else _out_of_reach(feeder, rng)
+
+
+def _out_of_reach(feeder: Feeder, rng: random.Random) -> Feeder:
+    """With a rating or a voltage limit that is missed by a hair, or by far."""
+    root, *buses = feeder.buses
+    miss, kind = 10 ** rng.uniform(-2.5, -0.3), rng.choice(["rating", "evening", "band"])
+    at = rng.choice([bus for bus in buses if bus.p_load_kw])
+    if kind == "rating":
+        # Even at the highest voltage, this load draws more current than its line may carry.
+        s_max_kva = math.hypot(at.p_load_kw, at.q_load_kvar) / at.v_max_pu / (1.0 + miss)
+        bare = {"p_pv_kw": 0.0, "s_inverter_kva": 0.0, "s_max_kva": s_max_kva}
+        buses.append(replace(at, name="weak", parent=at.name, **bare))
+    elif kind == "band":
+        # A load on a short spur cannot have a higher voltage than the bus that feeds it.
+        band = {"v_min_pu": at.v_max_pu + 0.02 * miss, "v_max_pu": 1.1}
+        spur = {"p_load_kw": 0.01 * at.p_load_kw, **band}
+        buses.append(Bus("spur", at.name, at.r_ohm, at.x_ohm, **spur))
+    else:
+        # Without sun, and with all the kvar there are, even the lossless model falls short.
+        dark = [replace(bus, p_pv_kw=0.0, s_inverter_kva=0.1 * bus.s_inverter_kva) for bus in buses]
+        feeder = feeder.with_buses([root, *dark])
+        full_kvar = [bus.headroom_kvar for bus in feeder.local_data]
+        best_pu = linear_flow(feeder, full_kvar).v_pu[1:].min()
+        limits = {"v_min_pu": best_pu + 0.02 * miss, "v_max_pu": 1.1}
+        buses = [replace(bus, **limits) for bus in dark]
+    return feeder.with_buses([root, *buses])
