@@ -1,6 +1,7 @@
 """The JSON files of a deployment. Each names its kind and its format, and holds one record."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -134,13 +135,18 @@ def _read_json(path: Path) -> Any:
     data = read_bytes(path, MAX_BYTES)
     try:
         text = decode_unicode(data)
-        return json.loads(text, object_pairs_hook=_object, parse_float=_number)
+        return json.loads(text, object_pairs_hook=_object, parse_float=_number, parse_int=_integer)
     except UnicodeDecodeError:
         raise InputError(f"{path}: is not UTF-8; copy the file again, unchanged") from None
     except RecursionError:
         raise InputError(f"{path}: values are nested too deeply") from None
     except ValueError as cause:
         raise InputError(f"{path}: not valid JSON: {cause}") from None
+
+
+def _integer(text: str) -> float:
+    """One beyond the range of floats is infinite, since msgspec before 0.22 crashes on it."""
+    return number if math.isinf(number := float(text)) else int(text)
 
 
 def _number(text: str) -> float:

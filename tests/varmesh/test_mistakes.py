@@ -75,7 +75,7 @@ def test_each_mistake_is_named_on_any_network(network):
 def test_each_command_ends_with_that_one_message(tmp_path, name, command):
     flags = ("--algorithm", f"{faulty.__name__}:{name}", "--out", str(tmp_path))
     done = CliRunner().invoke(main, [*command.split(), str(FEEDER), *flags], catch_exceptions=False)
-    (line,) = (line for line in done.output.splitlines() if not line.startswith("round "))
+    (line,) = (line for line in done.output.strip().splitlines() if not line.startswith("round "))
     assert done.exit_code == 1 and re.match(f"Error: .*:{name} .*{COMMON[name]}", line)
     assert ("In the run with drop 0.0, seed 0" in line) == command.startswith("study")
 

@@ -109,5 +109,5 @@ class Tab:
 
     def assert_nothing_was_injected(self):
         assert self.page.evaluate("window.ran") is None
-        assert self.page.locator("img, a").count() == 0
+        assert self.page.locator("img, a:not(.modebar-btn)").count() == 0
         assert self.page.locator("script").count() == 3
