@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from agents.algorithm import Algorithm
 from agents.algorithms.sweep.balanced import BalancedBlock, SubstationBlock
-from agents.algorithms.sweep.block import Block
+from agents.algorithms.sweep.block import Block, Numbers
 from agents.algorithms.sweep.common_step.bus import CommonStepBus
 from agents.algorithms.sweep.common_step.steering import CommonStepSteering
 from agents.algorithms.sweep.full_step.bus import FullStepBus, FullStepSubstation
@@ -118,12 +118,12 @@ class Sweep(Algorithm):
     def remember(self) -> tuple[float, ...]:
         return self._follower.remember(finished=False) if self._follower else self.memory
 
-    def _new_block(self, linear: bool) -> Block:
+    def _new_block(self, linear: bool, choices: Numbers) -> Block:
         if self.bus.phases:
             # Only this loads numpy.
             from agents.algorithms.sweep.three_phase.block import ThreePhaseBlock
 
-            return ThreePhaseBlock(self.bus, self.bus.phases, self.rules)
+            return ThreePhaseBlock(self.bus, self.bus.phases, self.rules, choices)
         if self.net.parent:
             return BalancedBlock(self.bus, self.rules, linear)
         return SubstationBlock(self.bus)

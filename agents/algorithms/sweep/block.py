@@ -52,6 +52,8 @@ class Block(ABC):
 
     # Set by `linearise`: the largest error in the bus's power flow equations, in per unit.
     mismatch_pu: float = 0.0
+    # Set by `linearise`: how many of its choices the present point takes in a way that cannot be.
+    undecided: int = 0
     # Set by `factorise`: the pivot block's negative eigenvalues, less one for each equation.
     # One bus may have too few. The feeder's sum is zero if the step leads to a minimum.
     negative_eigenvalues: int = 0
@@ -109,6 +111,10 @@ class Block(ABC):
     @abstractmethod
     def setpoints(self) -> Sequence[tuple[float, float]]:
         """Each inverter's curtailed kW and its kvar, within its bounds."""
+
+    def decide(self) -> Numbers:
+        """All its choices so far, with the `undecided` ones made. The next block is given these."""
+        return ()
 
     @abstractmethod
     def remember(self) -> Numbers:

@@ -2,19 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from itertools import combinations
 
 from agents.algorithms.sweep import tuning
 from protocol.local import BusData, Rules
+from protocol.sums import total
+from protocol.three_phase import PvSystem
 
 
 class Inverter:
     """It gives p and q, which earn the prices π and λ at its bus.
 
-    Its margins are, in this order and where they apply: the bounds of p, those of q, the circle
-    p² + q² ≤ rating², and two that hold `spent` ≥ |q| where |q| has a price.
+    Its margins are, in this order and where they apply: the bounds of p, those of q, two that let
+    those of q fall with p, the circle p² + q² ≤ rating², and two that hold `spent` ≥ |q| where |q|
+    has a price.
+
+    A PV system may give no kvar at all below some real power. That range is not convex, so the
+    falling bounds stand in for it. An inverter that ends there with some kvar `asks_too_much`, and
+    the next attempt has it without any.
     """
 
-    def __init__(self, bus: BusData, rules: Rules) -> None:
+    def __init__(self, bus: BusData, rules: Rules, pv: PvSystem | None = None) -> None:
         self.rating_kva = rating = bus.rating_kva
         self.available_kw = most_kw = bus.p_pv_kw
         self.curtail_price = rules.curtail_price if bus.curtail_price is None else bus.curtail_price
@@ -40,6 +48,11 @@ class Inverter:
                 for sign, end in ((1.0, self.q_low), (-1.0, self.q_high))
                 if not (self.has_circle and sign * end <= -rating)
             ]
+        self._pv = pv if self.has_circle and pv and (pv.no_kvar_kw or pv.full_kvar_kw) else None
+        if self._pv:
+            knee_kw = min(max(self._pv.no_kvar_kw, self._pv.full_kvar_kw), self.available_kw)
+            ends = ((1.0, -self.q_low), (-1.0, self.q_high))
+            self._bounds += [(end / knee_kw, sign, 0.0) for sign, end in ends if end > 0.0]
         self.margin_count = len(self._bounds) + self.has_circle + 2 * self.has_corner
         self.go_to_start()
         self.compliance = 0.0, 0.0, 0.0  # a_pp, a_pq and a_qq
@@ -78,6 +91,9 @@ class Inverter:
             return
         rating = self.rating_kva
         by_pp = by_qq = damping * rating
+        if self._pv:
+            self._factorise_slanted(prices, stiffness, by_pp)
+            return
         for (by_p, _, _), each in zip(self._bounds, stiffness, strict=False):
             if by_p:
                 by_pp += each
@@ -97,6 +113,28 @@ class Inverter:
         self.compliance = (
             unit * (by_qq + circle * q * q), -unit * circle * p * q, unit * (by_pp + circle * p * p)
         )  # fmt: skip
+
+    def _factorise_slanted(
+        self, prices: Sequence[float], stiffness: Sequence[float], damping_kw: float
+    ) -> None:
+        """The same for bounds in any direction, again as sums of positive terms."""
+        rating, count = self.rating_kva, len(self._bounds)
+        even = damping_kw + prices[count]
+        springs = [(a, b, each) for (a, b, _), each in zip(self._bounds, stiffness, strict=False)]
+        springs += (1.0, 0.0, even), (0.0, 1.0, even)
+        springs.append((self.p / rating, self.q / rating, stiffness[count]))
+        if self.has_corner:
+            self._corner = above, below = stiffness[count + 1 : count + 3]
+            springs.append((0.0, 1.0, 4.0 * above * below / (above + below)))
+        pairs = combinations(springs, 2)
+        unit = (
+            rating * rating / total(s * t * (a * d - b * c) ** 2 for (a, b, s), (c, d, t) in pairs)
+        )
+        self.compliance = (
+            unit * total(s * b * b for _, b, s in springs),
+            -unit * total(s * a * b for a, b, s in springs),
+            unit * total(s * a * a for a, _, s in springs),
+        )
 
     def answer(self, pi: float, lam: float, aims: Sequence[float]) -> tuple[float, float]:
         """The change in p and q if the prices at the bus stay as they are."""
@@ -144,6 +182,13 @@ class Inverter:
         self.q += length * self._d_q
         self.spent += length * self._d_spent
 
+    @property
+    def asks_too_much(self) -> bool:
+        """Whether its present kvar is more than it can give at its present real power."""
+        if not self._pv:
+            return False
+        return abs(self.setpoint()[1] - self.q) > tuning.AT_THRESHOLD * self.rating_kva
+
     def setpoint(self) -> tuple[float, float]:
         """The curtailed kW and the kvar, within bounds, and without what only the barrier costs."""
         rating = self.rating_kva
@@ -151,6 +196,11 @@ class Inverter:
         slack = tuning.NO_CURTAILMENT * rating
         if self.p_high - p < slack and abs(q) < self._rest_of_rating(self.p_high) + slack:
             p = self.p_high
+        if self._pv:
+            if 0.0 <= self._pv.no_kvar_kw + slack - p < tuning.AT_THRESHOLD * rating:
+                p = min(self._pv.no_kvar_kw + slack, self.p_high)
+            share = self._pv.kvar_share(p)
+            q = min(max(q, share * self.q_low), share * self.q_high)
         headroom = self._rest_of_rating(p)
         return self.available_kw - p, max(-headroom, min(headroom, q)) + 0.0
 

@@ -26,6 +26,10 @@ class Order(IntEnum):
     CORRECT = 12  # find the step towards the barrier's curve
     # Only the full step has this.
     GIVE_WAY = 13  # forget everything, and go on with the common step
+    DECIDE = 14  # make the choices that the optimum so far has left open, and forget all else
+
+
+RESETS = (Order.RESET, Order.RESET_LINEAR, Order.DECIDE)
 
 
 @wire
@@ -105,6 +109,7 @@ class CommonUp(NamedTuple):
     failed_buses: int = 0
     cold_buses: int = 0
     negative_eigenvalues: int = 0
+    undecided: int = 0
     moved_kva: float = 0.0
     # After a predicted step of length α, the duality gap is (1 − α)·gap_kw + α²·gap_bend_kw.
     gap_kw: float = 0.0

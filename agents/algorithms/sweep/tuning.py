@@ -132,6 +132,8 @@ SETTLED_BARRIER, FLAT_BARRIER = 1e-7, 1e-10
 LAST_BARRIER = 0.3 * FLAT_BARRIER
 # Curtailment under this share of the rating is what the barrier left, and is reported as none.
 NO_CURTAILMENT = 1e-6
+# An inverter that is this share of its rating below the real power that its kvar needs, is at it.
+AT_THRESHOLD = 1e-4
 # A breach shows that the limits are out of reach once it is this many times what could explain it.
 SHOWN_FACTOR = 3.0
 

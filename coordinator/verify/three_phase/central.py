@@ -19,6 +19,7 @@ from coordinator.verify.problem import Scope
 from coordinator.verify.three_phase.nonlinear import Choices, IpoptAnswer, NonlinearProgram
 from protocol.local import CURRENT_WEIGHT
 from protocol.sums import total
+from protocol.three_phase import PvSystem
 from scenarios.errors import InputError, VoltageCollapseError, counted, some_of
 from scenarios.formats.opendss.edits import confirm
 from scenarios.three_phase.confirmation import Confirmation
@@ -34,6 +35,8 @@ BREACH_WEIGHT = 1e6
 BROKEN_PU = 1e-6
 # A loss below this share of the inverters' ratings counts as none.
 NO_LOSS_SHARE = 1e-6
+# An inverter that is this share of its rating below the real power that its kvar needs, is at it.
+AT_THRESHOLD = 1e-4
 NAMED = 3
 
 Mask = NDArray[np.bool_]
@@ -52,8 +55,9 @@ class ThreePhaseCentral:
                 each.rating_kva,
                 scope.curtail_price if each.curtail_price is None else each.curtail_price,
                 each.q_price_kw_per_kvar,
+                min(max(pv.no_kvar_kw, pv.full_kvar_kw), each.p_pv_kw) if scope.curtail else 0.0,
             )
-            for each in feeder.controls
+            for each, pv in zip(feeder.controls, feeder.inverters, strict=True)
         ]
         self._choices = Choices(*np.array(rows).reshape(-1, len(Choices._fields)).T)
         self._least_kw = max(NO_LOSS_SHARE * float(self._choices.rating_kva.sum()), 1e-9)
@@ -171,17 +175,34 @@ class ThreePhaseCentral:
         try:
             flow = three_phase_flow(self.feeder, idle_kvar)
             if self.feeder.inverters:
-                program = NonlinearProgram(flow, choices, self._limits_pu, self._scope.hold_ratings)
-                cost_weight = 1.0 / max(flow.loss_kw, self._least_kw)
-                answer = program.solve(cost_weight, None)
-                if answer.solved:
-                    return answer, three_phase_flow(self.feeder, answer.q_kvar, answer.p_kw), True
-                answer = program.solve(cost_weight, BREACH_WEIGHT)
+                answer, holds = self._search(flow, choices)
                 flow = three_phase_flow(self.feeder, answer.q_kvar, answer.p_kw)
+                if holds:
+                    return answer, flow, True
         except VoltageCollapseError:
             return answer._replace(status="voltage collapse"), None, False
         feasible = not any(self._broken_limits(flow, self._outside(flow), 1))
         return answer, flow if answer.solved else None, feasible
+
+    def _search(self, start: ThreePhaseFlow, choices: Choices) -> tuple[IpoptAnswer, bool]:
+        """IPOPT's answer, and whether it holds every limit.
+
+        An inverter that ends below the real power that its kvar needs goes without kvar.
+        """
+        program = NonlinearProgram(start, choices, self._limits_pu, self._scope.hold_ratings)
+        cost_weight = 1.0 / max(start.loss_kw, self._least_kw)
+        answer = program.solve(cost_weight, None)
+        if not (holds := answer.solved):
+            answer = program.solve(cost_weight, BREACH_WEIGHT)
+        slack_kva = AT_THRESHOLD * choices.rating_kva
+        needed_kw = np.array([each.no_kvar_kw for each in self.feeder.inverters])
+        idle = (answer.p_kw < needed_kw - slack_kva) & (abs(answer.q_kvar) > slack_kva)
+        if not idle.any():
+            return answer, holds
+        ranges = ("q_low_kvar", "q_high_kvar", "knee_kw")
+        return self._search(
+            start, choices._replace(**{k: getattr(choices, k) * ~idle for k in ranges})
+        )
 
     def _is_local_optimum(self, flow: ThreePhaseFlow, check: Check) -> bool:
         """Whether IPOPT, started at these setpoints, ends there."""
@@ -203,9 +224,10 @@ class ThreePhaseCentral:
 
     def _beyond_ranges(self, p_kw: Vector, q_kvar: Vector) -> Iterator[str]:
         choices = self._choices
+        share = np.array(list(map(PvSystem.kvar_share, self.feeder.inverters, p_kw.tolist())))
         excess = np.array([
             abs(p_kw - p_kw.clip(choices.p_low_kw, choices.p_high_kw)),
-            abs(q_kvar - q_kvar.clip(choices.q_low_kvar, choices.q_high_kvar)),
+            abs(q_kvar - q_kvar.clip(share * choices.q_low_kvar, share * choices.q_high_kvar)),
             np.hypot(p_kw, q_kvar) - choices.rating_kva,
         ]).max(axis=0)  # fmt: skip
         for index in np.flatnonzero(~(excess <= HEADROOM_TOLERANCE * choices.rating_kva))[:1]:

@@ -33,6 +33,8 @@ class Choices(NamedTuple):
     rating_kva: Vector
     curtail_price: Vector
     q_price: Vector
+    # Below this real power the range of kvar falls in proportion; 0 where it does not.
+    knee_kw: Vector
 
     def cost_kw(self, p_kw: Vector, q_kvar: Vector) -> float:
         return float(self.curtail_price @ (self.p_high_kw - p_kw) + self.q_price @ abs(q_kvar))
@@ -88,6 +90,10 @@ class NonlinearProgram:
             (CURRENT_WEIGHT * loading_sq - i_breach, -np.inf, CURRENT_WEIGHT),
             ((p * p + q * q)[round_ids, 0], -np.inf, 1.0),
         ]
+        if kneed := np.flatnonzero(choices.knee_kw).tolist():
+            for sign, end_kvar in (-1.0, choices.q_low_kvar), (1.0, choices.q_high_kvar):
+                slopes = casadi.DM(end_kvar[kneed] / choices.knee_kw[kneed])
+                rows.append((sign * (q[kneed, 0] - slopes * p[kneed, 0]), -np.inf, 0.0))
         cost = casadi.dot(state, _times(in_parts(grid.lossy), state))
         cost -= casadi.dot(casadi.DM(choices.curtail_price * rating), p)
         cost += casadi.dot(casadi.DM(choices.q_price * rating), shares[:, 1] + shares[:, 2])

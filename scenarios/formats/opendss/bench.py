@@ -67,6 +67,9 @@ class Bench:
             if each.name in given:
                 each.p_kw, each.q_kvar = self._output(each.name)
                 each.numbers["given_kw"], each.numbers["given_kvar"] = given[each.name]
+                if each.p_kw * (1.0 + 1e-9) >= each.numbers["kva"] > 0.0:
+                    # OpenDSS would set its limits on kvar by the power before it is clipped.
+                    self._output(each.name, f"%pmpp={100.0 * each.p_kw / each.numbers['pmpp']!r}")
                 # Asking shows the limits that cut-in and the other properties come to.
                 for key, sign in ("q_min_kvar", -1.0), ("q_max_kvar", 1.0):
                     asked = f"wattpriority=no pfpriority=no kvar={sign * each.numbers['kva']!r}"

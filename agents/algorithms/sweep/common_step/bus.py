@@ -3,10 +3,11 @@
     after       it reports                                            and may then be told
     (nothing)   the sums that give the scale                          START, RESUME
     START       its Schur complement, the inertia and the errors      DAMP, PREDICT
-    PREDICT     how far the predicted step could go, and its gap      CORRECT, RESUME, or an ending
+    PREDICT     how far the predicted step could go, and its gap      CORRECT, RESUME, DECIDE, end
     CORRECT     how far the corrected step can go                     STEP
 
 RESUME, DAMP and STEP are answered like START. RESET and RESET_LINEAR may come at any time.
+They and DECIDE start a new attempt.
 """
 
 import math
@@ -16,7 +17,7 @@ from typing import Any
 
 from agents.algorithms.sweep.block import Block, Numbers
 from agents.algorithms.sweep.common_step.inequality import Inequality
-from agents.algorithms.sweep.messages import CommonDown, CommonUp, Order
+from agents.algorithms.sweep.messages import RESETS, CommonDown, CommonUp, Order
 from agents.algorithms.sweep.roles import Follower
 from agents.algorithms.sweep.tuning import FEASIBLE_SQ, SHARE_OF_ROOM
 from protocol.local import BusData
@@ -35,14 +36,17 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
     up, down = CommonUp, CommonDown
     failure = CommonUp(failed_buses=1)
 
-    def __init__(self, bus: BusData, curtail: bool, new_block: Callable[[bool], Block]) -> None:
-        """`new_block` is told whether the block is to be linear."""
+    def __init__(
+        self, bus: BusData, curtail: bool, new_block: Callable[[bool, Numbers], Block]
+    ) -> None:
+        """`new_block` is told whether the block is to be linear, and the choices made so far."""
+        self._choices: Numbers = ()
         self._bus, self._new_block = bus, new_block
         self._swing, self._line_reach_pu = swing_of(bus, curtail), 0.0
         self._forget()
 
     def _forget(self, linear: bool = False) -> None:
-        self._block = self._new_block(linear)
+        self._block = self._new_block(linear, self._choices)
         self._told = CommonDown(Order.RESET)
         self._inequalities: list[Inequality] = []
         self._placed = False  # the block stands at a point
@@ -68,7 +72,9 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
     def follow(self, above: CommonDown) -> CommonDown:
         order, block = above.order, self._block
         self._told = above
-        if order in (Order.RESET, Order.RESET_LINEAR):
+        if order in RESETS:
+            if order == Order.DECIDE:
+                self._choices = block.decide()
             self._forget(linear=order == Order.RESET_LINEAR)
         elif order in (Order.START, Order.RESUME):
             if order == Order.START:
@@ -146,6 +152,7 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
             matrix, side, (), mismatch, violation,
             failed_buses=int(not math.isfinite(total(side) + gap_kw + mismatch)),
             negative_eigenvalues=block.negative_eigenvalues, gap_kw=gap_kw, weight_kw=weight_kw,
+            undecided=block.undecided,
         )  # fmt: skip
 
     def _put_behind_barriers(self, margins: Sequence[float], told: CommonDown) -> None:

@@ -1,7 +1,7 @@
 """Mehrotra's predictor and corrector, damped until the inertia is that of a minimum."""
 
 from agents.algorithms.sweep import tuning
-from agents.algorithms.sweep.messages import CommonDown, CommonUp, Order
+from agents.algorithms.sweep.messages import RESETS, CommonDown, CommonUp, Order
 from agents.algorithms.sweep.roles import Steering
 from protocol.local import Rules
 
@@ -15,7 +15,8 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
 
     def __init__(self, rules: Rules, balanced: bool) -> None:
         self._tolerance = tuning.tolerance(rules.tol)
-        self._attempts = [each for each in tuning.ATTEMPTS if balanced or not each.linear]
+        self._all_attempts = [each for each in tuning.ATTEMPTS if balanced or not each.linear]
+        self._attempts = list(self._all_attempts)
         self._out_of_reach = False
         self._last = self._scale = CommonDown(Order.RESET)
         self._standing = CommonUp()  # the report on the present point
@@ -25,7 +26,7 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
 
     def decide(self, total: CommonUp) -> CommonDown:
         self._trips += 1
-        if self._last.order in (Order.RESET, Order.RESET_LINEAR):
+        if self._last.order in RESETS:
             down = self._start(total)
         elif total.cold_buses:
             # Some bus has changed its weight.
@@ -97,6 +98,9 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
         if self._has_converged(total):
             if standing.violation > tuning.FEASIBLE_SQ:
                 return CommonDown(Order.INFEASIBLE)
+            if standing.undecided:
+                self._attempts, self._out_of_reach = list(self._all_attempts), False
+                return CommonDown(Order.DECIDE)
             return CommonDown(Order.DIVERGED if attempt.linear else Order.CONVERGED)
         if self._shows_out_of_reach(total):
             if attempt.ends_when_shown or attempt.linear:

@@ -26,9 +26,16 @@ class ThreePhaseBlock(Block):
     triangle and the present current, or a gradient. Going down, it is their values or their step.
     """
 
-    def __init__(self, bus: BusData, phases: Phases, rules: Rules) -> None:
+    def __init__(self, bus: BusData, phases: Phases, rules: Rules, choices: Numbers = ()) -> None:
+        """`choices` are the positions of the inverters that are to give no kvar."""
+        self._choices = choices
         self._phases, self._maps = phases, Maps(phases, rules.hold_ratings)
-        self._inverters = [Inverter(each, rules) for each in bus.inverter_data]
+        self._inverters = [
+            Inverter(
+                each._replace(q_min_kvar=0.0, q_max_kvar=0.0) if i in choices else each, rules, pv
+            )
+            for i, (each, pv) in enumerate(zip(bus.inverter_data, phases.inverters, strict=True))
+        ]
         self._passive = (*phases.loads, *phases.fixed)
         self._outer = 2 * self._maps.parent_size
         self._point = np.zeros(len(self._maps.quadratic))
@@ -95,6 +102,7 @@ class ThreePhaseBlock(Block):
             self._hessian += maps.handed.T @ children @ maps.handed
             unbalanced += summed[-maps.own_size :]
         self.mismatch_pu = USUAL_DROP_PU * max(map(abs, unbalanced.tolist())) / self._subtree_kva
+        self.undecided = sum(each.asks_too_much for each in self._inverters)
 
         pairs = self._limited @ point
         signed = self._signs[:, None] * pairs
@@ -192,6 +200,9 @@ class ThreePhaseBlock(Block):
         self._point += length * self._step
         for each in self._inverters:
             each.move(length)
+
+    def decide(self) -> Numbers:
+        return (*self._choices, *(i for i, x in enumerate(self._inverters) if x.asks_too_much))
 
     def setpoints(self) -> Sequence[tuple[float, float]]:
         return [each.setpoint() for each in self._inverters]

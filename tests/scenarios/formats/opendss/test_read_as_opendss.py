@@ -232,3 +232,15 @@ def test_limits_do_not_hold_for_a_load_without_supply(tmp_path, source):
     result = run(script(tmp_path, source) if isinstance(source, str) else source)
     assert result.limits_held is False
     assert "No supply reaches Load.typo" in result.warnings[0]
+
+
+@slow
+@pytest.mark.parametrize(
+    "limit", ["%pminnovars=80", "%pminkvarmax=90", "%pminnovars=30 %pminkvarmax=90 pmpp=6000"]
+)
+@pytest.mark.parametrize("v_max_pu", [1.005, 1.04])
+def test_a_curtailed_inverter_is_asked_only_for_kvar_that_it_gives(tmp_path, limit, v_max_pu):
+    text = (KINDS / "pminnovars.dss").read_text().replace("%pminnovars=80", limit)
+    result = run(script(tmp_path, text), curtail=True, v_max_pu=v_max_pu)
+    assert (result.verified, result.limits_held) == (True, True)
+    assert result.check.opendss.v_max_pu == pytest.approx(v_max_pu, abs=1e-5)
