@@ -128,6 +128,9 @@ LEAST_DAMPING, LEAST_SLACK = 4e-7, 1e-8
 
 # Under the first barrier, settled setpoints are the optimum. Under the second, any setpoints are.
 SETTLED_BARRIER, FLAT_BARRIER = 1e-7, 1e-10
+# After so many steps under the first, rounding bars the way to the second. The least damping then
+# grows with each step, and the first is enough.
+LINGERING_STEPS = 30
 # A smaller one would only lose digits.
 LAST_BARRIER = 0.3 * FLAT_BARRIER
 # Curtailment under this share of the rating is what the barrier left, and is reported as none.

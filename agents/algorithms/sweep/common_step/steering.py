@@ -22,7 +22,7 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
         self._standing = CommonUp()  # the report on the present point
         self._rating_kva = 1.0
         self._barrier = self._damping = self._least_damping = 0.0
-        self._trips = self._steps = self._short_steps = 0
+        self._trips = self._steps = self._short_steps = self._late_steps = 0
 
     def decide(self, total: CommonUp) -> CommonDown:
         self._trips += 1
@@ -59,7 +59,7 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
             # Limits that were out of reach have prices too high to start from.
             self._attempts = [attempt for attempt in self._attempts if attempt.breaks_limits]
         attempt, limits = self._attempts[0], max(total.limits, 1)
-        self._trips = self._steps = self._short_steps = 0
+        self._trips = self._steps = self._short_steps = self._late_steps = 0
         self._damping, self._least_damping = 0.0, tuning.LEAST_DAMPING
 
         # Any scale will do where there is nothing to decide.
@@ -133,6 +133,7 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
         error = total.moved_kva / self._rating_kva * max(self._damping / tuning.FIRST_DAMPING, 1.0)
         # Under the prices of broken limits, rounding alone can go on calling for damping.
         settled = error <= self._tolerance or (self._out_of_reach and self._damping > 0.0)
+        settled = settled or self._late_steps > tuning.LINGERING_STEPS
         return self._barrier <= (tuning.SETTLED_BARRIER if settled else tuning.FLAT_BARRIER)
 
     def _shows_out_of_reach(self, total: CommonUp) -> bool:
@@ -149,7 +150,8 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
         length = tuning.SHARE_OF_ROOM / max(total.overshoot, tuning.SHARE_OF_ROOM)
         self._steps += 1
         self._short_steps = self._short_steps + 1 if length < tuning.JAMMED_LENGTH else 0
-        if self._barrier <= tuning.FLAT_BARRIER:
+        self._late_steps += self._barrier <= tuning.SETTLED_BARRIER
+        if self._barrier <= tuning.FLAT_BARRIER or self._late_steps > tuning.LINGERING_STEPS:
             # The gap has closed, so this is a crawl along a flat valley, which damping ends.
             self._least_damping *= tuning.LEAST_DAMPING_GROWTH
             self._damping = self._more_damping()
