@@ -93,10 +93,8 @@ def descend(
 
 def search(problem: ScaledProblem, controls: Vector) -> Candidate | None:
     """The best optimum reached from `controls` and, if there can be several, from other starts."""
-    # Under curtailment the first steps lead far inside all bounds, from any start.
-    several = problem.exact and not problem.scope.curtail
-    starts = [controls, problem.control_min, problem.control_max] if several else [controls]
-    return _best([descend(problem, start, near=False) for start in starts])
+    ends = [problem.control_min, problem.control_max] if problem.exact else []
+    return _best([descend(problem, start, near=False) for start in (controls, *ends)])
 
 
 def _assess(problem: ScaledProblem, controls: Vector) -> Candidate | None:

@@ -107,3 +107,8 @@ def test_setpoints_that_are_merely_worse_are_not_called_a_local_optimum():
 def test_random_feeders_end_as_an_independent_solve_says(seed):
     ending, _ = verdicts.judged_run(seed)
     assert ending == (verdicts.VERIFIED if seed % 3 else verdicts.INFEASIBLE)
+
+
+@pytest.mark.slow
+def test_the_central_solve_looks_beyond_the_local_optimum_that_the_agents_find():
+    assert verdicts.judged_run(20042)[0] == verdicts.TOLD_LOCAL
