@@ -104,7 +104,7 @@ def _is_script(source: Any) -> bool:
     with suppress(OSError), Path(source).open("rb") as file:
         # Without its NUL bytes and its mark, UTF-16 is near enough to ASCII.
         head = file.read(_SNIFFED_BYTES).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-        return bool(_SCRIPT_LINE.search(head))
+        return bool(_SCRIPT_LINE.search(head.replace(b"\r", b"\n")))
     return False
 
 

@@ -1,10 +1,14 @@
 """A net's tables, reached without importing pandapower until it is needed."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from scenarios.errors import InputError
+
+# The first whose loader checks the classes in a file.
+SAFE_VERSION = (3, 5)
 
 
 def import_pandapower(source: str) -> Any:
@@ -14,6 +18,11 @@ def import_pandapower(source: str) -> Any:
         raise InputError(
             f"{source}: pandapower grids need an extra: pip install 'varmesh[pandapower]' ({error})"
         ) from None
+    if tuple(map(int, re.findall(r"\d+", pandapower.__version__)[:2])) < SAFE_VERSION:
+        raise InputError(
+            f"{source}: pandapower {pandapower.__version__} would run code that a file names; "
+            "upgrade it: pip install 'varmesh[pandapower]'"
+        )
     return pandapower
 
 

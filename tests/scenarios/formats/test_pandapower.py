@@ -300,3 +300,10 @@ def test_limits_do_not_hold_for_a_load_that_is_cut_off():
     result = varmesh.run(net, engine="sim", algorithm="sweep")
     assert (result.verified, result.limits_held) == (True, False)
     assert "No supply reaches the load at bus" in result.warnings[0]
+
+
+def test_a_pandapower_without_safety_checks_opens_no_file(tmp_path, monkeypatch):
+    pp.to_json(pp.create_empty_network(), str(path := tmp_path / "net.json"))
+    monkeypatch.setattr(pp, "__version__", "3.1.2")
+    with pytest.raises(InputError, match="would run code"):
+        load_feeder(path)
