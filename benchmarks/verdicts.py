@@ -14,7 +14,7 @@ from benchmarks.sunny import strained_tree
 from benchmarks.support import table
 from scenarios.feeder import Feeder
 
-SEEDS = range(300)
+SEEDS = range(60000, 60300)
 # What a verified run may be off by: beyond a limit, and as a share of the objective.
 EXCESS, OBJECTIVE = 1e-4, 1e-3
 

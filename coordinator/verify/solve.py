@@ -16,6 +16,8 @@ from scenarios.tree import Vector
 
 # A squared voltage this little outside its limit still counts as within it.
 FEASIBLE_SQ = 1e-7
+# A broken limit has a price of 1, and one that only binds has next to none.
+BROKEN_PRICE = 0.5
 # How far CVXPY's value may be from the polished one: of the objective, and of `cost_kw`.
 AGREEMENT = 1e-5
 AGREEMENT_FLOOR = 1e-6
@@ -83,6 +85,10 @@ def descend(
     v_sq = found.flow.v_pu[problem.bus_ids] ** 2
     if not np.allclose(v_sq, np.maximum(polished.v_sq, 0.0), rtol=1e-6, atol=1e-6):
         return None
+    # A breach without the price of one is rounding, and says nothing of what can be met.
+    prices = np.append(polished.limit_prices, polished.rating_prices)
+    if not found.feasible and prices.max() < BROKEN_PRICE:
+        return None
     return replace(
         found,
         limit_prices=polished.limit_prices,
@@ -93,7 +99,7 @@ def descend(
 
 def search(problem: ScaledProblem, controls: Vector) -> Candidate | None:
     """The best optimum reached from `controls` and, if there can be several, from other starts."""
-    ends = [problem.control_min, problem.control_max] if problem.exact else []
+    ends = [problem.control_min, problem.control_max * problem.reactive] if problem.exact else []
     return _best([descend(problem, start, near=False) for start in (controls, *ends)])
 
 

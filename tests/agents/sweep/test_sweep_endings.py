@@ -102,7 +102,8 @@ def test_setpoints_that_are_merely_worse_are_not_called_a_local_optimum():
 
 
 @pytest.mark.parametrize(
-    "seed", [15, 16, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (*range(15), 42))]
+    "seed",
+    [15, 16, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (*range(15), 42, 154))],
 )
 def test_random_feeders_end_as_an_independent_solve_says(seed):
     ending, _ = verdicts.judged_run(seed)
@@ -110,5 +111,6 @@ def test_random_feeders_end_as_an_independent_solve_says(seed):
 
 
 @pytest.mark.slow
-def test_the_central_solve_looks_beyond_the_local_optimum_that_the_agents_find():
-    assert verdicts.judged_run(20042)[0] == verdicts.TOLD_LOCAL
+@pytest.mark.parametrize("seed", [20042, 40046])
+def test_the_central_solve_looks_beyond_the_local_optimum_that_the_agents_find(seed):
+    assert verdicts.judged_run(seed)[0] == verdicts.TOLD_LOCAL
