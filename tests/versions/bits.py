@@ -1,6 +1,6 @@
 """Two versions of Python give the same bits: `python -m tests.versions.bits OTHER_PYTHON`.
 
-Both run the cases below, and every value of every result but the wall clock's must be equal. They
+Both run the golden cases, and every value of every result but the wall clock's must be equal. They
 need the same libraries, since numpy's rounding differs between its own releases.
 """
 
@@ -11,39 +11,15 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-import varmesh
+from tests.golden.cases import CASES, result_of, whole
 from tests.release.compare import missing
-from tests.support import BARAN_WU, DATA, MIXED_FAULTS, ROOT
+from tests.support import ROOT
 
-TREE, HAMLET = DATA / "tree300.csv", DATA / "opendss" / "hamlet.dss"
 LIBRARIES = ("casadi", "clarabel", "cvxpy", "numpy", "OpenDSSDirect.py", "scipy")
-CURTAIL = {"curtail": True, "hold_ratings": True}
-NOON = {"hours": "12-13", "step_s": 900}
-FEEDBACK = {"model": "distflow", "model_error": 0.1, "noise": 1e-4, "feedback": True}
-CASES = {
-    "admm": (varmesh.run, TREE, {}),
-    "admm, polished": (varmesh.run, TREE, {"polish_after": 20, "q_price": 1e-4}),
-    "admm-async with faults": (varmesh.run, BARAN_WU, {"algorithm": "admm-async", **MIXED_FAULTS}),
-    "dual ascent": (varmesh.run, TREE, {"algorithm": "dual-ascent", "max_rounds": 200}),
-    "a plug-in": (varmesh.run, TREE, {"algorithm": "examples.gradient:Gradient", "max_rounds": 40}),
-    "sweep": (varmesh.run, TREE, {"algorithm": "sweep", "model": "distflow"}),
-    "few inverters": (varmesh.run, TREE, {"algorithm": "sweep", "max_inverters": 90, "v_min": 0.9}),
-    "curtailment": (varmesh.run, DATA / "sunny60-rated.csv", CURTAIL),
-    "infeasible": (varmesh.run, TREE, {"algorithm": "sweep", "v_min": 0.999, "soft_limits": True}),
-    "a drawn case": (varmesh.run, "case6", {"algorithm": "sweep", "seed": 1}),
-    "three phases": (varmesh.run, HAMLET, {}),
-    "three phases, curtailed": (varmesh.run, HAMLET, {"v_max": 1.03, **CURTAIL}),
-    "track": (varmesh.track, TREE, NOON),
-    "track with feedback": (varmesh.track, TREE, NOON | FEEDBACK),
-    "track on three phases": (varmesh.track, HAMLET, NOON),
-}
 
 
 def results():
-    found = {}
-    for name, (start, source, options) in CASES.items():
-        result = found[name] = json.loads(start(source, engine="sim", **options).to_json())
-        result["seconds"] = result["seconds"].get("virtual")
+    found = {name: whole(result_of(name)) for name in CASES}
     libraries = {name: version(name) for name in LIBRARIES}
     return {"python": sys.version_info[:2], "libraries": libraries, "results": found}
 
