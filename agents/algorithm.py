@@ -8,6 +8,7 @@ from agents.model.site import Site, site_of
 from agents.model.survey import Survey, take_survey
 from protocol.control import Status
 from protocol.local import BusData, Rules
+from protocol.sums import total
 from protocol.three_phase import Shares
 
 
@@ -29,6 +30,7 @@ class Algorithm(ABC):
     it kept, but must not assume that its neighbours kept anything.
     """
 
+    # The power flows on which it can optimise. A fixed policy needs none, whatever stands here.
     models: ClassVar[tuple[str, ...]] = ("lindistflow",)
     # False for fixed policies, which are not expected to pass the check.
     optimises: ClassVar[bool] = True
@@ -44,6 +46,8 @@ class Algorithm(ABC):
     synchronous: ClassVar[bool] = True
     # The messages whose `q_kvar` field a lying bus falsifies.
     beliefs: ClassVar[tuple[type, ...]] = ()
+    # Which it heeds of the options that are only for some algorithms.
+    takes_options: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self, bus: BusData, rules: Rules, net: Neighbourhood, memory: tuple[float, ...]
@@ -54,11 +58,24 @@ class Algorithm(ABC):
         self.net = net
         # What `remember` returned in an earlier run; empty for a cold start.
         self.memory = memory
-        self.q_kvar = 0.0
+        self.q_kvar = 0.0  # of the whole bus
         # The real power that the inverter gives up, where `rules.curtail` allows that.
         self.curtailed_kw = 0.0
-        # On a three-phase feeder, each inverter's share of those two.
-        self.shares: Shares = ()
+        self._shares: Shares = ()
+
+    @property
+    def shares(self) -> Shares:
+        """On three phases, each inverter's curtailed kW and kvar. Setting them sets both totals.
+
+        Whatever the totals differ by from these is divided among the inverters by their room.
+        """
+        return self._shares
+
+    @shares.setter
+    def shares(self, shares: Shares) -> None:
+        self._shares = shares
+        if shares and self.bus.inverter_data:
+            self.curtailed_kw, self.q_kvar = map(total, zip(*shares, strict=True))
 
     @property
     def setpoint_kvar(self) -> float:
@@ -91,6 +108,8 @@ class IterativeAlgorithm(Algorithm):
     `agents.stopping` calls `set_up` and then `run_until`, as often as `--stop` needs. The state
     after a round must not depend on where those calls end.
     """
+
+    takes_options: ClassVar[tuple[str, ...]] = ("stop", "polish_after")
 
     survey: Survey
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 from agents.algorithm import Algorithm, IterativeAlgorithm, MistakeError, Residual
 from agents.algorithms.sweep import Sweep
 from agents.model.draw import Draw, side_by_side, with_bus
-from agents.model.site import Site, site_of
+from agents.model.site import site_of
 from protocol.codec import wire
-from protocol.control import Handover, Phase, Status
+from protocol.control import CostKind, Handover, Status
 from protocol.local import NEVER, BusData
 from protocol.sums import total
 
@@ -93,7 +93,7 @@ class Solver:
     async def solve(self) -> Status:
         algorithm, net = self.algorithm, self.algorithm.net
         self._polish = None
-        net.enter(Phase.METHOD, algorithm.beliefs)
+        net.enter(CostKind.METHOD, algorithm.beliefs)
         if not isinstance(algorithm, IterativeAlgorithm):
             return await algorithm.solve()
         if not net.channels:
@@ -105,7 +105,7 @@ class Solver:
         if status == Status.INFEASIBLE:
             algorithm.on_infeasible()
         algorithm.on_end()
-        net.enter(Phase.METHOD)
+        net.enter(CostKind.METHOD)
         return status
 
     async def _iterate(self, algorithm: IterativeAlgorithm) -> Status:
@@ -126,7 +126,7 @@ class Solver:
                     "`run_until` returns without ending a round; each needs "
                     "`await self.net.end_round()`"
                 )
-            net.enter(Phase.STOPPING)
+            net.enter(CostKind.STOPPING)
             if await algorithm.has_diverged():
                 return Status.DIVERGED
             if status := await (exact_test.take() if exact_test else _test_residuals(algorithm)):
@@ -135,14 +135,14 @@ class Solver:
                 return Status.ROUND_LIMIT
             if exact_test and net.round >= last_round:
                 return await self._hand_over(exact_test)
-            net.enter(Phase.METHOD, algorithm.beliefs)
+            net.enter(CostKind.METHOD, algorithm.beliefs)
 
     async def _hand_over(self, test: "_ExactTest") -> Status:
         algorithm, net = self.algorithm, self.algorithm.net
         self.handover = self.handover or Handover(net.attempt_rounds, test.mean_error_kvar)
         self._polish = Sweep(_as_solved_by(algorithm), algorithm.rules, net, test.memory)
         self._polish.q_kvar = algorithm.setpoint_kvar
-        net.enter(Phase.POLISH, Sweep.beliefs)
+        net.enter(CostKind.POLISH, Sweep.beliefs)
         return await self._polish.solve()
 
 
@@ -177,7 +177,6 @@ class _ExactTest(Sweep):
         self.mean_error_kvar = math.inf
         self._algorithm = algorithm
         self._solved_for: BusData | None = None
-        self._site: Site | None = None
         self._comparison = _side_by_side([])
 
     @property
@@ -197,7 +196,7 @@ class _ExactTest(Sweep):
             if (finding := await self._announce()) != Finding.SOLVE_AGAIN:
                 return Status.CONVERGED if finding == Finding.OPTIMAL else None
         algorithm = self._algorithm
-        self.bus, self._solved_for, self._site = _as_solved_by(algorithm), algorithm.bus, None
+        self.bus, self._solved_for = _as_solved_by(algorithm), algorithm.bus
         self.start_from(self.bus.clip(algorithm.setpoint_kvar), algorithm.survey.here.feeder_r)
         status = await self.solve()
         if status == Status.CONVERGED:
@@ -213,9 +212,7 @@ class _ExactTest(Sweep):
         present, optimal, error_kvar, rating_kva, inverters, changed = below
         q_kvar = bus.clip(algorithm.setpoint_kvar)
         if net.parent:
-            site = self._site = self._site or site_of(
-                algorithm.survey.as_held(bus), bus.p_linear_kw + present.flow_kw
-            )
+            site = site_of(algorithm.survey.as_held(bus), bus.p_linear_kw + present.flow_kw)
             present = with_bus(present, bus, q_kvar, site)
             optimal = with_bus(optimal, bus, self.q_kvar, site)
             changed = changed or algorithm.bus != self._solved_for

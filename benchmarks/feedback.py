@@ -62,7 +62,7 @@ def noon_table() -> str:
         "Volt-VAr": plain.controllers["volt-var"],
         "feed-forward": plain.controllers["sweep"],
         "feedback": fed_back.controllers["sweep"],
-        "the real grid's optimum": plain.controllers["central"],
+        "the plant's optimum": plain.controllers["central"],
     }
     rows = (
         (name, f"{each.loss_kwh:.3f}", f"{each.outside_s / 60:g}", f"{each.worst_excess_pu:.4f}")

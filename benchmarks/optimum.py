@@ -65,7 +65,7 @@ def by_sweep(feeder: Feeder) -> list[float]:
         solve = session.solve()
     if solve.status != Status.CONVERGED:
         raise RuntimeError(f"{feeder.name}: sweep ended as {solve.status}")
-    return solve.q_kvar
+    return solve.setpoints.q_kvar
 
 
 def by_runopp(net: Any) -> list[float]:

@@ -90,11 +90,9 @@ def play(kind: str, seed: int) -> str:
         return "lost an agent for good"
     if solve.status != "converged":
         return f"WRONG: seed {seed} ended {solve.status}"
-    answer = repr(
-        [(f.produced_kvar, f.curtailed_kw, f.shares) for _, f in sorted(solve.finals.items())]
-    )
+    answer = repr(solve.asked)
     if answer not in verdicts:
-        verdicts[answer] = reference.assess(problem.feeder, solve).verified
+        verdicts[answer] = reference.check(problem.feeder, solve).passed
     return "verified" if verdicts[answer] else f"WRONG: seed {seed} is a false success"
 
 

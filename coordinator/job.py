@@ -11,23 +11,21 @@ from rich.console import Console
 
 from coordinator.config.inputs import files_of, problem_files
 from coordinator.config.problem import Problem
-from coordinator.report import Dashboard, run_dashboard
+from coordinator.report import open_dashboard
 from coordinator.report.folder import RUN_FILES, ResultFolder, written_back_name
+from coordinator.report.page import LiveViews
 from coordinator.report.terminal import ProgressLine, print_summary
-from coordinator.results.result import Result
-from coordinator.results.run import Run
-from coordinator.results.track import TrackResult
+from coordinator.results.outcome import Run, Track
 from coordinator.run import execute
 from coordinator.runtime.progress import Progress, Watcher
 from coordinator.runtime.session import StartEngine, open_engine
 from coordinator.runtime.specs import with_warm_start
 
 News = TypeVar("News")  # what watchers are told on the way
-Done = TypeVar("Done")  # what the work leaves
-R = TypeVar("R", bound=Result | TrackResult)
+Done = TypeVar("Done", bound=Run | Track)
 
 
-class Job(ABC, Generic[News, Done, R]):
+class Job(ABC, Generic[News, Done]):
     """A run or a track. As a context, it unlocks its folder on leaving."""
 
     def __init__(self, problem: Problem, also_read: Sequence[Any]) -> None:
@@ -46,26 +44,25 @@ class Job(ABC, Generic[News, Done, R]):
         self,
         interrupted: Callable[[], bool],
         watching: AbstractContextManager[Callable[[News], None] | None],
-        announce: Callable[[R], None] = lambda _: None,
-    ) -> R:
-        """`watching` lasts as long as the agents. `announce` comes before the files."""
+        announce: Callable[[Done], None] = lambda _: None,
+    ) -> Done:
+        """Do the work inside `watching`, `announce` what it left, and then write the files."""
         with self:
             if os.path.isdir(self.problem.settings.out or ""):  # noqa: PTH112, which never raises
                 self.clear_folder()  # the live page may yet be refused, which must make no folder
-            with self.dashboard() as dashboard:
+            with open_dashboard(self.problem.settings, self.live_views) as dashboard:
                 folder = self.clear_folder()
                 with watching as watcher:
                     watchers = [*dashboard.watchers, *([watcher] if watcher else [])]
                     done = self.work(interrupted, watchers)
-                result = self.result_of(done)
                 try:
-                    announce(result)
+                    announce(done)
                 finally:  # a closed pipe must not lose the files
                     dashboard.finish(done)
                     if folder:
-                        self.write(done, folder)
+                        folder.write_all(done)
                         folder.close()  # the live page may take a while yet to end
-        return result
+        return done
 
     def clear_folder(self) -> ResultFolder | None:
         """Lock the folder and set an earlier result aside, before anything can fail.
@@ -91,25 +88,19 @@ class Job(ABC, Generic[News, Done, R]):
     def work(
         self, interrupted: Callable[[], bool], watchers: Sequence[Callable[[News], None]]
     ) -> Done:
-        """Only this imports the solvers, which are slow to load."""
+        """Run the agents. Only this imports the solvers, which are slow to load."""
 
     @abstractmethod
-    def result_of(self, done: Done) -> R: ...
-
-    @abstractmethod
-    def dashboard(self) -> AbstractContextManager[Dashboard[News, Done]]: ...
+    def live_views(self) -> LiveViews[News, Done]: ...
 
     @abstractmethod
     def progress_display(self) -> AbstractContextManager[Callable[[News], None]]: ...
 
     @abstractmethod
-    def print_summary(self, result: R, screen: Console) -> None: ...
-
-    @abstractmethod
-    def write(self, done: Done, folder: ResultFolder) -> None: ...
+    def print_summary(self, done: Done, screen: Console) -> None: ...
 
 
-class RunJob(Job[Progress, Run, Result]):
+class RunJob(Job[Progress, Run]):
     def __init__(
         self,
         problem: Problem,
@@ -127,17 +118,13 @@ class RunJob(Job[Progress, Run, Result]):
     def work(self, interrupted: Callable[[], bool], watchers: Sequence[Watcher]) -> Run:
         return execute(self.problem, interrupted, watchers, self._start_engine)
 
-    def result_of(self, done: Run) -> Result:
-        return done.result
+    def live_views(self) -> LiveViews[Progress, Run]:
+        from coordinator.report.views.run import LiveRun
 
-    def dashboard(self) -> AbstractContextManager[Dashboard[Progress, Run]]:
-        return run_dashboard(self.problem)
+        return LiveRun(self.problem)
 
     def progress_display(self) -> ProgressLine:
         return ProgressLine(self.problem)
 
-    def print_summary(self, result: Result, screen: Console) -> None:
-        print_summary(self.problem, result, screen)
-
-    def write(self, done: Run, folder: ResultFolder) -> None:
-        folder.write_run(done)
+    def print_summary(self, done: Run, screen: Console) -> None:
+        print_summary(done, screen)

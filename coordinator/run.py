@@ -1,14 +1,15 @@
 """One run from top to bottom: start the agents, solve centrally, let them solve, and judge.
 
-A run is one step: `Session.solve` and then `Reference.assess`. Tracking takes one such step for
-each time of a profile.
+A run is one step: `Session.solve` and then `Reference.check` make an `Outcome`. A track takes one
+such step for each time of a profile.
 """
 
 from collections.abc import Callable, Sequence
 
 from coordinator.config.problem import Problem
-from coordinator.results.result import Seconds
-from coordinator.results.run import Run
+from coordinator.results.grid import GridState
+from coordinator.results.outcome import Outcome, Run
+from coordinator.results.track import CENTRAL, LOCAL, NONE
 from coordinator.runtime.progress import ProgressFeed, Watcher
 from coordinator.runtime.session import Session, StartEngine, open_engine
 
@@ -33,8 +34,10 @@ def execute(
         problem, reference = narrow_to_chosen(problem, reference, solve)
         infeasibility = infeasibility or reference.explain(problem.final_feeder)
     problem = note_lack_of_choice(problem, solve)
-    step = reference.assess(problem.final_feeder, solve)
-    virtual_s = solve.elapsed_s if session.engine.virtual else None
-    seconds = Seconds(session.startup_s, session.solve_s, virtual_s)
-    result = judge(problem, step, infeasibility, session, seconds)
-    return Run(problem, step.optimum, result, session.trace)
+    feeder, whole = problem.final_feeder, problem.unnarrowed or problem.final_feeder
+    check, optimum = reference.check(feeder, solve), reference.optimum(feeder)
+    compared = {NONE: whole.idle, LOCAL: whole.local_policy, CENTRAL: optimum.setpoints}
+    others = {name: GridState.at(whole, each) for name, each in compared.items() if each}
+    own = GridState.at(feeder, solve.setpoints)
+    outcome = Outcome(problem.settings.algorithm, solve, optimum, check, own, others)
+    return Run(problem, judge(problem, outcome, infeasibility, session), outcome, session.trace)

@@ -49,18 +49,16 @@ Command = Begin | Release | Halt
 
 class Sample(NamedTuple):
     round: int
-    q_kvar: float
+    setpoints: Shares
     primal_residual: float
     dual_residual: float
     time_s: float = 0.0
     # What the agent had spent by then.
     messages: int = 0
     hops: int = 0
-    curtailed_kw: float = 0.0
-    shares: Shares = ()  # on a three-phase feeder
 
 
-class Phase(IntEnum):
+class CostKind(IntEnum):
     """What a message was spent on."""
 
     METHOD = 0
@@ -103,7 +101,7 @@ LIE = -1
 class Counts(NamedTuple):
     """What an agent has spent and met since its process started."""
 
-    # One entry for each `Phase`.
+    # One entry for each `CostKind`.
     messages: tuple[int, ...] = (0, 0, 0)
     hops: tuple[int, ...] = (0, 0, 0)
     rejected: int = 0
@@ -144,11 +142,9 @@ class Final(NamedTuple):
     step: int
     attempt: int
     status: str
-    q_kvar: float
-    # The last setpoint that a solve really decided, within today's headroom.
-    applied_kvar: float
-    # What the algorithm produced, before it was cut to the inverter's range.
-    produced_kvar: float
+    setpoints: Shares
+    applied: Shares  # the last that a solve really decided, within today's ranges
+    asked: Shares  # what the algorithm produced, before its kvar were cut to the ranges
     rounds: int  # of this step
     counts: Counts
     lost_id: int | None
@@ -156,10 +152,6 @@ class Final(NamedTuple):
     memory: tuple[float, ...]
     chosen: bool = True  # False for an inverter that `--max-inverters` left out
     handover: Handover | None = None
-    # The real power given up beside `q_kvar`, and beside `applied_kvar`.
-    curtailed_kw: float = 0.0
-    applied_curtailed_kw: float = 0.0
-    shares: Shares = ()  # on a three-phase feeder, of `curtailed_kw` and `q_kvar`
     correction: Correction | None = None
 
 

@@ -19,6 +19,7 @@ Under curtailment, each kW that an inverter gives up adds to p_net and costs its
 import math
 from typing import NamedTuple
 
+from protocol.measurement import Measurement
 from protocol.sums import total
 from protocol.three_phase import Phases, Shares
 
@@ -29,15 +30,6 @@ NEVER = -1
 CURRENT_WEIGHT = 0.1
 # What can be wrong with a meter.
 MISSING_READING, FROZEN, ABSURD = "missing", "frozen", "absurd"
-
-
-class Terminals(NamedTuple):
-    """What a bus measures on the line that feeds it, with the present setpoints applied."""
-
-    p_kw: float
-    q_kvar: float
-    v_pu: float
-    v_parent_pu: float
 
 
 class RatedEnd(NamedTuple):
@@ -75,7 +67,7 @@ class BusData(NamedTuple):
     v_weight_kw: float = 0.0
     q_price_kw_per_kvar: float = 0.0
     # None where the feeder has no operating point at the present setpoints.
-    measured: Terminals | None = None
+    measured: Measurement | None = None
     # The inverter's own reactive limits, where it has any besides its rating.
     q_min_kvar: float | None = None
     q_max_kvar: float | None = None
@@ -112,12 +104,11 @@ class BusData(NamedTuple):
     @property
     def local_setpoint_kvar(self) -> float:
         """The paper's local policy: cover the bus's own reactive load as far as possible."""
-        if self.phases:
-            return total(q for _, q in self.local_shares)
-        return self.clip(self.q_load_kvar)
+        return total(each.clip(each.q_load_kvar) for each in self.control_data)
 
     @property
     def local_shares(self) -> Shares:
+        """The local policy for each of `inverter_data`."""
         return tuple((0.0, each.local_setpoint_kvar) for each in self.inverter_data)
 
     def clip_curtailment(self, kw: float) -> float:
@@ -134,9 +125,14 @@ class BusData(NamedTuple):
 
     @property
     def inverter_data(self) -> tuple["BusData", ...]:
-        """A three-phase bus's inverters, each as a bus with that one and its share of the load."""
+        """The `control_data` of a three-phase bus, and nothing for a balanced one."""
+        return tuple(each for each in self.control_data if each is not self)
+
+    @property
+    def control_data(self) -> tuple["BusData", ...]:
+        """The bus itself or, on three phases, each inverter as a bus with its share of the load."""
         if not (phases := self.phases):
-            return ()
+            return (self,)
         return tuple(
             self._replace(
                 name=each.device.name,
@@ -152,11 +148,13 @@ class BusData(NamedTuple):
         )
 
     def clip_shares(self, shares: Shares) -> Shares:
-        """The nearest that each inverter can hold."""
-        return tuple(
-            (each.clip_curtailment(kw), each.curtailed_by(kw).clip(q_kvar))
-            for each, (kw, q_kvar) in zip(self.inverter_data, shares, strict=False)
-        )
+        """The nearest that each of `inverter_data` can hold."""
+        return tuple(map(BusData.clip_share, self.inverter_data, shares))
+
+    def clip_share(self, share: tuple[float, float]) -> tuple[float, float]:
+        """The nearest curtailed kW and kvar that the inverter can hold together."""
+        kw, q_kvar = share
+        return self.clip_curtailment(kw), self.curtailed_by(kw).clip(q_kvar)
 
     def clip(self, q_kvar: float) -> float:
         """The nearest setpoint that the inverter can hold. NaN counts as 0."""
@@ -226,6 +224,10 @@ class AgentSpec(NamedTuple):
     memory: tuple[float, ...] = ()
     # After these rounds the agent waits for the coordinator, whose fault plan may crash it.
     crash_rounds: tuple[int, ...] = ()
+
+    @property
+    def needs_numpy(self) -> bool:
+        return self.bus.phases is not None
 
     @property
     def neighbour_ids(self) -> tuple[int, ...]:

@@ -9,7 +9,6 @@ So a voltage whose reach is under the check's tolerance may use that tolerance.
 """
 
 from protocol.local import BusData
-from protocol.sums import total
 
 # The check's tolerance on a voltage, and what is used of it. The rest is room for rounding.
 UNMOVABLE_PU, ALLOWANCE_PU = 1e-4, 0.99e-4
@@ -20,20 +19,25 @@ def swing_of(bus: BusData, curtail: bool) -> tuple[float, float]:
 
     On three phases it is that of one phase.
     """
-    if bus.phases:
-        legs = [len(each.device.legs) for each in bus.phases.inverters]
-        swings = [swing_of(each, curtail) for each in bus.inverter_data]
-        shares = [(kw / n, kvar / n) for (kw, kvar), n in zip(swings, legs, strict=True)]
-        return total(kw for kw, _ in shares), total(kvar for _, kvar in shares)
-    most_kw = bus.p_pv_kw if curtail else 0.0
-    low, high = bus.curtailed_by(most_kw).q_range_kvar
-    return most_kw / 2.0, (high - low) / 2.0
+    kw, kvar = 0.0, 0.0
+    for each, legs in zip(bus.control_data, _per_phase(bus)[1], strict=True):
+        most_kw = each.p_pv_kw if curtail else 0.0
+        low, high = each.curtailed_by(most_kw).q_range_kvar
+        kw, kvar = kw + most_kw / 2.0 / legs, kvar + (high - low) / 2.0 / legs
+    return kw, kvar
 
 
 def line_reach_pu(bus: BusData, swing_kw: float, swing_kvar: float) -> float:
     """What the line that feeds the bus adds to the reach, for this swing of its subtree."""
-    z = bus.phases.z_positive if bus.phases else complex(bus.r_pu_per_kw, bus.x_pu_per_kvar)
+    z = _per_phase(bus)[0]
     return abs(z.real) * swing_kw + abs(z.imag) * swing_kvar
+
+
+def _per_phase(bus: BusData) -> tuple[complex, list[int]]:
+    """The impedance of the bus's line, and over how many phases each control spreads its power."""
+    if bus.phases:
+        return bus.phases.z_positive, [len(each.device.legs) for each in bus.phases.inverters]
+    return complex(bus.r_pu_per_kw, bus.x_pu_per_kvar), [1]
 
 
 def as_held(bus: BusData, reach_pu: float) -> BusData:

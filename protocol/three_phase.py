@@ -22,7 +22,7 @@ MAX_NODES = 8
 
 # Complex numbers row by row, each as its real and its imaginary part. Empty for all zeros.
 Matrix = tuple[float, ...]
-# The curtailed kW and the kvar of each inverter at a bus.
+# The curtailed kW and the kvar of each control of a bus.
 Shares = tuple[tuple[float, float], ...]
 
 
@@ -85,7 +85,7 @@ class PvSystem(NamedTuple):
         return math.sqrt(max(self.rating_kva**2 - self.available_kw**2, 0.0))
 
 
-class Gauge(NamedTuple):
+class MonitoredVoltage(NamedTuple):
     """A voltage that the limits hold: `scale` times the magnitude across `span`."""
 
     span: Span
@@ -113,7 +113,7 @@ class Phases(NamedTuple):
     loads: tuple[Device, ...] = ()
     fixed: tuple[Device, ...] = ()  # generators and storage, by what they draw
     inverters: tuple[PvSystem, ...] = ()
-    gauges: tuple[Gauge, ...] = ()
+    gauges: tuple[MonitoredVoltage, ...] = ()  # under the name that files and plug-ins know
     ratings: tuple[Rating, ...] = ()
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 MAX_PROBLEMS_SHOWN = 30
 
@@ -11,7 +11,7 @@ class InputError(ValueError):
     """A file, option or feeder cannot be used. The message names the place and the cause."""
 
     @classmethod
-    def listing(cls, source: str, problems: Sequence[str]) -> "InputError":
+    def listing(cls, source: str, problems: Sequence[str]) -> Self:
         """One error that reports all the problems of a source together."""
         if len(problems) == 1:
             return cls(f"{source}: {problems[0]}")
@@ -55,7 +55,7 @@ def some_of(names: Iterable[str], limit: int = 8) -> str:
     return ", ".join(listed[:limit]) + rest
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str, plural: str = "") -> str:
     """A number with its noun: 1 bus, 2 buses."""
     ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{count:,} {noun}{ending}"
+    return f"{count:,} {plural if plural and count != 1 else noun + ending}"

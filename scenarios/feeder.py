@@ -3,7 +3,7 @@
 import hashlib
 import html
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
@@ -11,15 +11,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 from protocol.local import NO_PARENT, BusData, RatedEnd
+from protocol.setpoints import Control, Setpoints, local_policy, nearest
 from protocol.sums import total
 from scenarios.errors import counted
-from scenarios.reading import Reading
+from scenarios.origin import Origin
+from scenarios.reading import ReadOptions
+from scenarios.released import ReleasedFeeder
 
 if TYPE_CHECKING:
+    from scenarios.records import InverterOutput
     from scenarios.tree import FeederArrays
 
-Values = Sequence[float]
-BusValues = tuple[Values, Values | None]
 
 DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
@@ -87,7 +89,7 @@ FIRST_FIELDS = tuple(each.name for each in fields(Bus)[:19])
 
 
 @dataclass(frozen=True, repr=False)
-class Feeder:
+class Feeder(ReleasedFeeder):
     """One or more radial trees. Every per-bus sequence in varmesh is in the order of `buses`."""
 
     buses: tuple[Bus, ...]
@@ -95,17 +97,21 @@ class Feeder:
     # What a reader assumed or left out, for the summary.
     notes: tuple[str, ...] = field(default=(), compare=False)
     # The options that it was loaded with, which writing setpoints back has to repeat.
-    placement: Reading | None = field(default=None, compare=False)
+    placement: ReadOptions | None = field(default=None, compare=False)
     # Reads its grid anew, for the options that need what a grid holds and a feeder does not.
-    reread: "Callable[[Reading], Feeder] | None" = field(default=None, compare=False)
+    reread: "Callable[[ReadOptions], Feeder] | None" = field(default=None, compare=False)
     # What to check if the voltage collapses.
     units: str = field(default=TABLE_UNITS, compare=False)
     # Every file that a script reads, itself included, so that no output replaces one.
     files: tuple[Path, ...] = field(default=(), compare=False, kw_only=True)
     # The source's loads that no supply reaches. With any, no result says that the limits held.
     unsupplied: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
+    # How to make the same circuit in OpenDSS, for a feeder that is as its script has it.
+    origin: Origin | None = field(default=None, compare=False, kw_only=True)
 
     three_phase: ClassVar[bool] = False
+    default_options: ClassVar[Mapping[str, str]] = {}  # where a run's usual ones cannot serve
+    control_noun: ClassVar[str] = "bus"  # what a control is named after
 
     def __len__(self) -> int:
         return len(self.buses)
@@ -122,7 +128,7 @@ class Feeder:
         return f"<table><caption>Feeder {html.escape(self.name)}</caption>{rows}</table>"
 
     def _summary(self, all_notes: bool = False) -> list[tuple[str, str]]:
-        """It must not fail on a feeder that is not valid, since that is when one looks at it."""
+        """A few labelled lines. A feeder that is not valid has them too, to show what is wrong."""
 
         def summed(*names: str) -> str:
             values = (getattr(bus, name) for bus in self.buses for name in names)
@@ -147,8 +153,8 @@ class Feeder:
         return [*rows, ("notes", f"{len(self.notes)}, in .notes")]
 
     @property
-    def reading(self) -> Reading:
-        return self.placement or Reading()
+    def reading(self) -> ReadOptions:
+        return self.placement or ReadOptions()
 
     @cached_property
     def ids(self) -> dict[str, int]:
@@ -192,39 +198,48 @@ class Feeder:
         return tuple(data[bus_id] for bus_id in range(len(self)))
 
     @property
-    def controls(self) -> tuple[BusData, ...]:
-        """What takes a setpoint. Here that is each bus; on three phases, each inverter."""
-        return self.local_data
+    def limited_ids(self) -> Sequence[int]:
+        """The buses that have limits. No inverter can move a substation's voltage."""
+        return [i for i, parent_id in enumerate(self.parent_ids) if parent_id != NO_PARENT]
 
-    def by_bus(self, q_kvar: Values, curtailed_kw: Values | None = None) -> BusValues:
-        """The buses' setpoints and curtailed kW, from those of the `controls`."""
-        return q_kvar, curtailed_kw
-
-    def by_control(self, q_kvar: Values, curtailed_kw: Values | None = None) -> BusValues:
-        """The reverse of `by_bus`."""
-        return q_kvar, curtailed_kw
-
-    def clipped(self, q_kvar: Values, curtailed_kw: Values | None = None) -> BusValues:
-        """The nearest setpoints that the inverters can hold, by bus."""
-        q_kvar, asked_kw = self.by_control(q_kvar, curtailed_kw)
-        kw = list(map(BusData.clip_curtailment, self.controls, asked_kw or [0.0] * len(q_kvar)))
-        ranges = map(BusData.curtailed_by, self.controls, kw)
-        return self.by_bus(list(map(BusData.clip, ranges, q_kvar)), kw)
+    @cached_property
+    def settable(self) -> tuple[Control, ...]:
+        """Every control, in the order of the buses."""
+        buses = enumerate(self.local_data)
+        return tuple(Control(x.name, bus_id, x) for bus_id, bus in buses for x in bus.control_data)
 
     @property
-    def idle_kvar(self) -> Values:
-        """By bus, with no control."""
-        return self.by_bus([each.clip(0.0) for each in self.controls])[0]
+    def idle(self) -> Setpoints:
+        """No control: each inverter as near to zero kvar as it can be."""
+        return Setpoints.of(map(nearest, self.local_data), curtails=False)
 
     @property
-    def local_kvar(self) -> Values:
-        """By bus, under the local policy."""
-        return self.by_bus([each.local_setpoint_kvar for each in self.controls])[0]
+    def local_policy(self) -> Setpoints:
+        return Setpoints.of(map(local_policy, self.local_data), curtails=False)
+
+    @property
+    def as_given(self) -> Setpoints:
+        """The setpoints that the source has."""
+        return Setpoints(tuple(bus.q_set_kvar for bus in self.buses))
+
+    def nearest(self, setpoints: Setpoints) -> Setpoints:
+        """The nearest setpoints that the controls can hold."""
+        pairs = zip(self.settable, setpoints.shares, strict=True)
+        shares = tuple(control.data.clip_share(share) for control, share in pairs)
+        return Setpoints.of([shares], curtails=bool(setpoints.curtailed_kw))
+
+    def bus_totals(self, setpoints: Setpoints) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Each bus's kvar and curtailed kW. The second is empty if the setpoints have none."""
+        return setpoints
+
+    def inverter_outputs(self, setpoints: Setpoints) -> tuple["InverterOutput", ...]:
+        """What each inverter gives that has a name of its own, and is not simply its bus."""
+        return ()
 
     @cached_property
     def arrays(self) -> "FeederArrays":
-        """The form that the power flow works on. Only this loads numpy."""
-        from scenarios.tree import FeederArrays
+        """The form that the balanced model works on. Nothing else may need it."""
+        from scenarios.tree import FeederArrays  # it loads numpy
 
         depth_first_ids, waiting = [], list(self.substation_ids)
         while waiting:

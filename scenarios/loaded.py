@@ -5,7 +5,7 @@ from dataclasses import replace
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 from scenarios.placement import assume_ratings
-from scenarios.reading import FORMAT_OPTIONS, Reading, flag
+from scenarios.reading import FORMAT_OPTIONS, ReadOptions, flag
 from scenarios.validation import validate
 
 # The fields that options change together. A user's own change to one keeps its whole group.
@@ -15,7 +15,7 @@ _GROUPS = (
 )
 
 
-def with_options(feeder: Feeder, reading: Reading) -> Feeder:
+def with_options(feeder: Feeder, reading: ReadOptions) -> Feeder:
     """The valid feeder that loading with these ratings and limits too would have given."""
     earlier, given = feeder.reading, reading.given()
     if late := [

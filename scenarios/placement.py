@@ -6,13 +6,13 @@ from numbers import Real
 
 from protocol.sums import total
 from scenarios.feeder import Bus, Feeder
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 
 # Leaves 46 % of the PV power as headroom, as in the paper's first cases.
 DEFAULT_RATING_FACTOR = 1.1
 
 
-def assume_ratings(feeder: Feeder, reading: Reading) -> Feeder:
+def assume_ratings(feeder: Feeder, reading: ReadOptions) -> Feeder:
     """Rate the inverter of each bus that has PV and no rating, if the options say how."""
     if not reading.sets_ratings:
         return feeder
@@ -26,7 +26,7 @@ def assume_ratings(feeder: Feeder, reading: Reading) -> Feeder:
     return feeder.with_buses(buses, [reading.rating_note(count)]) if count else feeder
 
 
-def place_inverters(feeder: Feeder, reading: Reading) -> Feeder:
+def place_inverters(feeder: Feeder, reading: ReadOptions) -> Feeder:
     """Add PV inverters to a valid feeder, at `pv_share` of the buses that have load and none."""
     if not reading.pv_share:
         return feeder
@@ -65,7 +65,7 @@ def _is_unrated(bus: Bus) -> bool:
     return has_pv and bus.s_inverter_kva in (0.0, bus.p_pv_kw)
 
 
-def _with_inverter(bus: Bus, reading: Reading) -> Bus:
+def _with_inverter(bus: Bus, reading: ReadOptions) -> Bus:
     factor = reading.rating_factor or DEFAULT_RATING_FACTOR
     rating_kva = reading.inverter_kva or factor * (reading.pv_kw or _load_kw(bus))
     p_pv_kw = reading.pv_kw

@@ -6,52 +6,24 @@ solved by one pass from the leaves and one back.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from protocol.local import NO_PARENT, BusData, Terminals
+from protocol.local import NO_PARENT
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
+from scenarios.flow import Flow
 from scenarios.tree import FeederArrays, Vector
 
 TOLERANCE = 1e-12
 MAX_SWEEPS = 60
 MAX_NEWTON_STEPS = 60
 
-Setpoints = Sequence[float] | Vector
+Values = Sequence[float] | Vector
 _State = tuple[Vector, Vector, Vector]  # v_sq, p_kw and q_kvar, by position
 
 
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """An operating point, in bus order.
-
-    `p_kw` and `q_kvar` flow into the line that feeds a bus; at a substation they are all that it
-    supplies. `loading_percent` is that line's current against its rating, at the worse end, and
-    NaN where it has none. It is None without any ratings, and in the linear model.
-    """
-
-    v_pu: Vector
-    p_kw: Vector
-    q_kvar: Vector
-    loss_kw: float
-    loading_percent: Vector | None = None
-
-    @property
-    def v_min_pu(self) -> float:
-        return float(self.v_pu.min())
-
-    @property
-    def v_max_pu(self) -> float:
-        return float(self.v_pu.max())
-
-    @property
-    def max_loading_percent(self) -> float | None:
-        return None if self.loading_percent is None else float(np.nanmax(self.loading_percent))
-
-
-def exact_flow(feeder: Feeder, q_kvar: Setpoints, p_kw: Setpoints | None = None) -> Flow:
+def exact_flow(feeder: Feeder, q_kvar: Values, p_kw: Values | None = None) -> Flow:
     """The DistFlow solution with each inverter injecting its `q_kvar`, and `p_kw` if curtailed."""
     tree = feeder.arrays if p_kw is None else feeder.arrays.curtailed_to(p_kw)
     q_net_kvar = _net_reactive_load(tree, q_kvar)
@@ -64,38 +36,28 @@ def exact_flow(feeder: Feeder, q_kvar: Setpoints, p_kw: Setpoints | None = None)
     flow_sq = p_flow_kw**2 + q_flow_kvar**2
     loss_kw = (tree.r * flow_sq / v_sent_sq + tree.p_no_load_kw * v_sq).sum()
     loading_percent = _loading_percent(tree, p_flow_kw, q_flow_kvar, v_sent_sq)
-    return replace(_in_bus_order(tree, state, loss_kw), loading_percent=loading_percent)
+    return _in_bus_order(feeder, state, loss_kw, loading_percent)
 
 
-def linear_flow(feeder: Feeder, q_kvar: Setpoints) -> Flow:
+def linear_flow(feeder: Feeder, q_kvar: Values) -> Flow:
     """The LinDistFlow solution. A squared voltage below zero is reported as 0 pu."""
     tree = feeder.arrays
     p_kw = tree.subtree_sums(tree.p_net_kw + tree.p_shunt_kw)
     q_flow_kvar = tree.subtree_sums(_net_reactive_load(tree, q_kvar) + tree.q_shunt_kvar)
     v_sq = tree.voltages_sq(2.0 * (tree.r * p_kw + tree.x * q_flow_kvar))
     loss_kw = (tree.r * (p_kw**2 + q_flow_kvar**2) + tree.p_no_load_kw).sum()
-    return _in_bus_order(tree, (np.maximum(v_sq, 0.0), p_kw, q_flow_kvar), loss_kw)
+    return _in_bus_order(feeder, (np.maximum(v_sq, 0.0), p_kw, q_flow_kvar), loss_kw)
 
 
-def measure(
-    feeder: Feeder, q_kvar: Setpoints, p_kw: Setpoints | None = None
-) -> tuple[BusData, ...]:
-    """Each bus's data with what its meters read; `measured` stays None if the voltage collapses."""
-    if feeder.three_phase:  # its agents use no meters
-        return feeder.local_data
-    try:
-        flow = exact_flow(feeder, q_kvar, p_kw)
-    except VoltageCollapseError:
-        return feeder.local_data
-    v_pu = flow.v_pu.tolist()
-    readings = zip(flow.p_kw.tolist(), flow.q_kvar.tolist(), v_pu, feeder.parent_ids, strict=True)
-    return tuple(
-        bus._replace(measured=Terminals(p, q, v, v if parent == NO_PARENT else v_pu[parent]))
-        for bus, (p, q, v, parent) in zip(feeder.local_data, readings, strict=True)
-    )
+def loop_gain(feeder: Feeder, kva: Vector, reactive: bool) -> float:
+    """The most that a voltage moves, in per unit, when each inverter's power changes by `kva`."""
+    tree = feeder.arrays
+    flows_kva = tree.subtree_sums(kva[tree.bus_ids])
+    drops_sq = 2.0 * abs(tree.x if reactive else tree.r) * flows_kva
+    return float((tree.v_idle_sq - tree.voltages_sq(drops_sq)).max()) / 2.0
 
 
-def _net_reactive_load(tree: FeederArrays, q_kvar: Setpoints) -> Vector:
+def _net_reactive_load(tree: FeederArrays, q_kvar: Values) -> Vector:
     setpoints = np.asarray(q_kvar, dtype=np.float64)
     if setpoints.shape != tree.bus_ids.shape:
         raise ValueError(f"{setpoints.size} setpoints were given for {tree.bus_ids.size} buses")
@@ -118,9 +80,11 @@ def _loading_percent(
     return loading_percent
 
 
-def _in_bus_order(tree: FeederArrays, state: _State, loss_kw: float) -> Flow:
-    v_sq, p_kw, q_kvar = (values[tree.positions] for values in state)
-    return Flow(np.sqrt(v_sq), p_kw, q_kvar, float(loss_kw))
+def _in_bus_order(
+    feeder: Feeder, state: _State, loss_kw: float, loading_percent: Vector | None = None
+) -> Flow:
+    v_sq, p_kw, q_kvar = (values[feeder.arrays.positions] for values in state)
+    return Flow(np.sqrt(v_sq), p_kw, q_kvar, float(loss_kw), loading_percent, feeder=feeder)
 
 
 def _sweep(tree: FeederArrays, q_net_kvar: Vector) -> _State | None:
@@ -207,7 +171,7 @@ def _newton_step(tree: FeederArrays, q_net_kvar: Vector, state: _State) -> _Stat
     return np.array(v_sq), np.array(p_kw), np.array(q_kvar)
 
 
-def _collapse_message(feeder: Feeder, q_kvar: Setpoints) -> str:
+def _collapse_message(feeder: Feeder, q_kvar: Values) -> str:
     if not np.isfinite(q_kvar).all():
         return f"{feeder.name}: there is no power flow, because a setpoint is not a finite number"
     with np.errstate(all="ignore"):

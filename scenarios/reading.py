@@ -29,7 +29,7 @@ FORMAT_OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """Each field is the option of the same name. With none set, nothing is assumed.
 
     `pv_share` of the buses that have load and no inverter get one, chosen by the seed. Each has

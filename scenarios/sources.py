@@ -23,7 +23,7 @@ from scenarios.formats.pandapower.tables import is_net
 from scenarios.formats.table import is_bus_table, read_table, write_table
 from scenarios.loaded import with_options
 from scenarios.placement import place_inverters
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.validation import validate
 
@@ -47,9 +47,9 @@ _ADVICE = {
 }
 
 
-def load_feeder(source: Any, reading: Reading | None = None) -> Feeder:
+def load_feeder(source: Any, reading: ReadOptions | None = None) -> Feeder:
     """A valid feeder from a case's name, a path, a table in memory, a net or a Feeder."""
-    reading = reading or Reading()
+    reading = reading or ReadOptions()
     if isinstance(source, ThreePhaseFeeder) or _is_script(source):
         from scenarios.formats.opendss.reader import load_three_phase
 
@@ -108,7 +108,7 @@ def _is_script(source: Any) -> bool:
     return False
 
 
-def _read(source: Any, reading: Reading) -> Feeder:
+def _read(source: Any, reading: ReadOptions) -> Feeder:
     if is_net(source):
         return _from_grid(read_net(source), "a pandapower net", reading)
     if sheets.is_records(source):
@@ -134,12 +134,12 @@ def _read(source: Any, reading: Reading) -> Feeder:
     raise InputError(f"{path}: {_what_is_wrong(path)}; {advice}")
 
 
-def _from_grid(network: Network, kind: str, reading: Reading) -> Feeder:
+def _from_grid(network: Network, kind: str, reading: ReadOptions) -> Feeder:
     reading.refuse_format_options(network.source, kind, but=["open_loops"])
     return to_feeder(network, reading)
 
 
-def _read_any_table(table: Any, reading: Reading) -> Feeder:
+def _read_any_table(table: Any, reading: ReadOptions) -> Feeder:
     book = sheets.open_book(table)
     read = read_lines if not is_bus_table(book) and is_line_table(book) else read_table
     return read(book, reading)
@@ -158,7 +158,7 @@ def _table_with_setpoints(
     p_kw_by_bus: Mapping[str, float],
     feeder: Feeder | None,
 ) -> Feeder:
-    table = _read_any_table(source, feeder.reading if feeder else Reading())
+    table = _read_any_table(source, feeder.reading if feeder else ReadOptions())
     if unknown := [repr(n) for n in {**q_kvar_by_bus, **p_kw_by_bus} if n not in table.ids]:
         raise InputError(f"{source}: has no bus named {some_of(unknown)}")
     as_run = {bus.name: bus for bus in feeder.buses} if feeder else {}

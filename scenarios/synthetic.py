@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
-from scenarios.powerflow import Flow, exact_flow, linear_flow
+from scenarios.flow import Flow
+from scenarios.powerflow import exact_flow, linear_flow
 
 V_NOM_KV = 12.47
 # Ω/km of r and x: the trunk's conductor, then those of ever smaller laterals.

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from protocol.local import NO_PARENT, BusData, RatedEnd
 
 Vector = NDArray[np.float64]
+Phasors = NDArray[np.complex128]
 
 
 class FeederArrays:

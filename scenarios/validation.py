@@ -85,6 +85,14 @@ def validate(
     raise InputError.listing(source, [placed(*problem) for problem in problems])
 
 
+def validate_limits(feeder: Feeder) -> Feeder:
+    """The same for a valid feeder whose buses have all been given voltage limits."""
+    (lowest, low_top), (high_bottom, highest) = RANGES["v_min_pu"], RANGES["v_max_pu"]
+    limits = {(bus.v_min_pu or 0.0, bus.v_max_pu or 0.0) for bus in feeder.buses}
+    fit = all(lowest <= a <= low_top and high_bottom <= b <= highest and a < b for a, b in limits)
+    return feeder if fit else validate(feeder)
+
+
 def _name_problems(bus: Bus) -> Iterator[str]:
     if not (isinstance(bus.name, str) and isinstance(bus.parent, str | None)):
         yield "the names of a bus and its parent must be text"

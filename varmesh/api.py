@@ -12,17 +12,15 @@ from coordinator.config.problem import open_source, pose_problem
 from coordinator.config.settings import FEEDER_OPTIONS
 from coordinator.experiments.track.job import TrackJob
 from coordinator.experiments.track.task import pose_task
-from coordinator.job import Job, R, RunJob
-from coordinator.results.grid import AnyFlow
+from coordinator.job import Done, Job, RunJob
 from coordinator.results.result import Result
 from coordinator.results.track import TrackResult, TrackWatcher
 from coordinator.runtime.interrupts import deferred_interrupts
 from coordinator.runtime.progress import Progress
 from scenarios.errors import InputError, users_own_exceptions
 from scenarios.feeder import Feeder
-from scenarios.powerflow import exact_flow
-from scenarios.three_phase.feeder import ThreePhaseFeeder
-from scenarios.three_phase.powerflow import three_phase_flow
+from scenarios.flow import Flow
+from scenarios.models import solve_flow
 
 
 def load(source: Any, **options: Any) -> Feeder:
@@ -39,12 +37,10 @@ def load(source: Any, **options: Any) -> Feeder:
     return feeder if files == feeder.files else replace(feeder, files=files)
 
 
-def flow(source: Any, **options: Any) -> AnyFlow:
+def flow(source: Any, **options: Any) -> Flow:
     """The exact power flow of a feeder as it is given. Raises VoltageCollapseError."""
     feeder = load(source, **options)
-    if isinstance(feeder, ThreePhaseFeeder):
-        return three_phase_flow(feeder)
-    return exact_flow(feeder, [bus.q_set_kvar for bus in feeder.buses])
+    return solve_flow(feeder, feeder.as_given)
 
 
 def run(
@@ -58,7 +54,7 @@ def run(
     `source` is a `Feeder` or anything that `load` takes, and the options are the fields of
     `Settings`. Bad input raises `InputError`; every other ending, Ctrl-C included, is a `status`.
     """
-    return _carry_out(RunJob(pose_problem(source, options), also_read=[source]), on_progress)
+    return _carry_out(RunJob(pose_problem(source, options), also_read=[source]), on_progress).result
 
 
 def track(
@@ -75,9 +71,10 @@ def track(
     as it ends. Bad input raises `InputError`; Ctrl-C returns the steps so far.
     """
     task = pose_task(source, {**options, "profile": profile})
-    return _carry_out(TrackJob(task, also_read=[source]), on_progress)
+    watcher = (lambda news: on_progress(news.progress)) if on_progress else None
+    return _carry_out(TrackJob(task, also_read=[source]), watcher).result
 
 
-def _carry_out(job: Job[Any, Any, R], on_progress: Callable[[Any], None] | None) -> R:
+def _carry_out(job: Job[Any, Done], on_progress: Callable[[Any], None] | None) -> Done:
     with users_own_exceptions(), deferred_interrupts() as interrupted:
         return job.carry_out(interrupted, nullcontext(on_progress))

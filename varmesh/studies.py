@@ -10,7 +10,7 @@ from coordinator.config.options import updated
 from coordinator.experiments.study.axes import DEFAULT_AXIS, Vary
 from coordinator.experiments.study.files import study_folder, write_study
 from coordinator.experiments.study.grid import StudyPlan, StudySettings, plan_study
-from coordinator.experiments.study.measure import Measurement
+from coordinator.experiments.study.measure import RunRecord
 from coordinator.experiments.study.result import StudyResult, gather
 from coordinator.experiments.study.runner import measure_runs, process_pool
 from coordinator.runtime.interrupts import deferred_interrupts
@@ -33,7 +33,8 @@ def study(
 
     The runs take turns in this process, unless `jobs` asks for more processes or `executor` is
     any `concurrent.futures` executor, which stays open. `on_progress` is told how many of how
-    many have ended. The other options are those of `run`. Ctrl-C returns the runs so far.
+    many have ended. The other options are those of `run`. With one that only `track` has, each cell
+    is a track. Ctrl-C returns the runs so far.
     """
     given = {"seeds": seeds, "feeder_seed": feeder_seed, "jobs": jobs}
     own = updated(StudySettings(), given, "options")
@@ -63,12 +64,12 @@ def carry_out(
     on_progress: Callable[[int, int], None],
 ) -> StudyResult:
     """For `study` and the command line alike. Whatever goes wrong, the ended runs are written."""
-    ended: dict[int, Measurement] = {}
+    ended: dict[int, RunRecord] = {}
     with study_folder(Path(out), plan) if out else nullcontext() as folder:
         try:
             with workers as pool, closing(measure_runs(plan.runs, pool, interrupted)) as runs:
-                for index, measurement in runs:
-                    ended[index] = measurement
+                for index, record in runs:
+                    ended[index] = record
                     on_progress(len(ended), len(plan.runs))
         finally:
             result = gather(plan, ended)

@@ -2,6 +2,7 @@
 
 from agents.algorithm import Algorithm
 from protocol.control import Status
+from protocol.sums import total
 
 
 class NoControl(Algorithm):
@@ -10,7 +11,7 @@ class NoControl(Algorithm):
     optimises = False
 
     async def solve(self) -> Status:
-        self.q_kvar = self.bus.clip(0.0)
+        self.q_kvar = total(each.clip(0.0) for each in self.bus.control_data)
         return Status.CONVERGED
 
 
@@ -20,5 +21,5 @@ class LocalPolicy(Algorithm):
     optimises = False
 
     async def solve(self) -> Status:
-        self.q_kvar = self.bus.local_setpoint_kvar
+        self.q_kvar, self.shares = self.bus.local_setpoint_kvar, self.bus.local_shares
         return Status.CONVERGED

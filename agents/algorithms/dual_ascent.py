@@ -65,6 +65,7 @@ def flow_per_price(line: SurveyedLine) -> float:
 class DualAscent(IterativeAlgorithm):
     holds_limits = False
     beliefs: ClassVar[tuple[type, ...]] = (AscentFlow,)
+    takes_options = (*IterativeAlgorithm.takes_options, "alpha", "paper_settings")
 
     _movement_kvar = 0.0
 

@@ -47,7 +47,7 @@ class _Knowledge(NamedTuple):
 
 
 class Feedback:
-    """It lasts as long as the agent."""
+    """Corrects one bus's limits before each solve, and keeps what it has learnt between steps."""
 
     def __init__(self, rules: Rules, net: Neighbourhood) -> None:
         self._rules, self._net = rules, net

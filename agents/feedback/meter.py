@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 from agents.feedback.model_flow import Modelled
-from protocol.local import ABSURD, FROZEN, MISSING_READING, BusData, Terminals
+from protocol.local import ABSURD, FROZEN, MISSING_READING, BusData
+from protocol.measurement import Measurement
 
 LOWEST_V_PU, HIGHEST_V_PU = 0.5, 1.5
 # Neighbours' offsets may differ by about 0.02 pu, by this many times the noise, and by what their
@@ -35,7 +36,7 @@ class Meter(NamedTuple):
 
     def read(
         self,
-        measured: Terminals | None,
+        measured: Measurement | None,
         modelled_sq: float,
         parent_offset_sq: float,
         doubt_sq: float,

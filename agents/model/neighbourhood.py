@@ -14,7 +14,7 @@ from typing import Any
 from msgspec import Struct, structs
 
 from protocol.codec import M, Message, Pair
-from protocol.control import Phase
+from protocol.control import CostKind
 from protocol.envelope import Envelope
 from protocol.local import NO_PARENT, AgentSpec
 
@@ -111,8 +111,8 @@ class Neighbourhood:
         self.slowness_s: Callable[[], float] | None = None
         self.bias_kvar, self.has_lied = 0.0, False
         self._beliefs: tuple[type, ...] = ()
-        self._phase = Phase.METHOD
-        self._messages_by_phase, self._hops_by_phase = [0] * len(Phase), [0] * len(Phase)
+        self._cost_kind = CostKind.METHOD
+        self._messages_by_kind, self._hops_by_kind = [0] * len(CostKind), [0] * len(CostKind)
 
     @property
     def attempt_rounds(self) -> int:
@@ -127,16 +127,16 @@ class Neighbourhood:
         """Count rounds from zero again, before another `solve` within one attempt."""
         self.staged_rounds, self.round, self.quiet_until_round = self.attempt_rounds, 0, 0
 
-    def enter(self, phase: Phase, beliefs: tuple[type, ...] = ()) -> None:
-        """Book what follows to this phase, in which a lying bus falsifies `beliefs`."""
+    def enter(self, kind: CostKind, beliefs: tuple[type, ...] = ()) -> None:
+        """Book what follows to this kind, in which a lying bus falsifies `beliefs`."""
         self.spent()
-        self._phase, self._beliefs = phase, beliefs
+        self._cost_kind, self._beliefs = kind, beliefs
 
     def spent(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The messages and the hops so far, by phase."""
-        messages, hops = self._messages_by_phase, self._hops_by_phase
-        messages[self._phase] += self.messages - sum(messages)
-        hops[self._phase] += self.hops - sum(hops)
+        """The messages and the hops so far, by kind."""
+        messages, hops = self._messages_by_kind, self._hops_by_kind
+        messages[self._cost_kind] += self.messages - sum(messages)
+        hops[self._cost_kind] += self.hops - sum(hops)
         return tuple(messages), tuple(hops)
 
     def falsified(self, message: Any) -> Any:

@@ -23,11 +23,11 @@ from protocol.control import (
     Arrived,
     Begin,
     Command,
+    CostKind,
     Counts,
     Final,
     FiredFault,
     Halt,
-    Phase,
     Release,
     Report,
     Sample,
@@ -37,7 +37,9 @@ from protocol.control import (
 from protocol.envelope import Abort, Envelope, Restart
 from protocol.faults import Slowdown, Window
 from protocol.local import AgentSpec
+from protocol.setpoints import local_policy, nearest, shared_out
 from protocol.sums import total
+from protocol.three_phase import Shares
 
 MAX_QUEUED_ENVELOPES = 256
 SAMPLES_PER_REPORT = 64
@@ -63,8 +65,8 @@ class Agent:
         self.net.bias_kvar = bias_kvar
         self._slowdowns = [(each.round_s, Window(each)) for each in slowdowns]
         self.net.slowness_s = self._slowness_s if slowdowns else None
-        if spec.bus.phases and not find_spec("numpy"):
-            raise AlgorithmError("sweep needs numpy on three phases; see docs/three-phase.md")
+        if spec.needs_numpy and not find_spec("numpy"):
+            raise AlgorithmError("needs numpy on three phases; see docs/three-phase.md")
         self.algorithm = self._new_algorithm(load_algorithm(spec.rules.algorithm), spec)
         self._solver = Solver(self.algorithm)
         limit = spec.rules.max_inverters
@@ -81,7 +83,7 @@ class Agent:
         self._weight_changes = sorted(spec.weight_changes, reverse=True)
         self._solve: Coroutine[None, None, Status] | None = None
         self._halted = False
-        self._applied_kvar = self._applied_curtailed_kw = 0.0
+        self._applied: Shares = ()
         self._samples: list[Sample] = []
         self._sampled_round, self._next_sampled_round = 0, 1
 
@@ -90,22 +92,9 @@ class Agent:
         return self._solve is not None
 
     @property
-    def q_kvar(self) -> float:
-        """The present setpoint, within the inverter's range."""
-        in_charge = self._solver.in_charge
-        bus = (
-            in_charge.bus.curtailed_by(self.curtailed_kw)
-            if in_charge.curtailed_kw
-            else in_charge.bus
-        )
-        return bus.clip(in_charge.setpoint_kvar)
-
-    @property
-    def curtailed_kw(self) -> float:
-        algorithm = self.algorithm
-        if not (algorithm.curtailed_kw and algorithm.rules.curtail):
-            return 0.0
-        return algorithm.bus.clip_curtailment(algorithm.curtailed_kw)
+    def setpoints(self) -> Shares:
+        """What the algorithm in charge asks of each control, cut to that control's range."""
+        return nearest(self._solver.in_charge.bus, self._asked())
 
     def obey(self, command: Command) -> None:
         net = self.net
@@ -207,7 +196,13 @@ class Agent:
         net.held_back = None
         net.awaited, net.wake_at_s = None, math.inf
         net.held_at_barrier = False
-        net.enter(Phase.METHOD)
+        net.enter(CostKind.METHOD)
+
+    def _asked(self) -> Shares:
+        own = self._solver.in_charge
+        curtailed_kw = float(own.curtailed_kw) if own.rules.curtail else 0.0
+        # A user's algorithm may hold numpy's narrower floats, which cannot travel.
+        return shared_out(own.bus, curtailed_kw, float(own.setpoint_kvar), own.shares)
 
     def _new_algorithm(self, kind: type[Algorithm], spec: AgentSpec) -> Algorithm:
         return kind(spec.bus, spec.rules, self.net, spec.memory)
@@ -263,13 +258,10 @@ class Agent:
         return Counts(*net.spent(), net.rejected, fired=faults)
 
     def _sample(self) -> None:
-        net, algorithm = self.net, self.algorithm
+        net = self.net
         self._sampled_round = rounds = net.staged_rounds + net.round
         primal, dual = self._solver.in_charge.residuals()
-        fields = (
-            rounds, self.q_kvar, primal, dual, net.now_s, net.messages, net.hops,
-            self.curtailed_kw if algorithm.curtailed_kw else 0.0, algorithm.shares,
-        )  # fmt: skip
+        fields = rounds, self.setpoints, primal, dual, net.now_s, net.messages, net.hops
         # A large sweep samples every trip, and the constructor is several times slower.
         self._samples.append(tuple.__new__(Sample, fields))
         if len(self._samples) == SAMPLES_PER_REPORT:
@@ -288,33 +280,28 @@ class Agent:
         if self._samples:
             self.flush_samples()
         lost = status == Status.AGENT_LOST
-        q_kvar = bus.local_setpoint_kvar if lost else self.q_kvar
-        curtailed_kw = 0.0 if lost else self.curtailed_kw
+        setpoints = local_policy(bus) if lost else self.setpoints
+        asked = zip(setpoints, setpoints if lost else self._asked(), strict=True)
         correction = self._feedback.correction if self._feedback else None
         soft = algorithm.rules.soft_limits or (correction and correction.eased)
         softened = status == Status.INFEASIBLE and soft
-        if status == Status.CONVERGED or lost or softened:
-            self._applied_kvar, self._applied_curtailed_kw = q_kvar, curtailed_kw
-        self._applied_curtailed_kw = bus.clip_curtailment(self._applied_curtailed_kw)
-        self._applied_kvar = bus.curtailed_by(self._applied_curtailed_kw).clip(self._applied_kvar)
+        is_decided = status == Status.CONVERGED or lost or softened
+        self._applied = nearest(bus, setpoints if is_decided else self._applied)
         self.final = Final(
             bus_id=self.bus_id,
             step=net.step,
             attempt=net.attempt,
             status=status.value,
-            q_kvar=q_kvar,
-            applied_kvar=self._applied_kvar,
+            setpoints=setpoints,
+            applied=self._applied,
+            asked=tuple((kw, q_kvar) for (kw, _), (_, q_kvar) in asked),
             rounds=net.abandoned_rounds + net.attempt_rounds,
-            produced_kvar=q_kvar if lost else float(self._solver.in_charge.setpoint_kvar),
             counts=self._counts(),
             lost_id=cause.lost_id if cause else None,
             witness_id=cause.witness_id if cause else None,
             memory=algorithm.remember(),
             chosen=not self._selection or self._selection.chosen,
             handover=self._solver.handover,
-            curtailed_kw=curtailed_kw,
-            applied_curtailed_kw=self._applied_curtailed_kw,
-            shares=bus.local_shares if lost else algorithm.shares,
             correction=correction,
         )
         self.reports.append(self.final)

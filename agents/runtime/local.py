@@ -25,9 +25,9 @@ class LocalStart(NamedTuple):
     parcel: str  # the algorithm, from `pack_algorithm`
 
 
-def local_supervisor(parcel: str, three_phase: bool = False) -> Supervisor:
+def local_supervisor(parcel: str, needs_numpy: bool = False) -> Supervisor:
     """Its children take a `LocalStart`. One that cannot work tells why."""
-    prepare = _prepare_with_numpy if three_phase else _prepare
+    prepare = _prepare_with_numpy if needs_numpy else _prepare
     return ForkServer(_work, prepare, parcel) if can_fork() else Spawner(_work)
 
 

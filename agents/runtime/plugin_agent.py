@@ -95,14 +95,6 @@ class PluginAgent(Agent):
             self._message_limit = max(self._message_limit, spec.rules.max_rounds)
         self._message_limit *= len(self.net.channels)
 
-    @property
-    def q_kvar(self) -> float:
-        return float(super().q_kvar)  # numpy's narrower floats cannot travel
-
-    @property
-    def curtailed_kw(self) -> float:
-        return float(super().curtailed_kw)
-
     def obey(self, command: Command) -> None:
         super().obey(command)
         if self._failed_start and not self.mistake:

@@ -136,14 +136,19 @@ def _ending_of(agent: Agent, ending: Ending) -> Ending:
         trouble = f"the algorithm failed at bus {bus.name!r} in round {mistake.round:,}: {text}"
         return ending._replace(bus=bus.name, trouble=trouble)
     if final := agent.final:
-        ended = Ending(bus.name, final.status, final.q_kvar, final.rounds, ending.alone)
-        shares = zip(bus.phases.inverters if bus.phases else (), final.shares, strict=False)
-        inverters = tuple((x.device.name, x.available_kw - kw, q) for x, (kw, q) in shares)
-        return ended._replace(inverters=inverters, curtailed_kw=final.curtailed_kw)
-    if not agent.solving:
+        ending = Ending(status=final.status, rounds=final.rounds, alone=ending.alone)
+    elif agent.solving:
+        ending = ending._replace(status=Status.INTERRUPTED.value, rounds=agent.net.round)
+    else:
         return ending._replace(bus=bus.name)
-    ending = ending._replace(bus=bus.name, status=Status.INTERRUPTED.value, rounds=agent.net.round)
-    return ending._replace(q_kvar=agent.q_kvar, curtailed_kw=agent.curtailed_kw)
+    shares = final.setpoints if final else agent.setpoints
+    named = zip(bus.inverter_data, shares, strict=False)
+    return ending._replace(
+        bus=bus.name,
+        q_kvar=math.fsum(q_kvar for _, q_kvar in shares),
+        curtailed_kw=math.fsum(kw for kw, _ in shares),
+        inverters=tuple((each.name, each.p_pv_kw - kw, q_kvar) for each, (kw, q_kvar) in named),
+    )
 
 
 class _RemoteChannel(ControlChannel):

@@ -20,6 +20,11 @@ T = TypeVar("T")
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
+class BadOptionsError(InputError):
+    source: str
+    problems: list[str]  # each begins with the key as it was given, if that is known
+
+
 @dataclass(frozen=True)
 class Option:
     kind: type
@@ -39,8 +44,7 @@ class Option:
     inline: type | None = None  # Python may give the file's content as this instead
     check: Callable[[Any], Any] | None = None  # in place of all that; raises ValueError
     # Where it applies.
-    only_for: tuple[str, ...] = ()  # algorithms
-    not_in_track: str = ""  # the reason
+    per_algorithm: bool = False  # only to those that have it in `takes_options`
     # Away from its default, it gives these values to other options that were not given.
     selects: Mapping[str, Any] = field(default_factory=dict)
 
@@ -141,7 +145,9 @@ def accepted(record: Any, values: Mapping[str, Any], source: str) -> dict[str, A
     """The values under their field names. They come from `source`, which an error names."""
     checked, problems = checked_values(record, values)
     if problems:
-        raise InputError.listing(source, problems)
+        error = BadOptionsError.listing(source, problems)
+        error.source, error.problems = source, problems
+        raise error
     return checked
 
 

@@ -1,16 +1,17 @@
 """From a source and options to everything that a run starts from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from coordinator.config.capabilities import Request, refuse_conflicts
 from coordinator.config.fault_plan import FaultPlan, plan_faults
 from coordinator.config.options import accepted
+from coordinator.config.profile_settings import PlantSettings
 from coordinator.config.scenario import read_scenario
 from coordinator.config.settings import (
-    EXACT_SWEEP,
     FEEDER_OPTIONS,
     Settings,
     settings_from,
@@ -19,9 +20,9 @@ from coordinator.config.settings import (
 from protocol.local import WeightChange
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder
-from scenarios.validation import validate
+from scenarios.validation import validate_limits
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,7 @@ class Problem:
     unnarrowed: Feeder | None = None
     # Each bus's setpoint and memory from `--warm-start`, once that file has been read.
     warm_start: Sequence[tuple[float, tuple[float, ...]]] | None = None
-    # The fields of `Rules` that come from the options of `track`.
-    track_rules: Mapping[str, Any] = field(default_factory=dict)
+    plant_settings: PlantSettings | None = None  # None outside a track
     # Whether `unnarrowed` can meet the limits, so that only the choice keeps `feeder` from that.
     is_feasible_unnarrowed: bool = False
 
@@ -71,56 +71,29 @@ def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Fe
     """The feeder's own source, the feeder as given, and the options over a scenario's."""
     source, given = given_options(source, options)
     settings = settings_from(given)
-    feeder = load_feeder(source, Reading(**{k: getattr(settings, k) for k in FEEDER_OPTIONS}))
-    if feeder.three_phase:
-        settings = settings_from(EXACT_SWEEP | given)
-    return str(source) if isinstance(source, str | Path) else None, feeder, settings
-
-
-def pose_problem(source: Any, options: Mapping[str, Any], tracking: bool = False) -> Problem:
-    feeder_source, feeder, settings = open_source(source, options)
-    if feeder.three_phase:
-        _refuse_balanced_options(feeder, settings)
-    settings.refuse_conflicts()
-    feeder = feeder.with_buses(_with_defaults(bus, settings) for bus in feeder.buses)
-    validate(feeder)
-    problem = Problem(
-        feeder_source,
+    feeder = load_feeder(source, ReadOptions(**{k: getattr(settings, k) for k in FEEDER_OPTIONS}))
+    return (
+        str(source) if isinstance(source, str | Path) else None,
         feeder,
-        settings,
-        plan_faults(feeder, settings),
-        _weight_changes(feeder, settings),
+        settings_for(feeder, given),
     )
-    if problem.faults.meters and not tracking:
-        raise InputError("[[meter]] faults are for track, since a single solve reads no meter")
-    algorithm = settings.algorithm_class
-    preferences = any(b.v_weight_kw or b.q_price_kw_per_kvar for b in problem.final_feeder.buses)
-    if preferences and algorithm.optimises and not algorithm.weighs_preferences:
-        raise InputError(
-            f"{feeder.name}: {settings.algorithm} cannot weigh voltages or price inverters; "
-            "use --algorithm admm or sweep"
-        )
-    if problem.faults.lies and (settings.curtail or settings.hold_ratings or feeder.three_phase):
-        raise InputError(
-            "a [[lie]] falsifies a belief about reactive power, and with --curtail, "
-            "--hold-ratings or three phases the agents send none"
-        )
-    return problem
 
 
-def _refuse_balanced_options(feeder: Feeder, settings: Settings) -> None:
-    reasons = {
-        f"{settings.algorithm} rests on the balanced equations; three phases need the sweep": (
-            settings.algorithm != "sweep"
-        ),
-        "lindistflow is a balanced model; three phases need --model distflow": (
-            settings.model != "distflow"
-        ),
-        "--max-inverters is for balanced feeders": settings.max_inverters is not None,
-        "--weight-change is for balanced feeders": bool(settings.weight_changes),
-    }
-    if refused := [reason for reason, applies in reasons.items() if applies]:
-        raise InputError.listing(feeder.name, refused)
+def settings_for(feeder: Feeder, given: Mapping[str, Any]) -> Settings:
+    """From checked values, over the defaults of this kind of feeder."""
+    return settings_from({**feeder.default_options, **given})
+
+
+def pose_problem(
+    source: Any, options: Mapping[str, Any], plant_settings: PlantSettings | None = None
+) -> Problem:
+    """Read the source, and refuse whatever does not go together."""
+    feeder_source, feeder, settings = open_source(source, options)
+    faults = plan_faults(feeder, settings)
+    refuse_conflicts(Request(settings, feeder, faults, plant_settings))
+    feeder = validate_limits(feeder.with_buses(_with_defaults(b, settings) for b in feeder.buses))
+    changes = _weight_changes(feeder, settings)
+    return Problem(feeder_source, feeder, settings, faults, changes, plant_settings=plant_settings)
 
 
 def _with_defaults(bus: Bus, settings: Settings) -> Bus:

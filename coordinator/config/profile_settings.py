@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from coordinator.config.options import option
+from coordinator.config.options import T, accepted, names_by_key, option, options_of
 from coordinator.config.settings import PLANT, PROFILE
 from scenarios.formats.sheets.records import table_or_path
 from scenarios.profiles.dates import DATE_ORDERS
@@ -36,7 +36,7 @@ class ProfileSettings:
 
 
 def _any_source(source: Any) -> Any:
-    """Loading it tells whether it is one."""
+    """Take any value as a source. Loading it tells whether it is one."""
     return os.fspath(source) if isinstance(source, os.PathLike) else source
 
 
@@ -60,6 +60,24 @@ class PlantSettings:
 
     @property
     def has_plant(self) -> bool:
-        """The real grid is told apart from the model, even if the two are alike."""
+        """Whether the plant is told apart from the agents' model, even if the two are alike."""
         given = self.plant, self.model_error, self.noise_pu
         return self.feedback or any(each is not None for each in given)
+
+
+TRACK_RECORDS = (ProfileSettings, PlantSettings)
+TRACK_OPTIONS = options_of(ProfileSettings) | options_of(PlantSettings)
+
+
+def take_track_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the options that only `track` has, and return those that are given, checked."""
+    taken: dict[str, Any] = {}
+    for record in TRACK_RECORDS:
+        keys = [key for key in options if key in names_by_key(record)]
+        taken |= accepted(record, {key: options.pop(key) for key in keys}, "options")
+    return taken
+
+
+def record_from(kind: type[T], values: Mapping[str, Any]) -> T:
+    """A record with those of the values that are its fields."""
+    return kind(**{name: values[name] for name in options_of(kind) if name in values})

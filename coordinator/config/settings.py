@@ -1,32 +1,30 @@
 """Every option of a run. Each field is a flag, a scenario key and a keyword of `varmesh.run`.
 
 An option that the agents need is also a field of `Rules`, and one that the readers need a field of
-`Reading`, under the same name. New fields go last, since their order is public.
+`ReadOptions`, under the same name. New fields go last, since their order is public.
 """
 
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
-from agents.algorithm import Algorithm, IterativeAlgorithm
+from agents.algorithm import Algorithm
 from agents.algorithms import ALGORITHMS, adopt_algorithm, load_algorithm
 from coordinator.config.options import flag_of, option, options_of
 from protocol.local import NEVER, Rules
 from scenarios.errors import InputError
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 from scenarios.formats.sheets.records import table_or_path
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 
 HOUR_MS = 3_600_000
-ADMM = ("admm", "admm-nov", "admm-async")
-ITERATIVE = "any other IterativeAlgorithm"
 EXACT_SWEEP = {"algorithm": "sweep", "model": "distflow"}
 
 # The groups of `--help`, in its order.
 PROFILE = "Profile"
-PLANT = "The real grid"
+PLANT = "The plant"
 METHOD = "Method"
 LIMITS = "Limits and objective"
 TUNING = "ADMM and dual ascent"
@@ -40,7 +38,7 @@ _method, _limits, _tuning, _faults, _feeder, _output = (
 
 
 def _known_algorithm(name: Any) -> str:
-    """Only `with_adopted_algorithm` makes one known that is not installed."""
+    """The name, if that algorithm is installed or `with_adopted_algorithm` has loaded it."""
     if not isinstance(name, str):
         raise ValueError(f"must be text, not {name!r:.60}")
     load_algorithm(name)
@@ -81,41 +79,38 @@ class Settings:
 
     rho_q: float | None = _tuning(
         None, float, "ADMM's penalty on Q, in 1/V0².",
-        metavar="X", unset="from the impedances", above=0, only_for=ADMM)
+        metavar="X", unset="from the impedances", above=0, per_algorithm=True)
     rho_u: float | None = _tuning(
         None, float, "ADMM's penalty on U, in 1/V0².",
-        metavar="X", unset="from the impedances", above=0, only_for=("admm", "admm-async"))
+        metavar="X", unset="from the impedances", above=0, per_algorithm=True)
     init: str | None = _tuning(
         None, str, "Where ADMM starts.",
-        unset="local", choices=("zero", "no-control", "local", "nov-first"), only_for=ADMM)
+        unset="local", choices=("zero", "no-control", "local", "nov-first"), per_algorithm=True)
     paper_settings: bool = _tuning(
-        False, bool, "Use the paper's penalty, units and start.", only_for=(*ADMM, "dual-ascent"))
+        False, bool, "Use the paper's penalty, units and start.", per_algorithm=True)
     alpha: float | None = _tuning(
         None, float, "Dual ascent's step, in 1/V0².",
-        metavar="X", unset="from the impedances", above=0, only_for=("dual-ascent",))
+        metavar="X", unset="from the impedances", above=0, per_algorithm=True)
     staleness: int = _tuning(
         10, int, "Rounds that admm-async may run ahead of a neighbour.",
-        at_least=1, at_most=10**6, only_for=("admm-async",))
+        at_least=1, at_most=10**6, per_algorithm=True)
     period_ms: float | None = _tuning(
         None, float, "Time per round of admm-async.",
         flag="period", metavar="MS", unset="the median delay, or 1",
-        at_least=0.001, at_most=HOUR_MS, only_for=("admm-async",))
+        at_least=0.001, at_most=HOUR_MS, per_algorithm=True)
     warm_start: str | None = _method(
         None, str, "Start sweep from an earlier result.json.",
-        metavar="FILE", path=True, only_for=("sweep",),
-        not_in_track="each step starts from the one before it")
+        metavar="FILE", path=True, per_algorithm=True)
 
     q_price: float | None = _limits(
         None, float, "Price on |q| in kW per kvar, for inverters without their own.",
         metavar="X", unset="0", at_least=0, at_most=1e3)
     max_inverters: int | None = _limits(
         None, int, "Use at most this many inverters per substation.",
-        metavar="K", unset="all", at_least=0, only_for=("admm", "sweep"),
-        not_in_track="it chooses inverters for a single operating point")
+        metavar="K", unset="all", at_least=0, per_algorithm=True)
     weight_changes: tuple[str, ...] = _limits(
         (), str, "After that round, that bus changes its voltage weight. May be repeated.",
-        flag="weight-change", metavar="BUS:ROUND:KW", repeats=True,
-        not_in_track="it counts the rounds of a single solve")
+        flag="weight-change", metavar="BUS:ROUND:KW", repeats=True)
 
     delay_ms: float = _faults(
         0.0, float, "Delay of every frame.",
@@ -160,12 +155,12 @@ class Settings:
 
     stop: str = _tuning(
         "exact", str, "How the rounds end: near the optimum, by the residuals, or at --max-rounds.",
-        choices=("exact", "residuals", "never"), only_for=(*ADMM, "dual-ascent", ITERATIVE))
+        choices=("exact", "residuals", "never"), per_algorithm=True)
     polish_after: int | str | None = _tuning(
         None, int, "Hand an unfinished solve to the sweep after this many rounds.",
         metavar="ROUNDS|never", words=("never",), at_least=1, at_most=10**9,
         unset="5000, and 200 in track; never in a study or with your own penalties",
-        only_for=(*ADMM, "dual-ascent", ITERATIVE))
+        per_algorithm=True)
     dashboard_url: str | None = _output(
         None, str, "Announce the live page at this URL, as from behind a proxy or in a container.",
         metavar="URL", unset="where it listens", selects={"dashboard": True})
@@ -229,67 +224,21 @@ class Settings:
             period_s=self.period_ms / 1000 if self.period_ms else max(typical_delay_s, 0.001),
         )
 
-    def refuse_conflicts(self) -> None:
-        if conflicts := list(self._conflicts()):
-            raise InputError.listing("options", conflicts)
-
-    def _conflicts(self) -> Iterator[str]:
-        algorithm, name = self.algorithm_class, self.algorithm
-        if self.v_min_pu >= self.v_max_pu:
-            yield f"--v-min {self.v_min_pu} must be below --v-max {self.v_max_pu}"
-        if self.model not in algorithm.models and not (self.curtail or self.hold_ratings):
-            yield f"{name} cannot solve --model {self.model}; use --algorithm sweep"
-        if self.soft_limits and not algorithm.has_soft_limits:
-            yield f"{name} has no --soft-limits; use --algorithm sweep"
-        if self.barrier == "global" and not algorithm.synchronous:
-            yield f"{name} runs without a barrier, so --barrier global does not apply"
-        if self.workers and self.engine == "sim":
-            yield "--workers is for --engine process; sim always runs in one process"
-        for changed in self.changed():
-            if not applies_to(changed, name):
-                flag, users = flag_of(changed, OPTIONS[changed]), OPTIONS[changed].only_for
-                yield f"--{flag} is for {' and '.join(users)}, not {name}"
-        if issubclass(algorithm, IterativeAlgorithm):
-            yield from self._stopping_conflicts(algorithm)
-        yield from self._curtailment_conflicts()
-
-    def _curtailment_conflicts(self) -> Iterator[str]:
-        if self.curtail_price != Settings.curtail_price and not self.curtail:
-            yield "--curtail-price needs --curtail"
-        for flag, given in ("--curtail", self.curtail), ("--hold-ratings", self.hold_ratings):
-            if given and not self.algorithm_class.curtails:
-                yield f"{self.algorithm} has no {flag}; use --algorithm sweep"
-            elif given and self.model != "distflow":
-                yield f"{flag} needs --model distflow, not {self.model}"
-            elif given and self.max_inverters is not None:
-                yield f"--max-inverters chooses by voltages and loss alone, so it has no {flag}"
-
-    def _stopping_conflicts(self, algorithm: type[IterativeAlgorithm]) -> Iterator[str]:
-        if self.stop == "residuals" and algorithm.residuals is Algorithm.residuals:
-            yield f"{self.algorithm} defines no `residuals`, which --stop residuals needs"
-        if isinstance(self.polish_after, int):
-            if self.stop != "exact":
-                yield f"--polish-after needs --stop exact, not {self.stop}"
-            if self.polish_after >= self.max_rounds:
-                yield f"--polish-after must be below --max-rounds, which is {self.max_rounds}"
-
 
 OPTIONS = options_of(Settings)
 # Options that shape the feeder itself, and so also belong to `flow` and `convert`.
-FEEDER_OPTIONS = tuple(each.name for each in fields(Reading))
+FEEDER_OPTIONS = tuple(each.name for each in fields(ReadOptions))
 # Options that change where a result goes, and not the result.
 OUTPUT_OPTIONS = tuple(name for name, each in OPTIONS.items() if each.group == OUTPUT)
 
 
 def applies_to(option_name: str, algorithm: str) -> bool:
-    users = OPTIONS[option_name].only_for
-    if not users or algorithm in users:
-        return True
-    return ITERATIVE in users and issubclass(load_algorithm(algorithm), IterativeAlgorithm)
+    takes_options = load_algorithm(algorithm).takes_options
+    return not OPTIONS[option_name].per_algorithm or option_name in takes_options
 
 
 def settings_from(given: Mapping[str, Any]) -> Settings:
-    """From checked values, with those that they select."""
+    """Settings with these checked values, and with those that they select."""
     settings, selected = Settings(**given), dict[str, Any]()
     for name in settings.changed():
         selected |= OPTIONS[name].selects
@@ -297,7 +246,7 @@ def settings_from(given: Mapping[str, Any]) -> Settings:
 
 
 def with_adopted_algorithm(options: Mapping[str, Any]) -> dict[str, Any]:
-    """For the user's own flags and keywords alone, since this may import their module."""
+    """Load the algorithm that the options name. It runs code, so no file's options come here."""
     if options.get("algorithm") is None:
         return dict(options)
     try:

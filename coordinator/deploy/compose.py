@@ -19,14 +19,13 @@ from coordinator.deploy.invitations import invitation_for, new_coordinator_key
 from coordinator.deploy.machine import MAX_BRIDGE_PORTS, memory_advice, neighbour_table_advice
 from coordinator.deploy.split import deployment_specs
 from coordinator.report import releases
-from coordinator.results.result import MAX_RESULT_BYTES
+from coordinator.results.stored import MAX_RESULT_BYTES
 from protocol.membership import HostSpec
 from scenarios.errors import InputError
 from scenarios.files import read_bytes, same_file, write_atomically
 from scenarios.formats.opendss.edits import portable_copy
 from scenarios.formats.table import table_content
 from scenarios.outputs import OutputFolder
-from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 SCENARIO_FILE, FEEDER_FILE, ENV_FILE = "scenario.toml", "feeder.csv", ".env"
@@ -116,7 +115,7 @@ def write_folder(
     context = str(checkout) if (checkout / "Dockerfile").is_file() else None
     copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
     template = STACK_FILE if swarm else COMPOSE_FILE
-    origin = feeder.origin if isinstance(feeder, ThreePhaseFeeder) else None
+    origin = feeder.origin
     feeder_file = SCRIPT_FILE if origin else FEEDER_FILE
     contents: dict[str, str | bytes] = {
         template: render(template, SCENARIO_FILE, len(feeder), context, buses_per_agent),
@@ -171,7 +170,7 @@ def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Itera
             "Build the images in a clone of varmesh, with `VARMESH_REGISTRY=varmesh.invalid/ "
             "docker compose build`, or with your own registry in that variable."
         )
-        if specs[0].agents[0].bus.phases:
+        if specs[0].agents[0].needs_numpy:
             yield f"For three phases, also set {', '.join(THREE_PHASE_ENV.splitlines()[1:])}."
         return
     if advice := memory_advice(len(specs)):

@@ -17,7 +17,7 @@ from protocol.transport.node_file import (
 )
 from scenarios.errors import InputError
 from scenarios.files import decode_unicode, read_bytes, write_atomically
-from scenarios.three_phase.origin import Origin
+from scenarios.origin import Origin
 
 FORMAT = 1
 MAX_BYTES = 64_000_000

@@ -38,10 +38,10 @@ from protocol.transport.keys import new_secret_key, public_key_of
 from protocol.transport.node_file import Contact, NodeFile
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
+from scenarios.origin import Origin
 from scenarios.outputs import OutputFolder
 from scenarios.outputs.manifest import MANIFEST_NAME
 from scenarios.three_phase.feeder import ThreePhaseFeeder
-from scenarios.three_phase.origin import Origin
 
 MAX_NAME_CHARACTERS = 40
 # These were used up in making the files, and what they name may not be on the coordinator's host.
@@ -84,7 +84,7 @@ def write_split(
         name = f"{host}/{bus_file_name(bus_id, buses[bus_id].name, len(buses))}"
         nodes[name] = NodeFile(str(place.bind), contact, routes, bus_secrets[bus_id], spec)
     settings, feeder = asdict(problem.settings), problem.feeder
-    phased = (feeder.phases, feeder.origin) if isinstance(feeder, ThreePhaseFeeder) else ((), None)
+    phased = feeder if isinstance(feeder, ThreePhaseFeeder) else ThreePhaseFeeder(())
     own = CoordinatorFile(
         bind=str(coordinator.bind),
         secret_key=own_secret,
@@ -96,9 +96,9 @@ def write_split(
         notes=problem.feeder.notes,
         members=members,
         buses=tuple(map(asdict, buses)),
-        phases=phased[0],
-        origin=phased[1],
-        positive_sequence=isinstance(feeder, ThreePhaseFeeder) and feeder.positive_sequence,
+        phases=phased.phases,
+        origin=feeder.origin,
+        positive_sequence=phased.positive_sequence,
         unsupplied=feeder.unsupplied,
     )
     inputs = [*problem_files(problem), *also_read]

@@ -7,18 +7,19 @@ from dataclasses import astuple, fields
 from pathlib import Path
 
 from coordinator.config.problem import Problem
-from coordinator.report import REPORT_NAME, releases, write_run_report, write_track_report
+from coordinator.report import releases
+from coordinator.report.document import report_html
+from coordinator.report.page import Page
+from coordinator.results.outcome import Run, Track
 from coordinator.results.result import BusResult, HistoryRow
-from coordinator.results.run import Run
-from coordinator.results.track import TrackResult
 from scenarios.errors import InputError
 from scenarios.files import csv_text, same_file
 from scenarios.formats.opendss.edits import write_edits
 from scenarios.outputs import OutputFolder
+from scenarios.records import InverterOutput, NodeVoltage
 from scenarios.sources import write_back
-from scenarios.three_phase.feeder import ThreePhaseFeeder
 
-RESULT_NAME = "result.json"
+RESULT_NAME, REPORT_NAME = "result.json", "report.html"
 PREVIOUS_NAMES = ("result.previous.json", "result.previous-2.json", "result.previous-3.json")
 RUN_FILES = ("buses.csv", "history.csv", "nodes.csv", "inverters.csv")
 TRACK_FILES = ("steps.csv", "setpoints.csv")
@@ -27,8 +28,8 @@ _WRITTEN_BACK = "*_setpoints.*"
 
 def written_back_name(problem: Problem) -> str | None:
     """The name of the source with its setpoints; None if the source is not a file."""
-    if isinstance(feeder := problem.feeder, ThreePhaseFeeder):
-        return f"{Path(feeder.origin.path).stem}_setpoints.dss" if feeder.origin else None
+    if origin := problem.feeder.origin:
+        return f"{Path(origin.path).stem}_setpoints.dss"
     # A coordinator on another host knows its source's name, but need not have the file.
     if not (problem.source and os.path.isfile(problem.source)):  # noqa: PTH113
         return None
@@ -60,45 +61,48 @@ class ResultFolder(OutputFolder):
             left_by_a_failure = next(filter(self.is_own, spare), None)
             self._previous = self.retire(RESULT_NAME, spare) or left_by_a_failure
 
-    def write_run(self, run: Run) -> None:
+    def write_all(self, done: Run | Track) -> None:
+        try:
+            page = self._write_run(done) if isinstance(done, Run) else self._write_track(done)
+            self.write(REPORT_NAME, report_html(page))
+        finally:
+            # Last, so that whoever waits for it finds the other files too.
+            self.write(RESULT_NAME, done.result.to_json())
+            if self._previous:
+                self.discard(self._previous)
+
+    def _write_run(self, run: Run) -> Page:
+        from coordinator.report.views.run import run_page
+
         columns = ["bus", "q_kvar", "v_pu", "headroom_kvar", "pid"]
         columns += [f.name for f in fields(BusResult) if f.name not in (*columns, "memory")]
         buses = ([getattr(bus, name) for name in columns] for bus in run.result.buses)
-        history = [each.name for each in fields(HistoryRow)], map(astuple, run.result.history)
-        try:
-            self.write("buses.csv", csv_text(columns, buses))
-            self.write("history.csv", csv_text(*history))
-            for name, rows in ("nodes", run.result.nodes), ("inverters", run.result.inverters):
-                if rows:
-                    table = [each.name for each in fields(rows[0])], map(astuple, rows)
-                    self.write(f"{name}.csv", csv_text(*table))
-            with self.drafts() as drafts:
-                write_run_report(run, drafts)
-            self._write_back(run)
-        finally:
-            self._write_result(run.result.to_json())
+        self.write("buses.csv", csv_text(columns, buses))
+        for name, kind in (
+            ("history", HistoryRow),
+            ("nodes", NodeVoltage),
+            ("inverters", InverterOutput),
+        ):
+            if (rows := getattr(run.result, name)) or kind is HistoryRow:
+                self.write(
+                    f"{name}.csv", csv_text([f.name for f in fields(kind)], map(astuple, rows))
+                )
+        self._write_back(run)
+        return run_page(run)
 
-    def write_track(self, result: TrackResult, problem: Problem) -> None:
-        try:
-            for table in ("steps", "setpoints"):
-                header, columns = zip(*result.columns(table), strict=True)
-                self.write(f"{table}.csv", csv_text(header, zip(*columns, strict=True)))
-            with self.drafts() as drafts:
-                write_track_report(result, problem, drafts)
-        finally:
-            self._write_result(result.to_json())
+    def _write_track(self, track: Track) -> Page:
+        from coordinator.report.views.track import track_page
 
-    def _write_result(self, text: str) -> None:
-        """Last, so that whoever waits for it finds the other files too."""
-        self.write(RESULT_NAME, text)
-        if self._previous:
-            self.discard(self._previous)
+        for table in ("steps", "setpoints"):
+            header, columns = zip(*track.result.columns(table), strict=True)
+            self.write(f"{table}.csv", csv_text(header, zip(*columns, strict=True)))
+        return track_page(track)
 
     def _write_back(self, run: Run) -> None:
         source, feeder, result = run.problem.source, run.problem.feeder, run.result
         if not (name := written_back_name(run.problem)):
             return
-        if isinstance(feeder, ThreePhaseFeeder) and feeder.origin:
+        if feeder.origin:
             with self.drafts() as drafts:
                 write_edits(feeder.origin, result.inverters, drafts / name)
         elif source:

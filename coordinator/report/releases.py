@@ -15,7 +15,7 @@ from typing import Any
 
 import msgspec
 
-from coordinator.results.result import MAX_RESULT_BYTES
+from coordinator.results.stored import MAX_RESULT_BYTES
 from scenarios.errors import InputError
 from scenarios.files import read_bytes
 from scenarios.outputs.manifest import is_plain_file

@@ -2,19 +2,21 @@
 
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
 from rich.console import Console
 from rich.live import Live
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from coordinator.config.problem import Problem
+from coordinator.config.settings import applies_to
 from coordinator.results.checks import Check
-from coordinator.results.result import Costs, FaultCounts, OperatingPoint, Result
+from coordinator.results.outcome import Run
+from coordinator.results.result import Costs, FaultCounts, Result
 from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT, TrackResult
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
@@ -34,11 +36,10 @@ CONTROLLER_NAMES = {
     VOLT_WATT: "with Volt-Watt",
     CENTRAL: "central optimum",
 }
-LOCAL_POLICY = "Under the local policy each inverter covers its own bus's reactive load."
 
 
 def console(stderr: bool = False) -> Console:
-    """Without markup, since bus and file names are users' text."""
+    """A screen that reads no markup, since bus and file names are users' text."""
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
@@ -49,7 +50,7 @@ class ProgressLine:
             console=self._console, auto_refresh=False, transient=True, redirect_stdout=False
         )
         self._bus_count = len(problem.feeder)
-        self._may_suggest_sweep = problem.settings.algorithm in ("admm", "admm-async")
+        self._may_suggest_sweep = applies_to("rho_u", problem.settings.algorithm)
         self._log_at_s = self._startup_s = 0.0
 
     def __enter__(self) -> Self:
@@ -86,16 +87,37 @@ class ProgressLine:
         return f"round {progress.round:,}  {doing}  {state}"
 
 
-def print_table(table: Table, screen: Console) -> None:
-    """At its full width, however narrow the screen: a number that is cut short is a wrong one."""
+def print_comparison(
+    rows: Mapping[str, Mapping[str, str]],
+    loadings_percent: Sequence[float | None],
+    curtailed: Sequence[float],
+    unit: str,
+    bold: str,
+    screen: Console,
+) -> None:
+    """Each controller's cells by their titles, and its loading and curtailment if any has them."""
+    columns = {title: [row[title] for row in rows.values()] for title in next(iter(rows.values()))}
+    if any(percent is not None for percent in loadings_percent):
+        columns["loading %"] = ["-" if x is None else f"{x:.1f}" for x in loadings_percent]
+    if any(curtailed):
+        columns[f"curtailed {unit}"] = [f"{each:,.4f}" for each in curtailed]
+    table = Table(Column(no_wrap=True), *(Column(x, justify="right") for x in columns), box=None)
+    for name, *cells in zip(rows, *columns.values(), strict=True):
+        table.add_row(
+            CONTROLLER_NAMES.get(name, name), *cells, style="bold" if name == bold else None
+        )
+    # At its full width, however narrow the screen: a number that is cut short is a wrong one.
     table.width = screen.measure(table, options=screen.options.update_width(sys.maxsize)).maximum
     screen.print(table)
+    screen.print(
+        "Under the local policy each inverter covers its own bus's reactive load.", style="dim"
+    )
 
 
 def print_verdict(
     problem: Problem, result: Result | TrackResult, screen: Console, *more: str
 ) -> None:
-    """The start of a summary."""
+    """Print the start of a summary: the headline and the message."""
     feeder = problem.feeder
     where = ", ".join((feeder.name, f"{len(feeder):,} buses", problem.settings.algorithm, *more))
     colour = "red" if result.exit_code else "green" if result.limits_held else "yellow"
@@ -103,35 +125,42 @@ def print_verdict(
     screen.print(result.message)
 
 
-def print_summary(problem: Problem, result: Result, screen: Console) -> None:
-    settings = problem.settings
+def print_summary(run: Run, screen: Console) -> None:
+    problem, result, settings = run.problem, run.result, run.problem.settings
     print_verdict(problem, result, screen)
-    print_table(_comparison(result, settings.algorithm), screen)
-    screen.print(LOCAL_POLICY, style="dim")
+    points = dict(result.comparison)
+    own = f"{settings.algorithm} + sweep" if result.polished else settings.algorithm
+    if result.rounds or (not settings.algorithm_class.optimises and own not in points):
+        points[own] = run.outcome.own.point
+    titles = {"loss kW": "loss_kw", "lowest pu": "v_min_pu", "highest pu": "v_max_pu"}
+    rows = {
+        name: {
+            t: "collapse" if p.loss_kw is None else f"{getattr(p, x):.4f}"
+            for t, x in titles.items()
+        }
+        for name, p in points.items()
+    }
+    loadings = [point.max_loading_percent for point in points.values()]
+    print_comparison(rows, loadings, [p.curtailed_kw for p in points.values()], "kW", own, screen)
     for line in (
         *_curtailment(result, settings.curtail),
         *_setpoints(result, settings.out),
         *_effort(result),
+        *(_describe_check(result.check) if result.check else ()),
     ):
         screen.print(line)
-    check = result.check
-    if check and problem.feeder.three_phase:
-        for line in _three_phase_check(check):
-            screen.print(line)
-    elif check and check.inverter_error_kvar is not None:
-        screen.print(
-            f"Mean setpoint error {check.inverter_error_kvar:.2g} kvar, "
-            f"{check.tolerance_kvar:.2g} allowed ({check.solver}: {check.status})."
-        )
     source = problem.source
     replay = f"varmesh run {shlex.quote(source)} {settings.flags()}".strip() if source else None
     print_remarks(result, replay, screen)
 
 
-def _three_phase_check(check: Check) -> Iterator[str]:
-    if check.loss_error is not None:
-        off = f"{check.loss_error * 100:.2g} %"
-        yield f"The objective is {off} from the central one ({check.solver}: {check.status})."
+def _describe_check(check: Check) -> Iterator[str]:
+    solver = f"({check.solver}: {check.status})"
+    if check.bounds_setpoints and check.inverter_error_kvar is not None:
+        allowed = f"{check.tolerance_kvar:.2g} allowed"
+        yield f"Mean setpoint error {check.inverter_error_kvar:.2g} kvar, {allowed} {solver}."
+    elif check.loss_error is not None:
+        yield f"The objective is {check.loss_error * 100:.2g} % from the central one {solver}."
     if found := check.opendss:
         yield (
             f"OpenDSS finds {found.loss_kw:.4f} kW and {found.v_min_pu:.4f} to "
@@ -141,7 +170,7 @@ def _three_phase_check(check: Check) -> Iterator[str]:
 
 
 def print_remarks(result: Result | TrackResult, replay: str | None, screen: Console) -> None:
-    """The end of a summary."""
+    """Print the end of a summary: the faults, notes and warnings, and how to replay it."""
     if faults := describe_faults(result.faults):
         screen.print(faults)
     for note in result.notes:
@@ -219,28 +248,3 @@ def _effort(result: Result) -> Iterator[str]:
     for name, part in ("The stopping test", cost.stopping), ("The sweep's polish", cost.polish):
         if part.messages:
             yield f"{name} took {part.messages:,} of the messages and {part.hops:,} of the hops."
-
-
-def _comparison(result: Result, algorithm: str) -> Table:
-    points = {CONTROLLER_NAMES[name]: point for name, point in result.comparison.items()}
-    if result.rounds:
-        points[f"{algorithm} + sweep" if result.polished else algorithm] = OperatingPoint(
-            result.loss_kw,
-            result.v_min_pu,
-            result.v_max_pu,
-            max_loading_percent=result.max_loading_percent,
-            curtailed_kw=result.curtailed_kw,
-        )
-    table = Table("", box=None)
-    for title in ("loss kW", "lowest pu", "highest pu"):
-        table.add_column(title, justify="right")
-    rated = any(point.max_loading_percent is not None for point in points.values())
-    curtailed = any(point.curtailed_kw for point in points.values())
-    for title in ["loading %"] * rated + ["curtailed kW"] * curtailed:
-        table.add_column(title, justify="right")
-    for name, point in points.items():
-        values = (point.loss_kw, point.v_min_pu, point.v_max_pu)
-        cells = ["collapse" if value is None else f"{value:.4f}" for value in values]
-        cells += ["-" if point.loss_kw is None else f"{point.max_loading_percent or 0:.1f}"] * rated
-        table.add_row(name, *cells, *[f"{point.curtailed_kw:.4f}"] * curtailed)
-    return table

@@ -1,22 +1,24 @@
 """What the central solve and the check report. Importing this loads no solver."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from scenarios.three_phase.confirmation import Confirmation
+from protocol.setpoints import Setpoints
+from scenarios.records import Confirmation
+
+LOCAL_OPTIMUM = "The three-phase problem is not convex, so this optimum is a local one."
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best setpoints in one model, in bus order.
+    """The best setpoints in one model.
 
-    Where the limits cannot be met, `q_kvar` is None unless soft limits were asked for. Nothing
+    Where the limits cannot be met, `setpoints` is None unless soft limits were asked for. Nothing
     here is to be relied on unless `accurate` is true.
     """
 
     feasible: bool
     accurate: bool
-    q_kvar: Sequence[float] | None
+    setpoints: Setpoints | None
     # The loss in the model, plus the voltage penalties and the prices on |q| and curtailment.
     objective_kw: float | None
     solver: str
@@ -30,7 +32,10 @@ class Optimum:
     # The sum over buses of how far the squared per-unit voltage is outside its limits, and of the
     # weighted overloads where ratings are held.
     violation_sq: float = 0.0
-    curtailed_kw: Sequence[float] | None = None
+
+    @property
+    def q_kvar(self) -> tuple[float, ...] | None:
+        return self.setpoints.q_kvar if self.setpoints else None
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,8 @@ class Check:
     # Where the limits cannot be met: how far `Optimum.violation_sq` is exceeded.
     excess_violation_sq: float | None = None
     opendss: Confirmation | None = None  # on a three-phase feeder
+    # False where several setpoints can be as good, so that the objective alone decides.
+    bounds_setpoints: bool | None = None
 
 
 @dataclass(frozen=True)

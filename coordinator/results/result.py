@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -11,14 +10,12 @@ from coordinator.results.checks import Check, Infeasibility
 from coordinator.results.display import Displayed, as_frame, figure, limits_words
 from protocol.control import Status
 from scenarios.errors import InputError
-from scenarios.files import decode_unicode, read_bytes
-from scenarios.three_phase.records import InverterOutput, NodeVoltage
+from scenarios.records import InverterOutput, NodeVoltage
 
 RESULT_FORMAT = 1
 LIMIT_TOLERANCE_PU = 1e-4
 # A line counts as overloaded above this share of its rating.
 OVERLOADED_PERCENT = 100.01
-MAX_RESULT_BYTES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -197,14 +194,28 @@ class Result(Displayed):
         """The real power of each inverter that is curtailed, by its bus's name."""
         return {bus.bus: bus.p_kw for bus in self.buses if bus.curtailed_kw}
 
+    @property
+    def all_inverters(self) -> tuple[InverterOutput, ...]:
+        """`inverters` or, on a balanced feeder, each bus that has one, under the bus's name."""
+        return self.inverters or tuple(
+            InverterOutput(x.bus, x.bus, x.p_kw, x.q_kvar, x.p_kw + x.curtailed_kw, rating_kva)
+            for x in self.buses
+            if (rating_kva := math.hypot(x.p_kw, x.headroom_kvar))
+        )
+
     def to_json(self) -> str:
         return to_json(self)
 
     def to_frame(self, table: str = "buses") -> Any:
-        """A pandas DataFrame of the `buses`, by name, or of the `history`, by round."""
-        tables = {"buses": (BusResult, self.buses), "history": (HistoryRow, self.history)}
+        """A pandas DataFrame of the `buses`, `inverters`, `nodes` or `history`."""
+        tables = {
+            "buses": (BusResult, self.buses),
+            "inverters": (InverterOutput, self.all_inverters),
+            "nodes": (NodeVoltage, self.nodes),
+            "history": (HistoryRow, self.history),
+        }
         if table not in tables:
-            raise InputError(f"to_frame takes {' or '.join(tables)}, not {table!r:.60}")
+            raise InputError(f"to_frame takes one of {', '.join(tables)}, not {table!r:.60}")
         kind, rows = tables[table]
         names = [each.name for each in fields(kind) if each.name != "memory"]
         return as_frame({name: [getattr(row, name) for row in rows] for name in names})
@@ -229,17 +240,3 @@ class Result(Displayed):
 def to_json(value: object) -> str:
     """Strict JSON: a number that is not finite becomes null."""
     return msgspec.json.format(msgspec.json.encode(value), indent=1).decode() + "\n"
-
-
-def load_result(path: str | Path) -> Result:
-    """Read a `result.json`."""
-    data = read_bytes(path, MAX_RESULT_BYTES)
-    try:
-        document = msgspec.json.decode(decode_unicode(data), type=dict[str, Any])
-        if (found := document.get("format", RESULT_FORMAT)) != RESULT_FORMAT:
-            raise InputError(
-                f"{path}: has format {found!r:.20}, and this varmesh reads {RESULT_FORMAT}"
-            )
-        return msgspec.convert(document, Result)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not a varmesh result: {error}") from None

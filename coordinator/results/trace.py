@@ -2,13 +2,15 @@
 
 from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from math import nan
 
 import numpy as np
 
-from protocol.control import Samples
-from protocol.three_phase import Shares
+from protocol.control import Sample, Samples
+from protocol.setpoints import Setpoints
+from scenarios.feeder import Feeder
 
 # About 160 MB. Later rounds still show in the progress line, but are not kept.
 MAX_KEPT_SETPOINTS = 20_000_000
@@ -17,51 +19,48 @@ MAX_KEPT_SETPOINTS = 20_000_000
 @dataclass
 class SampledRound:
     round: int
-    q_kvar: "array[float]"
+    q_kvar: "array[float]"  # by control
     primal_residual: float = 0.0  # the largest of any bus
     dual_residual: float = 0.0
     time_s: float = 0.0  # when the last bus ended it
     messages: int = 0  # sent so far by the buses that reported it
     hops: int = 0
-    curtailed_kw: "array[float] | None" = None  # None if no bus gave up any
-    shares: dict[int, Shares] = field(default_factory=dict)  # by bus, on three phases
+    curtailed_kw: "array[float] | None" = None  # None if no control gave up any
+
+    @property
+    def setpoints(self) -> Setpoints:
+        return Setpoints(tuple(self.q_kvar), tuple(self.curtailed_kw or ()))
 
 
 class Trace:
-    def __init__(self, bus_count: int) -> None:
-        self.latest_q_kvar = [0.0] * bus_count
-        self.latest_curtailed_kw = [0.0] * bus_count
-        self.latest_shares: dict[int, Shares] = {}
-        self.latest_round = [0] * bus_count
-        self.latest_primal_residual = [0.0] * bus_count
-        self.latest_dual_residual = [0.0] * bus_count
-        self._blank = array("d", [nan]) * bus_count
+    def __init__(self, feeder: Feeder) -> None:
+        counts = [len(bus.control_data) for bus in feeder.local_data]
+        self.latest = [Sample(0, ((0.0, 0.0),) * count, 0.0, 0.0) for count in counts]
+        self._starts = [0, *accumulate(counts)]
+        self._blank = array("d", [nan]) * self._starts[-1]
         self._rounds: dict[tuple[int, int], SampledRound] = {}
 
+    @property
+    def latest_round(self) -> int:
+        return max(sample.round for sample in self.latest)
+
     def add(self, report: Samples) -> None:
-        bus_id, rounds = report.bus_id, self._rounds
-        for (
-            number,
-            q_kvar,
-            primal_residual,
-            dual_residual,
-            time_s,
-            messages,
-            hops,
-            curtailed_kw,
-            shares,
-        ) in report.samples:
+        rounds, (start, end) = self._rounds, self._starts[report.bus_id : report.bus_id + 2]
+        for sample in report.samples:
+            number, shares, primal_residual, dual_residual, time_s, messages, hops = sample
+            if len(shares) != end - start:
+                continue
+            self.latest[report.bus_id] = sample
             kept = rounds.get((report.attempt, number))
             if kept is None:
                 if len(rounds) * len(self._blank) >= MAX_KEPT_SETPOINTS:
-                    break
+                    continue
                 kept = rounds[report.attempt, number] = SampledRound(number, self._blank[:])
-            kept.q_kvar[bus_id] = q_kvar
-            if curtailed_kw:
-                kept.curtailed_kw = kept.curtailed_kw or array("d", [0.0]) * len(self._blank)
-                kept.curtailed_kw[bus_id] = curtailed_kw
-            if shares:
-                kept.shares[bus_id] = shares
+            for index, (curtailed_kw, q_kvar) in enumerate(shares, start):
+                kept.q_kvar[index] = q_kvar
+                if curtailed_kw:
+                    kept.curtailed_kw = kept.curtailed_kw or array("d", [0.0]) * len(self._blank)
+                    kept.curtailed_kw[index] = curtailed_kw
             kept.messages += messages
             if hops > kept.hops:
                 kept.hops = hops
@@ -71,13 +70,6 @@ class Trace:
                 kept.primal_residual = primal_residual
             if dual_residual > kept.dual_residual:
                 kept.dual_residual = dual_residual
-        if report.samples:
-            last = report.samples[-1]
-            self.latest_round[bus_id], self.latest_q_kvar[bus_id] = last.round, last.q_kvar
-            self.latest_curtailed_kw[bus_id] = last.curtailed_kw
-            self.latest_shares[bus_id] = last.shares
-            self.latest_primal_residual[bus_id] = last.primal_residual
-            self.latest_dual_residual[bus_id] = last.dual_residual
 
     def rounds(self) -> Iterator[SampledRound]:
         """In order, numbered on through restarts. A bus that did not report keeps its setpoint."""

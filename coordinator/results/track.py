@@ -4,15 +4,21 @@ Every series has one entry for each step that was run, in order. All figures com
 power flow, and are None at a step where the grid collapses or a controller has no setpoints.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
 from coordinator.results.display import Displayed, as_frame, figure, limits_words
-from coordinator.results.result import Costs, FaultCounts, LinkResult, OperatingPoint, to_json
+from coordinator.results.result import (
+    RESULT_FORMAT,
+    Costs,
+    FaultCounts,
+    LinkResult,
+    OperatingPoint,
+    to_json,
+)
 from scenarios.errors import InputError, counted
 
-TRACK_FORMAT = 1
 # The controllers beside the agents' algorithm, by their keys in `controllers`.
 NONE, LOCAL, VOLT_VAR, CENTRAL = "none", "local", "volt-var", "central"
 VOLT_WATT = "volt-watt"  # Volt-VAr and Volt-Watt together; only under `--curtail`
@@ -30,6 +36,10 @@ class GridSeries:
     excess_pu: tuple[float | None, ...]  # how far the worst bus is outside its limits, or 0
     max_loading_percent: tuple[float | None, ...] = ()  # empty without ratings
     curtailed_kw: tuple[float, ...] = ()  # empty if nothing is ever curtailed
+
+    @classmethod
+    def of(cls, points: Sequence[OperatingPoint]) -> "GridSeries":
+        return cls(*(tuple(getattr(point, f.name) for point in points) for f in fields(cls)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +130,7 @@ class TrackSeconds:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class TrackResult(Displayed):
-    format: int = TRACK_FORMAT
+    format: int = RESULT_FORMAT
     status: TrackStatus
     # Every step was decided in time and passed the check against the central solve.
     verified: bool

@@ -4,9 +4,11 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from coordinator.results.grid import AnyFlow, flow_at, reported
 from coordinator.results.result import FaultCounts, LinkResult
 from coordinator.runtime.session import Session
+from protocol.setpoints import Setpoints
+from scenarios.flow import Flow
+from scenarios.models import flow_at
 
 INTERVAL_S = 0.5
 # Watching may take this share of the coordinator's time.
@@ -22,8 +24,8 @@ class Progress:
     round: int
     primal_residual: float
     dual_residual: float
-    q_kvar: tuple[float, ...]
-    flow: AnyFlow | None  # exact, at `q_kvar`
+    q_kvar: tuple[float, ...]  # by bus
+    flow: Flow | None  # exact, at `q_kvar`
     agent_rounds: tuple[int, ...]
     agent_states: tuple[str, ...]  # starting, solving, or the status that it ended with
     clock_s: float = 0.0  # since the agents joined; virtual in `sim`
@@ -31,6 +33,7 @@ class Progress:
     links: tuple[LinkResult, ...] = ()  # those with faults so far
     curtailed_kw: tuple[float, ...] = ()  # beside `q_kvar`
     is_testing: bool = False  # the stopping test is at work, and no round ends meanwhile
+    setpoints: Setpoints | None = None  # by control
 
 
 Watcher = Callable[[Progress], None]
@@ -55,19 +58,21 @@ class ProgressFeed:
 
 
 def _snapshot(session: Session, elapsed_s: float) -> Progress:
-    trace, finals = session.trace, session.finals
-    latest = trace.latest_q_kvar, trace.latest_curtailed_kw, trace.latest_shares
+    latest, finals = session.trace.latest, session.finals
+    setpoints = Setpoints.of(sample.setpoints for sample in latest)
+    q_kvar, curtailed_kw = session.feeder.bus_totals(setpoints)
     busy = "solving" if session.started else "starting"
     return Progress(
         started=session.started,
         elapsed_s=elapsed_s,
-        round=max(trace.latest_round),
-        primal_residual=max(trace.latest_primal_residual),
-        dual_residual=max(trace.latest_dual_residual),
-        q_kvar=tuple(trace.latest_q_kvar),
-        flow=flow_at(session.feeder, *reported(session.feeder, *latest)),
-        curtailed_kw=tuple(trace.latest_curtailed_kw),
-        agent_rounds=tuple(trace.latest_round),
+        round=session.trace.latest_round,
+        primal_residual=max(sample.primal_residual for sample in latest),
+        dual_residual=max(sample.dual_residual for sample in latest),
+        q_kvar=q_kvar,
+        flow=flow_at(session.feeder, setpoints),
+        curtailed_kw=curtailed_kw or (0.0,) * len(latest),
+        setpoints=setpoints,
+        agent_rounds=tuple(sample.round for sample in latest),
         agent_states=tuple(
             finals[i].status if i in finals else busy for i in range(len(session.feeder))
         ),

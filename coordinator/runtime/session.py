@@ -8,11 +8,11 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import Self
 
 from coordinator.config.fault_plan import PlannedCrash
 from coordinator.config.problem import Problem
+from coordinator.results.outcome import LostAgent, Solve
 from coordinator.results.trace import Trace
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from coordinator.runtime.engines.process import ProcessEngine
@@ -25,7 +25,6 @@ from protocol.control import (
     Begin,
     Final,
     Halt,
-    Handover,
     Mistake,
     Release,
     Samples,
@@ -33,8 +32,8 @@ from protocol.control import (
     WaitState,
 )
 from protocol.local import NO_PARENT, BusData
+from protocol.setpoints import Setpoints, local_policy, nearest
 from protocol.three_phase import Shares
-from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 # How long halted agents have to report, in real time.
 HALT_WAIT_S = 3.0
@@ -49,47 +48,6 @@ _WORST_FIRST = (
     Status.ROUND_LIMIT,
     Status.CONVERGED,
 )
-
-
-@dataclass(frozen=True)
-class Loss:
-    bus_id: int
-    cause: str
-
-
-@dataclass(frozen=True)
-class Solve:
-    """How one step ended."""
-
-    status: Status
-    q_kvar: Sequence[float]
-    applied_kvar: Sequence[
-        float
-    ]  # as `q_kvar`, but an agent that did not finish keeps its last one
-    finals: dict[int, Final]
-    elapsed_s: float = 0.0  # on the engine's clock
-    loss: Loss | None = None
-    # The real power given up beside `q_kvar`, and beside `applied_kvar`. None without `--curtail`.
-    curtailed_kw: Sequence[float] | None = None
-    applied_curtailed_kw: Sequence[float] | None = None
-
-    @property
-    def rounds(self) -> int:
-        return max((final.rounds for final in self.finals.values()), default=0)
-
-    @property
-    def produced_kvar(self) -> list[float]:
-        """As `q_kvar`, but as the algorithm gave it, and not cut to the inverters' ranges."""
-        finals = self.finals
-        return [finals[i].produced_kvar if i in finals else q for i, q in enumerate(self.q_kvar)]
-
-    @property
-    def handover(self) -> Handover | None:
-        return max((f.handover for f in self.finals.values() if f.handover), default=None)
-
-    @property
-    def polished(self) -> bool:
-        return self.status == Status.CONVERGED and self.handover is not None
 
 
 def open_engine(problem: Problem) -> Engine:
@@ -113,7 +71,7 @@ class Session:
     ) -> None:
         self.feeder = feeder = problem.feeder
         self.engine = engine
-        self.trace = Trace(len(feeder))
+        self.trace = Trace(feeder)
         self.finals: dict[int, Final] = {}
         self.started = False
         self._launched_s = time.monotonic()
@@ -127,13 +85,10 @@ class Session:
         self._most_rounds = 0
         self._step = -1
         self._measurements: Sequence[BusData] | None = None
-        self._applied_kvar = [0.0] * len(feeder)
-        self._curtails, self._applied_curtailed_kw = problem.settings.curtail, [0.0] * len(feeder)
-        self._applied_shares: dict[int, Shares] = {}
-        self._decisive = [Status.CONVERGED, Status.AGENT_LOST]
-        self._decisive += [Status.INFEASIBLE] * problem.settings.soft_limits
+        self._curtails = problem.settings.curtail
+        self._applied: list[Shares] = [()] * len(feeder)
         self._gone: set[int] = set()
-        self._loss: Loss | None = None
+        self._lost: LostAgent | None = None
         self._arrivals: defaultdict[tuple[int, int, int], set[int]] = defaultdict(set)
         self._tree_of = list(range(len(feeder)))
         self._trees: dict[int, list[int]] = {}
@@ -150,7 +105,7 @@ class Session:
         self.engine.close()
 
     def wait_for_agents(self) -> None:
-        while not (self.started or self._loss or self._interrupted()):
+        while not (self.started or self._lost or self._interrupted()):
             self._poll(math.inf)
             if not self.engine.virtual:
                 self.startup_s = time.monotonic() - self._launched_s
@@ -167,23 +122,23 @@ class Session:
         self.wait_for_agents()
         self._step += 1
         self._measurements = measurements or self._measurements
-        self._loss = self._loss if self._gone else None
-        self.finals, self.trace = {}, Trace(len(self.feeder))
+        self._lost = self._lost if self._gone else None
+        self.finals, self.trace = {}, Trace(self.feeder)
         self._arrivals.clear()
         self._mistakes.begin_step()
         began_s, really_began_s = self.engine.now_s, time.monotonic()
         self._begin(range(len(self.feeder)))
-        while not (self._loss or self._all_ended() or self._mistakes.any()):
+        while not (self._lost or self._all_ended() or self._mistakes.any()):
             if self._interrupted() or self.engine.now_s >= began_s + budget_s:
                 break
             self._poll(began_s + budget_s)
         elapsed_s = self.engine.now_s - began_s
         if self._mistakes.any():
             self._hear_other_mistakes()
-        cut_short = bool(self._loss) or not self._all_ended()
+        cut_short = bool(self._lost) or not self._all_ended()
         if cut_short and self.started:
             self._halt()
-        solve = self._outcome(elapsed_s, cut_short)
+        solve = self._ending(elapsed_s, cut_short)
         if solve.handover or (solve.status == Status.ROUND_LIMIT and self._seeks_end):
             self._mistakes.blame_hints()
         if self._mistakes.any():
@@ -246,7 +201,7 @@ class Session:
                     self._begin(bus_ids)
             case Gone(bus_ids, cause):
                 self._gone.update(bus_ids)
-                self._loss = self._loss or Loss(bus_ids[0], cause)
+                self._lost = self._lost or LostAgent(self.feeder.buses[bus_ids[0]].name, cause)
             case Mistake():
                 self._mistakes.add(event)  # of any step, since it may come after its halt
             case _ if event.step != self._step:
@@ -259,7 +214,7 @@ class Session:
                 self._on_arrival(event)
             case Final():
                 self.finals[event.bus_id] = event
-                self._loss = self._loss or self._loss_in(event)
+                self._lost = self._lost or self._lost_in(event)
 
     def _on_arrival(self, arrived: Arrived) -> None:
         bus_id, step, attempt, ended_round = arrived
@@ -277,7 +232,7 @@ class Session:
             del self._arrivals[key]
             self.engine.send(Release(i, step, attempt, ended_round) for i in tree)
 
-    def _loss_in(self, final: Final) -> Loss | None:
+    def _lost_in(self, final: Final) -> LostAgent | None:
         ids = range(len(self.feeder))
         if final.lost_id is None or final.witness_id is None:
             return None
@@ -288,13 +243,13 @@ class Session:
             f"no message from it reached its neighbour {witness!r} within the peer timeout of "
             f"{self._peer_timeout_s:g} s, which --peer-timeout raises for lossy or slow links"
         )
-        return Loss(final.lost_id, cause)
+        return LostAgent(self.feeder.buses[final.lost_id].name, cause)
 
     def _halt(self) -> None:
-        loss, everyone = self._loss, range(len(self.feeder))
+        lost, everyone = self._lost, range(len(self.feeder))
         # Only a fresh report shows that an agent has fallen back.
-        self.finals = {} if loss else self.finals
-        self.engine.send(Halt(bus_id, agent_lost=bool(loss)) for bus_id in everyone)
+        self.finals = {} if lost else self.finals
+        self.engine.send(Halt(bus_id, agent_lost=bool(lost)) for bus_id in everyone)
         expected = set(everyone) - self._gone
         deadline_s = time.monotonic() + HALT_WAIT_S
         while not self.finals.keys() >= expected and time.monotonic() < deadline_s:
@@ -304,52 +259,24 @@ class Session:
             for event in events:
                 self._handle(event)
 
-    def _outcome(self, elapsed_s: float, cut_short: bool) -> Solve:
+    def _ending(self, elapsed_s: float, cut_short: bool) -> Solve:
         finals = self.finals
         statuses = {final.status for final in finals.values()}
         if cut_short:
-            statuses.add(Status.AGENT_LOST if self._loss else Status.INTERRUPTED)
-        q_kvar, curtailed_kw, applied_kw = [], [], self._applied_curtailed_kw
+            statuses.add(Status.AGENT_LOST if self._lost else Status.INTERRUPTED)
+        setpoints, asked = [], []
         for bus_id, bus in enumerate(self._measurements or self.feeder.local_data):
-            if final := finals.get(bus_id):
-                curtailed_kw.append(bus.clip_curtailment(final.curtailed_kw))
-                q_kvar.append(bus.curtailed_by(final.curtailed_kw).clip(final.q_kvar))
-                self._applied_kvar[bus_id] = final.applied_kvar
-                applied_kw[bus_id] = final.applied_curtailed_kw
-            else:
-                last_heard_kvar = self.trace.latest_q_kvar[bus_id]
-                q_kvar.append(bus.local_setpoint_kvar if self._loss else last_heard_kvar)
-                curtailed_kw.append(0.0 if self._loss else self.trace.latest_curtailed_kw[bus_id])
-            applied_kw[bus_id] = bus.clip_curtailment(applied_kw[bus_id])
-            applied = bus.curtailed_by(applied_kw[bus_id])
-            self._applied_kvar[bus_id] = applied.clip(self._applied_kvar[bus_id])
-        solve = Solve(
+            final, last_heard = finals.get(bus_id), self.trace.latest[bus_id].setpoints
+            unreported = local_policy(bus) if self._lost else last_heard
+            setpoints.append(own := nearest(bus, final.setpoints if final else unreported))
+            asked.append(final.asked if final and len(final.asked) == len(own) else own)
+            self._applied[bus_id] = nearest(bus, final.applied if final else self._applied[bus_id])
+        return Solve(
             status=next((s for s in _WORST_FIRST if s in statuses), Status.DIVERGED),
-            q_kvar=q_kvar,
-            applied_kvar=list(self._applied_kvar),
+            setpoints=Setpoints.of(setpoints, self._curtails),
+            applied=Setpoints.of(self._applied, self._curtails),
+            asked=Setpoints.of(asked, self._curtails),
             finals=dict(finals),
             elapsed_s=elapsed_s,
-            loss=self._loss,
-            curtailed_kw=curtailed_kw if self._curtails else None,
-            applied_curtailed_kw=list(applied_kw) if self._curtails else None,
+            lost=self._lost,
         )
-        feeder = self.feeder
-        return self._with_shares(solve, feeder) if isinstance(feeder, ThreePhaseFeeder) else solve
-
-    def _with_shares(self, solve: Solve, feeder: ThreePhaseFeeder) -> Solve:
-        """The same outcome, by the same rules, with each inverter's share of its bus's totals."""
-        shares, applied = dict(self.trace.latest_shares), self._applied_shares
-        for bus_id, bus in enumerate(self._measurements or feeder.local_data):
-            if final := self.finals.get(bus_id):
-                shares[bus_id] = final.shares
-                if final.status in self._decisive:
-                    applied[bus_id] = final.shares
-            elif self._loss:
-                shares[bus_id] = bus.local_shares
-            shares[bus_id] = bus.clip_shares(shares.get(bus_id, ()))
-            applied[bus_id] = bus.clip_shares(applied.get(bus_id, ()))
-        (q_kvar, kw), (applied_kvar, applied_kw) = map(feeder.gathered, (shares, applied))
-        solve = replace(solve, q_kvar=q_kvar, applied_kvar=applied_kvar)
-        if self._curtails:
-            return replace(solve, curtailed_kw=kw, applied_curtailed_kw=applied_kw)
-        return solve

@@ -3,15 +3,15 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from coordinator.config.problem import Problem
-from coordinator.results.result import load_result
+from coordinator.results.stored import load_run_result
 from protocol.local import AgentSpec
 from protocol.membership import HostSpec
+from protocol.setpoints import Setpoints, shared_out
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
-from scenarios.powerflow import measure
+from scenarios.models import flow_at, measure
 
 DEFAULT_PEER_TIMEOUT_S = 20.0
 # On slow links the timeout grows to this many one-way delays.
@@ -62,9 +62,17 @@ def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSp
 
 def _agent_specs(problem: Problem) -> list[AgentSpec]:
     feeder = problem.feeder
-    rules = problem.settings.rules(problem.faults.typical_delay_s)._replace(**problem.track_rules)
-    start = with_warm_start(problem).warm_start or [(0.0, ())] * len(feeder)
-    q_kvar, memories = zip(*start, strict=True)
+    rules = problem.settings.rules(problem.faults.typical_delay_s)
+    if plant := problem.plant_settings:
+        rules = rules._replace(feedback=plant.feedback, noise_pu=plant.noise_pu or 0.0)
+    q_kvar, memories = zip(
+        *(with_warm_start(problem).warm_start or [(0.0, ())] * len(feeder)), strict=True
+    )
+    buses = feeder.local_data
+    start = Setpoints.of(map(shared_out, buses, [0.0] * len(buses), q_kvar))
+    if flow := flow_at(feeder, start):
+        readings = zip(buses, measure(flow, start), strict=True)
+        buses = tuple(bus._replace(measured=reading) for bus, reading in readings)
     return [
         AgentSpec(
             bus_id,
@@ -76,7 +84,7 @@ def _agent_specs(problem: Problem) -> list[AgentSpec]:
             memories[bus_id],
             tuple(c.at_round for c in problem.faults.crashes if c.bus_id == bus_id and c.at_round),
         )
-        for bus_id, bus in enumerate(measure(feeder, q_kvar))
+        for bus_id, bus in enumerate(buses)
     ]
 
 
@@ -85,7 +93,7 @@ def with_warm_start(problem: Problem) -> Problem:
     feeder, path = problem.feeder, problem.settings.warm_start
     if path is None or problem.warm_start:
         return problem
-    earlier = {bus.bus: bus for bus in load_result(Path(path)).buses}
+    earlier = {bus.bus: bus for bus in load_run_result(path).buses}
     if missing := [bus.name for bus in feeder.buses if bus.name not in earlier]:
         raise InputError(f"{path}: is of another feeder, with no bus {missing[0]!r}")
     start = [(b.clip(earlier[b.name].q_kvar), earlier[b.name].memory) for b in feeder.local_data]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from coordinator.config.fault_plan import FaultPlan, PlannedCrash
 from coordinator.results.result import Cost, Costs, FaultCounts, LinkResult
-from protocol.control import LIE, Counts, LinkCounts, Phase
+from protocol.control import LIE, CostKind, Counts, LinkCounts
 from scenarios.feeder import Feeder
 
 
@@ -20,8 +20,8 @@ class Traffic:
         before = self._latest[bus_id].messages if bus_id in self._latest else Counts().messages
         if sum(counts.messages) >= sum(before):
             self._latest[bus_id] = counts
-            if grown := [phase for phase in Phase if counts.messages[phase] > before[phase]]:
-                self.is_testing = grown == [Phase.STOPPING]
+            if grown := [kind for kind in CostKind if counts.messages[kind] > before[kind]]:
+                self.is_testing = grown == [CostKind.STOPPING]
 
     def note_restart(self, bus_id: int) -> None:
         if bus_id in self._latest:
@@ -33,7 +33,7 @@ class Traffic:
         lives = [counts for _, counts in self._lives()]
         ends = ((sum(c.hops), i not in restarted, c.hops) for i, c in self._lives())
         *_, hops = max(ends, default=(Counts().hops,))
-        return Costs(*(Cost(sum(c.messages[phase] for c in lives), hops[phase]) for phase in Phase))
+        return Costs(*(Cost(sum(c.messages[kind] for c in lives), hops[kind]) for kind in CostKind))
 
     def faults(self, restarts: int) -> FaultCounts:
         links = [link for _, counts in self._lives() for link in counts.links]

@@ -1,5 +1,5 @@
 """The central optimum, and the check of the agents' setpoints against it.
 
-`solve.solve_central`, `check.check_setpoints` and `infeasibility.explain_infeasibility` are the
-entry points. They load the solvers; `results.checks`, which holds their results, does not.
+`central` has the check, and `balanced` and `three_phase` each a central solve under it.
+`reference` is the way in. They load the solvers; `results.checks`, with their results, does not.
 """

@@ -2,18 +2,16 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from coordinator.results.checks import Infeasibility, StrandedBus
-from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
-from coordinator.verify.solve import FEASIBLE_SQ, Candidate, descend, search, solve_central
+from coordinator.verify.problem import REACTIVE_ONLY, Powers, ScaledProblem, Scope
+from coordinator.verify.solve import FEASIBLE_SQ, Candidate, descend, search
 from protocol.local import NO_PARENT
-from protocol.sums import total
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
-from scenarios.powerflow import Flow
+from scenarios.flow import Flow
 from scenarios.tree import Vector
 
 BUSES_NAMED = 3
@@ -44,27 +42,7 @@ def explain_infeasibility(
             if problem.extended
             else _stranded(problem, flow, compromise)
         )
-    return found if scope.curtail else _with_advice(found, feeder, scope)
-
-
-def _with_advice(found: Infeasibility, feeder: Feeder, scope: Scope) -> Infeasibility:
-    """Say whether curtailment would meet the limits."""
-    available_kw = total(bus.p_pv_kw for bus in feeder.local_data)
-    helps, advice = False, "--curtail would not help."
-    if available_kw:
-        optimum = solve_central(feeder, "distflow", scope=scope._replace(curtail=True))
-        if not optimum.accurate:
-            return found
-        if optimum.curtailed_kw is not None:
-            kw = total(optimum.curtailed_kw)
-            helps, advice = (
-                True,
-                (
-                    "--curtail would help: the limits then hold on the exact power flow, for "
-                    f"{round(kw, 3):.4g} kW ({kw / available_kw:.1%}) of the PV's real power."
-                ),
-            )
-    return replace(found, curtailment_helps=helps, message=f"{found.message}\n  {advice}")
+    return found
 
 
 def _left_broken(problem: ScaledProblem, flow: Flow) -> Infeasibility:
@@ -79,7 +57,7 @@ def _left_broken(problem: ScaledProblem, flow: Flow) -> Infeasibility:
         for side, line in broken
         for v in [float(v_pu[line])]
     )
-    even = ", even with curtailment" * problem.scope.curtail
+    even = ", even with curtailment" if problem.scope.curtail else ""
     lines = [f"No setpoints meet {problem.limits_name}{even}. At the best compromise:"]
     lines += [
         f"Bus {bus.bus!r} is at {_beside(bus.compromise_v_pu, bus.limit_pu)} pu; its {bus.side} "
@@ -157,7 +135,7 @@ def _exact_reach(problem: ScaledProblem, v_sq: Vector, broken: Vector) -> Vector
 
     def admit(q_kvar: Vector) -> None:
         try:
-            reached_sq = problem.flow(Setpoints.of(q_kvar)).v_pu[problem.bus_ids] ** 2
+            reached_sq = problem.flow(Powers.of(q_kvar)).v_pu[problem.bus_ids] ** 2
         except VoltageCollapseError:
             return
         best_sq[:] = np.maximum(best_sq[0], reached_sq), np.minimum(best_sq[1], reached_sq)

@@ -14,15 +14,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from coordinator.verify.curved import Circles, Indices, Ratings
 from coordinator.verify.limits import held_limits_pu
 from protocol.local import NO_PARENT
+from protocol.setpoints import Setpoints
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
-from scenarios.powerflow import Flow, exact_flow, linear_flow
+from scenarios.flow import Flow
+from scenarios.powerflow import Values, exact_flow, linear_flow
 from scenarios.tree import Vector
 
 MODELS = ("lindistflow", "distflow")
@@ -48,20 +49,22 @@ class Scope(NamedTuple):
 REACTIVE_ONLY = Scope()
 
 
-class Setpoints(NamedTuple):
-    """In bus order."""
+class Powers(NamedTuple):
+    """A balanced feeder's `Setpoints` as arrays."""
 
     q_kvar: Vector
     curtailed_kw: Vector
 
     @classmethod
-    def of(cls, q_kvar: ArrayLike, curtailed_kw: ArrayLike | None = None) -> "Setpoints":
-        given = np.asarray(q_kvar, dtype=np.float64)
-        if curtailed_kw is None:
-            return cls(given, np.zeros_like(given))
-        return cls(given, np.asarray(curtailed_kw, dtype=np.float64))
+    def of(cls, q_kvar: Values, curtailed_kw: Values = ()) -> "Powers":
+        given, kw = np.asarray(q_kvar, dtype=np.float64), np.asarray(curtailed_kw, dtype=np.float64)
+        return cls(given, kw if len(kw) else np.zeros_like(given))
 
-    def distances_kva(self, other: "Setpoints") -> Vector:
+    def listed(self, curtails: bool = True) -> Setpoints:
+        curtailed_kw = tuple(self.curtailed_kw.tolist()) if curtails else ()
+        return Setpoints(tuple(self.q_kvar.tolist()), curtailed_kw)
+
+    def distances_kva(self, other: "Powers") -> Vector:
         return np.hypot(self.q_kvar - other.q_kvar, self.curtailed_kw - other.curtailed_kw)
 
 
@@ -115,9 +118,13 @@ class ScaledProblem:
 
     @property
     def limits_name(self) -> str:
-        return "the voltage limits" + " and the ratings" * bool(len(self.ratings.lines))
+        return (
+            "the voltage limits and the ratings"
+            if len(self.ratings.lines)
+            else "the voltage limits"
+        )
 
-    def flow(self, setpoints: Setpoints) -> Flow:
+    def flow(self, setpoints: Powers) -> Flow:
         """The model's operating point; raises VoltageCollapseError if it has none."""
         if not self.exact:
             return linear_flow(self.feeder, setpoints.q_kvar)
@@ -126,7 +133,7 @@ class ScaledProblem:
         p_kw = self.in_bus_order(self.available_kw) - setpoints.curtailed_kw
         return exact_flow(self.feeder, setpoints.q_kvar, p_kw)
 
-    def objective_kw(self, setpoints: Setpoints, flow: Flow) -> float:
+    def objective_kw(self, setpoints: Powers, flow: Flow) -> float:
         penalty_kw = self._weights_kw @ ((flow.v_pu**2 - 1.0) / 2.0) ** 2
         q_kvar, curtailed_kw = (each[self.bus_ids] for each in setpoints)
         priced_kw = self.price @ abs(q_kvar) + self.curtail_price @ curtailed_kw
@@ -145,16 +152,16 @@ class ScaledProblem:
         margins = self.ratings.margins((p**2 + q**2) / sent, p, q, sent)
         return np.concatenate([outside, np.maximum(-margins, 0.0)])
 
-    def setpoints(self, controls: Vector) -> Setpoints:
+    def setpoints(self, controls: Vector) -> Powers:
         """What the controls stand for."""
         amounts = np.clip(controls, self.control_min, self.control_max) * self.control_kva
         q_kvar, curtailed_kw = (
             np.bincount(self.control_lines, amounts * kind, self.count).astype(np.float64)
             for kind in (self.reactive, ~self.reactive)
         )
-        return Setpoints(*map(self.in_bus_order, (q_kvar + self.q_fixed_kvar, curtailed_kw)))
+        return Powers(*map(self.in_bus_order, (q_kvar + self.q_fixed_kvar, curtailed_kw)))
 
-    def controls(self, setpoints: Setpoints) -> Vector:
+    def controls(self, setpoints: Powers) -> Vector:
         at = self.bus_ids[self.control_lines]
         amounts = np.where(self.reactive, setpoints.q_kvar[at], setpoints.curtailed_kw[at])
         shares = np.nan_to_num(amounts) / self.control_kva

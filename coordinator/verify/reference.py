@@ -1,107 +1,82 @@
 """The central answer to one problem after another, and the check against it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
 
 from coordinator.config.settings import Settings
 from coordinator.results.checks import Check, Infeasibility, Optimum
-from coordinator.runtime.session import Solve
-from coordinator.verify.check import check_setpoints
-from coordinator.verify.infeasibility import explain_infeasibility
+from coordinator.results.outcome import Solve
+from coordinator.verify.balanced import BalancedCentral
+from coordinator.verify.central import Central
 from coordinator.verify.problem import Scope
-from coordinator.verify.solve import solve_central
+from coordinator.verify.solve import WARM_SOLVER
 from protocol.control import Status
+from protocol.sums import total
 from scenarios.feeder import Feeder
 from scenarios.formats.opendss.sandbox import require_extra
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 
-if TYPE_CHECKING:
+
+def central_of(feeder: Feeder, settings: Settings, limits: bool = True) -> Central:
+    scope = Scope(settings.curtail, settings.curtail_price, settings.hold_ratings)
+    if not isinstance(feeder, ThreePhaseFeeder):
+        return BalancedCentral(feeder, settings.model, limits, scope)
+    require_extra("casadi", feeder.name)
     from coordinator.verify.three_phase.central import ThreePhaseCentral
 
-
-class Assessment(NamedTuple):
-    """One solve of the agents, held against the central one."""
-
-    solve: Solve
-    optimum: Optimum
-    check: Check
-
-    @property
-    def verified(self) -> bool:
-        return self.solve.status == Status.CONVERGED and self.check.passed
-
-
-def scope_of(settings: Settings) -> Scope:
-    return Scope(settings.curtail, settings.curtail_price, settings.hold_ratings)
+    return ThreePhaseCentral(feeder, scope)
 
 
 class Reference:
-    """Each solve but the first starts from the one before. Nothing here reaches the agents."""
+    """Solves each feeder that it is shown, from the answer before. No agent hears of it."""
 
     def __init__(self, settings: Settings, limits: bool | None = None) -> None:
         """By default the limits count if the algorithm heeds them."""
         self._settings = settings
         self.limits = settings.algorithm_class.holds_limits if limits is None else limits
-        self._feeder: Feeder | None = None
-        self._optimum: Optimum | None = None
-        self._warm = False
-        self._phased: ThreePhaseCentral | None = None
+        self._latest: tuple[Central, Optimum] | None = None
 
     def optimum(self, feeder: Feeder) -> Optimum:
-        if self._optimum and feeder == self._feeder:
-            return self._optimum
-        return self._solve(feeder, self._optimum)
+        return self._solved(feeder)[1]
 
-    def assess(self, feeder: Feeder, solve: Solve) -> Assessment:
-        """This may improve on what `optimum` returns."""
-        model, tol, optimum = self._settings.model, self._settings.tol, self.optimum(feeder)
-        if self._phased:
-            confirms = solve.status != Status.INTERRUPTED
-            check = self._phased.check(solve.q_kvar, optimum, tol, confirms)
-            return Assessment(solve, optimum, check)
-        check = check_setpoints(
-            feeder,
-            solve.produced_kvar,
-            optimum,
-            model,
-            tol,
-            limits=self.limits,
-            scope=scope_of(self._settings),
-            curtailed_kw=solve.curtailed_kw,
-        )
+    def check(self, feeder: Feeder, solve: Solve) -> Check:
+        """Judge the agents' solve. This may improve on what `optimum` returns."""
+        central, optimum = self._solved(feeder)
+        central.confirms = solve.status != Status.INTERRUPTED
+        check = central.check(solve.asked, optimum, self._settings.tol)
         # A warm solve is a local search, so it alone must not fail the agents.
-        doubt = self._warm and not optimum.proved
+        doubt = optimum.solver == WARM_SOLVER and not optimum.proved
         if doubt and solve.status == Status.CONVERGED and not check.passed:
-            self._solve(feeder, None)
-            return self.assess(feeder, solve)
-        return Assessment(solve, optimum, check)
+            self._latest = None
+            return self.check(feeder, solve)
+        return check
 
     def explain(self, feeder: Feeder) -> Infeasibility | None:
         """Why the limits cannot be met; None unless that is known to be so."""
-        optimum = self.optimum(feeder)
+        central, optimum = self._solved(feeder)
         if optimum.feasible or not optimum.accurate:
             return None
-        if self._phased:
-            return self._phased.explain()
-        return explain_infeasibility(feeder, self._settings.model, scope_of(self._settings))
+        found = central.explain()
+        return found if self._settings.curtail else self._with_advice(feeder, found)
 
-    def _solve(self, feeder: Feeder, start: Optimum | None) -> Optimum:
-        model, soft = self._settings.model, self._settings.soft_limits
-        if isinstance(feeder, ThreePhaseFeeder):
-            require_extra("casadi", feeder.name)
-            from coordinator.verify.three_phase.central import ThreePhaseCentral
+    def _solved(self, feeder: Feeder) -> tuple[Central, Optimum]:
+        if not (self._latest and feeder == self._latest[0].feeder):
+            start = self._latest[1].setpoints if self._latest else None
+            central = central_of(feeder, self._settings, self.limits)
+            self._latest = central, central.optimum(self._settings.soft_limits, start)
+        return self._latest
 
-            self._feeder, self._phased = feeder, ThreePhaseCentral(feeder, scope_of(self._settings))
-            self._optimum = self._phased.optimum(soft)
-            return self._optimum
-        start_kvar, start_kw = (start.q_kvar, start.curtailed_kw) if start else (None, None)
-        self._feeder, self._warm = feeder, start_kvar is not None
-        self._optimum = solve_central(
-            feeder,
-            model,
-            limits=self.limits,
-            soft=soft,
-            start_q_kvar=start_kvar,
-            scope=scope_of(self._settings),
-            start_curtailed_kw=start_kw,
-        )
-        return self._optimum
+    def _with_advice(self, feeder: Feeder, found: Infeasibility) -> Infeasibility:
+        """Say whether curtailment would meet the limits."""
+        helps, advice = False, "--curtail would not help."
+        if available_kw := total(bus.p_pv_kw for bus in feeder.local_data):
+            curtailing = replace(self._settings, model="distflow", curtail=True)
+            optimum = central_of(feeder, curtailing).optimum(soft=False)
+            if not optimum.accurate:
+                return found
+            if optimum.setpoints:
+                helps, kw = True, total(optimum.setpoints.curtailed_kw)
+                advice = (
+                    "--curtail would help: the limits then hold on the exact power flow, for "
+                    f"{round(kw, 3):.4g} kW ({kw / available_kw:.1%}) of the PV's real power."
+                )
+        return replace(found, curtailment_helps=helps, message=f"{found.message}\n  {advice}")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from coordinator.config.problem import Problem
 from coordinator.results.checks import Optimum
-from coordinator.runtime.session import Solve
+from coordinator.results.outcome import Solve
 from coordinator.verify.reference import Reference
 from protocol.control import Status
 from scenarios.errors import counted
@@ -14,7 +14,7 @@ from scenarios.feeder import Bus
 def narrow_to_chosen(
     problem: Problem, reference: Reference, solve: Solve
 ) -> tuple[Problem, Reference]:
-    """The optimum with every inverter bounds what any other choice could reach."""
+    """The problem and its reference with only the chosen inverters, and a note on the choice."""
     optimum = reference.optimum(problem.final_feeder)
     feeder, settings = problem.feeder, problem.settings
     left_out = {bus_id for bus_id, final in solve.finals.items() if not final.chosen}
@@ -37,7 +37,7 @@ def note_lack_of_choice(problem: Problem, solve: Solve) -> Problem:
     feeder, limit = problem.feeder, problem.settings.max_inverters
     if limit is None or solve.status == Status.CONVERGED:
         return problem
-    working = [int(q_kvar != 0.0) for q_kvar in solve.q_kvar]
+    working = [int(q_kvar != 0.0) for q_kvar in solve.setpoints.q_kvar]
     for bus_id in reversed(feeder.downward_ids):
         working[bus_id] += sum(working[child_id] for child_id in feeder.child_ids[bus_id])
     if (most := max(working)) <= limit:

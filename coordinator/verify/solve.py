@@ -8,10 +8,11 @@ import numpy as np
 from coordinator.results.checks import Optimum
 from coordinator.verify import convex
 from coordinator.verify.polish import polish
-from coordinator.verify.problem import REACTIVE_ONLY, ScaledProblem, Scope, Setpoints
+from coordinator.verify.problem import REACTIVE_ONLY, Powers, ScaledProblem, Scope
+from protocol.setpoints import Setpoints
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
-from scenarios.powerflow import Flow
+from scenarios.flow import Flow
 from scenarios.tree import Vector
 
 # A squared voltage this little outside its limit still counts as within it.
@@ -22,6 +23,7 @@ BROKEN_PRICE = 0.5
 AGREEMENT = 1e-5
 AGREEMENT_FLOOR = 1e-6
 
+WARM_SOLVER = "newton"
 QUADRATIC = "quadratic program"
 RELAXATION = "second-order-cone relaxation"
 LOCAL_SEARCH = "local optimum of the exact equations"
@@ -33,7 +35,7 @@ COLLAPSE = "The voltage collapses whatever the setpoints."
 class Candidate:
     """Polished setpoints, with what the model's power flow says of them."""
 
-    setpoints: Setpoints
+    setpoints: Powers
     flow: Flow
     objective_kw: float
     violation_sq: float
@@ -49,26 +51,28 @@ def solve_central(
     *,
     limits: bool = True,
     soft: bool = False,
-    start_q_kvar: Sequence[float] | None = None,
+    start: Setpoints | None = None,
     scope: Scope = REACTIVE_ONLY,
-    start_curtailed_kw: Sequence[float] | None = None,
 ) -> Optimum:
-    """The setpoints of least objective.
+    """The setpoints of least objective. `limits=False` drops the voltage limits."""
+    return solve_problem(ScaledProblem(feeder, model, limits, scope), soft, start)
 
-    `limits=False` drops the voltage limits. With `soft`, a feeder that cannot meet them gets the
-    setpoints of least violation. `start_q_kvar` is for a series of like problems: only Newton's
-    method runs, from those setpoints, and the convex solve is the fallback.
+
+def solve_problem(problem: ScaledProblem, soft: bool, start: Setpoints | None) -> Optimum:
+    """With `soft`, a feeder that cannot meet its limits gets the setpoints of least violation.
+
+    `start` is for a series of like problems: only Newton's method runs, from those setpoints, and
+    the convex solve is the fallback.
     """
-    problem = ScaledProblem(feeder, model, limits, scope)
     optimum = None
     if not len(problem.control_lines):
         optimum = _without_choice(problem)
-    elif start_q_kvar is not None:
-        optimum = _from_start(problem, Setpoints.of(start_q_kvar, start_curtailed_kw))
+    elif start:
+        optimum = _from_start(problem, Powers.of(*start))
     optimum = optimum or _from_scratch(problem)
     if optimum.feasible or soft:
         return optimum
-    return replace(optimum, q_kvar=None, objective_kw=None, curtailed_kw=None)
+    return replace(optimum, setpoints=None, objective_kw=None)
 
 
 def descend(
@@ -131,10 +135,10 @@ def _without_choice(problem: ScaledProblem) -> Optimum:
     only = _assess(problem, np.zeros(0))
     if only is None:
         return Optimum(False, True, None, None, "none", "infeasible", method, COLLAPSE)
-    return replace(_record(only, method), solver="none")
+    return replace(_record(problem, only, method), solver="none")
 
 
-def _from_start(problem: ScaledProblem, setpoints: Setpoints) -> Optimum | None:
+def _from_start(problem: ScaledProblem, setpoints: Powers) -> Optimum | None:
     controls = problem.controls(setpoints)
     start = _assess(problem, controls)
     found = descend(problem, controls, near=bool(start and start.feasible))
@@ -145,7 +149,7 @@ def _from_start(problem: ScaledProblem, setpoints: Setpoints) -> Optimum | None:
         if idle and idle.violation_sq < found.violation_sq - FEASIBLE_SQ:
             return None  # a poor start led to a poor local optimum
     method = (LOCAL_SEARCH if problem.exact else QUADRATIC) if found.feasible else LEAST_VIOLATION
-    return replace(_record(found, method), solver="newton", proved=not problem.exact)
+    return replace(_record(problem, found, method), solver=WARM_SOLVER, proved=not problem.exact)
 
 
 def _from_scratch(problem: ScaledProblem) -> Optimum:
@@ -171,7 +175,7 @@ def _from_scratch(problem: ScaledProblem) -> Optimum:
         return _beyond_limits(problem, found)
 
     gap_kw = _gap(problem, found, answer)
-    optimum = _record(found, RELAXATION if problem.exact else QUADRATIC)
+    optimum = _record(problem, found, RELAXATION if problem.exact else QUADRATIC)
     optimum = replace(optimum, lower_bound_kw=min(answer.value, found.objective_kw))
     if gap_kw > 0.0 and problem.exact:
         note = (
@@ -224,7 +228,7 @@ def _beyond_limits(
         return _failure("not_polished")
     if not problem.exact and found.violation_sq > answer.value + 10.0 * allowed_sq:
         return _failure("inconsistent")
-    optimum = replace(_record(found, LEAST_VIOLATION), proved=proved)
+    optimum = replace(_record(problem, found, LEAST_VIOLATION), proved=proved)
     if proved or found.feasible:
         return optimum
     note = (
@@ -234,12 +238,11 @@ def _beyond_limits(
     return replace(optimum, note=note)
 
 
-def _record(found: Candidate, method: str) -> Optimum:
+def _record(problem: ScaledProblem, found: Candidate, method: str) -> Optimum:
     return Optimum(
         feasible=found.feasible,
         accurate=True,
-        q_kvar=tuple(found.setpoints.q_kvar.tolist()),
-        curtailed_kw=tuple(found.setpoints.curtailed_kw.tolist()),
+        setpoints=found.setpoints.listed(problem.scope.curtail),
         objective_kw=found.objective_kw,
         solver=convex.SOLVER,
         status="optimal" if found.feasible else "infeasible",

@@ -16,7 +16,7 @@ from scenarios.formats.sheets import Book, Row, Sheet
 from scenarios.formats.sheets.book import by_key
 from scenarios.formats.sheets.sheet import column_key, likely_meant
 from scenarios.placement import assume_ratings
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.validation import MAX_BUSES, BusProblem, validate
 
 NAME_COLUMNS = ("bus", "parent")
@@ -30,7 +30,7 @@ def is_bus_table(book: Book) -> bool:
     return any(heading.names >= {*NAME_COLUMNS} for heading in book.headings(by_key(COLUMNS)))
 
 
-def read_table(book: Book, reading: Reading) -> Feeder:
+def read_table(book: Book, reading: ReadOptions) -> Feeder:
     """A valid feeder, with the voltage and ratings that `reading` supplies."""
     sheet = book.find(COLUMNS, text_columns=(*NAME_COLUMNS, "rated_ends"), max_rows=MAX_BUSES)
     notes = [*sheet.notes, *_check_columns(sheet, reading)]
@@ -78,7 +78,7 @@ def table_content(feeder: Feeder, path: str | Path) -> str | bytes:
     return text if text.isascii() else f"\ufeff{text}"
 
 
-def _check_columns(sheet: Sheet, reading: Reading) -> list[str]:
+def _check_columns(sheet: Sheet, reading: ReadOptions) -> list[str]:
     """Refuse a misspelt or missing column. One that release 0.1.0 ignored only gets a note."""
     absent = [column for column in COLUMNS if column not in sheet.columns]
     later = [column for column in absent if column not in ("bus", *FIRST_FIELDS)]

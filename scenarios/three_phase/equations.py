@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from scenarios.three_phase.grid import LEAST_U, NodeGrid, in_parts
-from scenarios.three_phase.records import Phasors
+from scenarios.tree import Phasors
 
 TOLERANCE_PU = 1e-9
 MAX_CHEAP_STEPS, MAX_NEWTON_STEPS = 30, 40
@@ -25,7 +25,7 @@ class FlowEquations:
         self._across = sparse.hstack([grid.legs, nothing], format="csr")
         self._into = sparse.hstack([nothing, grid.legs]).T.tocsr()
         # Only these voltages need settle: an ungrounded bus's own are at the mercy of rounding.
-        self._watched = sparse.vstack([grid.legs, grid.gauges], format="csr")
+        self._watched = sparse.vstack([grid.legs, grid.monitored], format="csr")
         # With every load as an impedance, the iteration starts near the high solution.
         y = grid.admittances(np.ones(len(grid.base_pu)), grid.fixed_kva)[0]
         self._factors = splu(

@@ -4,19 +4,21 @@ import hashlib
 import math
 import operator
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NoReturn, Self
 
 import numpy as np
 
 from protocol.local import BusData
-from protocol.three_phase import Phases, PvSystem, Shares
+from protocol.setpoints import Setpoints
+from protocol.three_phase import Phases, PvSystem
 from scenarios.errors import InputError
-from scenarios.feeder import Bus, BusValues, Feeder, Values
-from scenarios.three_phase.origin import Origin
-from scenarios.three_phase.records import InverterOutput
+from scenarios.feeder import Bus, Feeder
+from scenarios.origin import Origin
+from scenarios.records import InverterOutput
 from scenarios.tree import Vector
 
 if TYPE_CHECKING:
@@ -28,20 +30,15 @@ _FREE = (*_SCALED, "v_min_pu", "v_max_pu", "q_price_kw_per_kvar", "curtail_price
 _BUILD = operator.attrgetter(*(each.name for each in fields(Bus) if each.name not in _FREE))
 
 
-class BusTotals(tuple[float, ...]):
-    """Each bus's kvar, as on any feeder, along with what the totals were made from."""
-
-    by_inverter: tuple[tuple[float, ...], tuple[float, ...]]  # kvar, and curtailed kW
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ThreePhaseFeeder(Feeder):
     """`buses` hold the tree, the limits and each bus's totals. The physics is in `phases`."""
 
     three_phase = True
+    default_options = MappingProxyType({"algorithm": "sweep", "model": "distflow"})
+    control_noun = "inverter"
 
     phases: tuple[Phases, ...] = field(default=(), repr=False)
-    origin: Origin | None = field(default=None, compare=False, repr=False)
     # Its one phase stands for three. Devices and setpoints are that phase's, the loss is of all.
     positive_sequence: bool = False
 
@@ -78,67 +75,45 @@ class ThreePhaseFeeder(Feeder):
 
     @cached_property
     def inverter_bus_ids(self) -> tuple[int, ...]:
-        return tuple(bus_id for bus_id, bus in enumerate(self.phases) for _ in bus.inverters)
+        return tuple(each.bus_id for each in self.settable)
 
     @cached_property
     def local_data(self) -> tuple[BusData, ...]:
         totals = Feeder(self.buses).local_data
         return tuple(map(_with_phases, totals, self.phases))
 
-    @cached_property
-    def controls(self) -> tuple[BusData, ...]:
-        return tuple(each for bus in self.local_data for each in bus.inverter_data)
+    @property
+    def limited_ids(self) -> Sequence[int]:
+        """The source has an impedance, so its own bus has limits too."""
+        return range(len(self))
 
-    def by_bus(self, q_kvar: Values, curtailed_kw: Values | None = None) -> BusValues:
-        own = tuple(map(float, q_kvar)), tuple(map(float, curtailed_kw or [0.0] * len(q_kvar)))
+    @property
+    def as_given(self) -> Setpoints:
+        shares = ((x.available_kw - x.device.p_kw, x.device.q_kvar) for x in self.inverters)
+        return Setpoints.of([tuple(shares)])
+
+    def bus_totals(self, setpoints: Setpoints) -> tuple[tuple[float, ...], tuple[float, ...]]:
         ids = np.array(self.inverter_bus_ids, dtype=np.intp)
-        q_sums, kw_sums = ((np.bincount(ids, each, len(self)) + 0.0).tolist() for each in own)
-        totals = BusTotals(q_sums)
-        totals.by_inverter = own
-        return totals, None if curtailed_kw is None else kw_sums
+        kw, q_kvar = np.reshape(setpoints.shares, (-1, 2)).T
+        sums = [tuple((np.bincount(ids, each, len(self)) + 0.0).tolist()) for each in (q_kvar, kw)]
+        return sums[0], sums[1] if setpoints.curtailed_kw else ()
 
-    def by_control(
-        self, q_kvar: Values, curtailed_kw: Values | None = None
-    ) -> tuple[Values, Values]:
-        if isinstance(q_kvar, BusTotals):
-            return q_kvar.by_inverter
-        if any(q_kvar) or any(curtailed_kw or ()):
-            raise TypeError("a bus's total does not say what each of its inverters gives")
-        return [0.0] * len(self.inverters), [0.0] * len(self.inverters)
-
-    def gathered(self, shares: Mapping[int, Shares]) -> BusValues:
-        """By bus, from the agents' reports. An inverter that has none is idle."""
-        pairs = [
-            pair
-            for bus_id, bus in enumerate(self.phases)
-            for pair in _fitting(shares.get(bus_id, ()), len(bus.inverters))
-        ]
-        return self.by_bus([q for _, q in pairs], [kw for kw, _ in pairs])
-
-    def outputs(self, totals: Values) -> tuple[InverterOutput, ...]:
-        rows = zip(self.inverters, self.inverter_bus_ids, *self.by_control(totals), strict=True)
+    def inverter_outputs(self, setpoints: Setpoints) -> tuple[InverterOutput, ...]:
         return tuple(
-            InverterOutput(
-                x.device.name,
-                self.buses[i].name,
-                x.available_kw - kw,
-                q,
-                x.available_kw,
-                x.rating_kva,
-            )
-            for x, i, q, kw in rows
+            InverterOutput(name, self.buses[i].name, x.p_pv_kw - kw, q, x.p_pv_kw, x.rating_kva)
+            for (name, i, x, _), (kw, q) in zip(self.settable, setpoints.shares, strict=True)
         )
 
     @cached_property
     def limits_pu(self) -> Vector:
-        """The lower and the upper limits, for each of the grid's gauges."""
+        """The lower and the upper limits, for each monitored voltage."""
         limits = np.array([(bus.v_min_pu, bus.v_max_pu) for bus in self.local_data])
-        return limits[self.grid.gauge_bus_ids].T
+        return limits[self.grid.monitored_bus_ids].T
 
     @cached_property
     def grid(self) -> "NodeGrid":
-        """Only this loads scipy."""
-        from scenarios.three_phase.grid import NodeGrid
+        """The form that the three-phase model works on."""
+        from scenarios.three_phase.grid import NodeGrid  # it loads scipy
 
         return NodeGrid(self.phases, self.parent_ids)
 
@@ -160,13 +135,14 @@ class ThreePhaseFeeder(Feeder):
 
     @property
     def sha256(self) -> str:
-        """A digest of the model's repr, less the fields that release 0.2.0 lacked, if unset."""
+        """A digest of the model's repr as release 0.2.0 wrote it, which lacked two fields."""
         text = repr((self.buses, self.phases)).replace(", no_kvar_kw=0.0, full_kvar_kw=0.0", "")
+        text = text.replace("MonitoredVoltage(span=", "Gauge(span=")
         return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _with_phases(totals: BusData, phases: Phases) -> BusData:
-    """The source's own bus may have inverters too."""
+    """A bus's data with its phases and its inverters' totals, at the source's own bus too."""
     return totals._replace(
         rating_kva=math.fsum(each.rating_kva for each in phases.inverters),
         headroom_kvar=math.fsum(each.headroom_kvar for each in phases.inverters),
@@ -174,10 +150,6 @@ def _with_phases(totals: BusData, phases: Phases) -> BusData:
         r_pu_per_kw=phases.r_pu_per_kw,
         phases=phases,
     )
-
-
-def _fitting(shares: Shares, count: int) -> Shares:
-    return shares if len(shares) == count else ((0.0, 0.0),) * count
 
 
 def _differ_in_build(one: Bus, other: Bus) -> bool:

@@ -12,8 +12,7 @@ from scipy import sparse
 
 from protocol.local import NO_PARENT
 from protocol.three_phase import GROUND, Device, Matrix, Phases, Piece, Span
-from scenarios.three_phase.records import Phasors
-from scenarios.tree import Vector
+from scenarios.tree import Phasors, Vector
 
 # A dead leg counts as having this voltage, at which every law is an impedance.
 LEAST_U = 1e-9
@@ -60,10 +59,13 @@ class NodeGrid:
         size = 2 * count + len(self.source)
         a, z, d, y_parent, y_shunt, y_lossy, legs, gauges, ratings = (_Entries() for _ in range(9))
         devices: list[tuple[Device, int]] = []
-        self.gauge_bus_ids: list[int] = []
+        self.monitored_bus_ids: list[int] = []
         # For each row of `ratings`: the bus, and the rating's position among its own.
         self.rated: list[tuple[int, int]] = []
-        inverter_count = 0
+        # Each branch's currents at its parent's nodes are rows of `entering`, up to its end.
+        entering, inverter_count = _Entries(), 0
+        self.entry_nodes: list[int] = []
+        self.entry_ends: list[int] = []
         for bus_id, (bus, parent_id) in enumerate(zip(buses, parent_ids, strict=True)):
             own = self.nodes_of(bus_id)
             currents = [count + node for node in own]
@@ -75,6 +77,11 @@ class NodeGrid:
             if parent_id != NO_PARENT:
                 d.put(above, currents, bus.d)
                 y_parent.put(above, above, bus.y_parent)
+                rows = range(len(self.entry_nodes), len(self.entry_nodes) + len(above))
+                entering.put(rows, currents, bus.d)
+                entering.put(rows, above, bus.y_parent)
+                self.entry_nodes += above
+            self.entry_ends.append(len(self.entry_nodes))
             members = [(device, -1) for device in (*bus.loads, *bus.fixed)]
             members += [(each.device, inverter_count + i) for i, each in enumerate(bus.inverters)]
             inverter_count += len(bus.inverters)
@@ -83,8 +90,8 @@ class NodeGrid:
                     legs.put_span(len(devices), own, span, 1.0)
                     devices.append(member)
             for gauge in bus.gauges:
-                gauges.put_span(len(self.gauge_bus_ids), own, gauge.span, gauge.scale)
-                self.gauge_bus_ids.append(bus_id)
+                gauges.put_span(len(self.monitored_bus_ids), own, gauge.span, gauge.scale)
+                self.monitored_bus_ids.append(bus_id)
             for position, rating in enumerate(bus.ratings):
                 columns, first = [*above, *currents], len(self.rated)
                 self.rated += [(bus_id, position)] * (len(rating.currents) // (2 * len(columns)))
@@ -106,8 +113,9 @@ class NodeGrid:
             fed
         )
         self.lossy = (v.T @ (sent + y_lossy.matrix(count, size)) - arriving @ j).tocsr()
+        self.entering = entering.matrix(len(self.entry_nodes), size)
         self.legs = legs.matrix(len(devices), count).real
-        self.gauges = gauges.matrix(len(self.gauge_bus_ids), count).real
+        self.monitored = gauges.matrix(len(self.monitored_bus_ids), count).real
         self.ratings = ratings.matrix(len(self.rated), size)
 
         self.base_pu = np.array([device.base_pu for device, _ in devices])

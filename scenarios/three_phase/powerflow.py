@@ -1,29 +1,36 @@
 """The exact power flow of a three-phase feeder, and what it comes to."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from protocol.measurement import PhaseReading
+from protocol.setpoints import Setpoints
 from protocol.three_phase import GROUND
 from scenarios.errors import VoltageCollapseError
-from scenarios.powerflow import Setpoints
+from scenarios.flow import Flow
+from scenarios.powerflow import Values
+from scenarios.records import InverterOutput, Loading, NodeVoltage
 from scenarios.three_phase.feeder import ThreePhaseFeeder
-from scenarios.three_phase.records import InverterOutput, Loading, NodeVoltage, Phasors
-from scenarios.tree import Vector
+from scenarios.tree import Phasors, Vector
 
 ROTATION = np.exp(2j * np.pi / 3)
+PROBE_PU = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class ThreePhaseFlow:
-    """An operating point. The extremes are those of the voltages that the limits hold."""
+class ThreePhaseFlow(Flow):
+    """An operating point by node. It works out each of the fields when that is first read."""
 
+    nouns = "nodes"
     feeder: ThreePhaseFeeder
     p_set_kw: Vector
     q_set_kvar: Vector
     state: Phasors
+
+    def __init__(self, feeder: ThreePhaseFeeder, p_kw: Vector, q_kvar: Vector, state: Phasors):
+        vars(self).update(feeder=feeder, p_set_kw=p_kw, q_set_kvar=q_kvar, state=state)
 
     @cached_property
     def loss_kw(self) -> float:
@@ -36,24 +43,38 @@ class ThreePhaseFlow:
 
     @cached_property
     def held_pu(self) -> Vector:
-        """For each of the grid's gauges."""
-        held_pu: Vector = abs(self.feeder.grid.gauges @ self.voltages)
+        held_pu: Vector = abs(self.feeder.grid.monitored @ self.voltages)
         return held_pu
 
     @property
-    def v_min_pu(self) -> float:
-        return float(self.held_pu.min())
+    def held_bus_ids(self) -> Sequence[int]:
+        return self.feeder.grid.monitored_bus_ids
+
+    def held_label(self, index: int) -> str:
+        return f"node {self.held_nodes[index].label}"
+
+    @cached_property
+    def limits_pu(self) -> Vector:
+        return self.feeder.limits_pu
+
+    @cached_property
+    def p_kw(self) -> Vector:
+        return self._line_kva.real
+
+    @cached_property
+    def q_kvar(self) -> Vector:
+        return self._line_kva.imag
 
     @property
-    def v_max_pu(self) -> float:
-        return float(self.held_pu.max())
+    def bought_kw(self) -> float:
+        return self.feeder.copies * super().bought_kw
 
     @cached_property
     def v_pu(self) -> Vector:
         """For each bus, the held voltage that is nearest to a limit, or worst; 0 if it has none."""
         v_pu = np.zeros(len(self.feeder))
         order = np.argsort(abs(self.held_pu - self.feeder.limits_pu.mean(axis=0)), kind="stable")
-        v_pu[np.array(self.feeder.grid.gauge_bus_ids)[order]] = self.held_pu[order]
+        v_pu[np.array(self.held_bus_ids)[order]] = self.held_pu[order]
         return v_pu
 
     @property
@@ -62,17 +83,6 @@ class ThreePhaseFlow:
         grid = self.feeder.grid
         v_pu: Vector = grid.inverter_shares.T @ (abs(grid.legs @ self.voltages) / grid.base_pu)
         return v_pu
-
-    @property
-    def excess_pu(self) -> Vector:
-        """How far each held voltage is outside its limits."""
-        excess_pu: Vector = abs(self.held_pu - self.held_pu.clip(*self.feeder.limits_pu))
-        return excess_pu
-
-    @property
-    def held_nodes(self) -> list[NodeVoltage]:
-        """In the order of `held_pu`."""
-        return [node for node in self.nodes if node.held_pu is not None]
 
     @cached_property
     def nodes(self) -> tuple[NodeVoltage, ...]:
@@ -93,8 +103,12 @@ class ThreePhaseFlow:
 
     @cached_property
     def inverters(self) -> tuple[InverterOutput, ...]:
+        return self.feeder.inverter_outputs(self.setpoints)
+
+    @property
+    def setpoints(self) -> Setpoints:
         kw = np.subtract([each.available_kw for each in self.feeder.inverters], self.p_set_kw)
-        return self.feeder.outputs(self.feeder.by_bus(self.q_set_kvar.tolist(), kw.tolist())[0])
+        return Setpoints(tuple(self.q_set_kvar.tolist()), tuple(kw.tolist()))
 
     @cached_property
     def loadings(self) -> tuple[Loading, ...]:
@@ -112,13 +126,8 @@ class ThreePhaseFlow:
             percent[each.bus_id] = np.fmax(percent[each.bus_id], each.percent)
         return percent if self.loadings else None
 
-    @property
-    def max_loading_percent(self) -> float | None:
-        return max((each.percent for each in self.loadings), default=None)
-
     @cached_property
     def unbalance_percent(self) -> Vector:
-        """For each bus, its negative over its positive sequence; NaN without three phases."""
         percent = np.full(len(self.feeder), np.nan)
         for bus_id, phases in enumerate(self.feeder.phases):
             if len(phases.gauges) == 3:
@@ -128,26 +137,51 @@ class ThreePhaseFlow:
                 percent[bus_id] = 100.0 * sequences[0] / sequences[1]
         return percent
 
+    def phase_readings(self) -> list[tuple[PhaseReading, ...]]:
+        grid, arriving, entering = self.feeder.grid, self._arriving_kva, self._entering_kva
+        readings = []
+        for bus_id, phases in enumerate(self.feeder.phases):
+            own = grid.nodes_of(bus_id)
+            volts, children = self.voltages[own], self.feeder.child_ids[bus_id]
+            angles = np.angle(volts * volts[0].conjugate(), deg=True)
+            rows = np.c_[abs(volts), angles, arriving[own].real, arriving[own].imag].tolist()
+            onward = [[(s.real, s.imag) for s in entering[i].tolist()] for i in children]
+            readings.append(
+                tuple(
+                    PhaseReading._make((number, *rows[at], tuple(each[at] for each in onward)))
+                    for at, number in enumerate(phases.nodes)
+                )
+            )
+        return readings
+
     @property
-    def worst_unbalance(self) -> tuple[str, float] | None:
-        """The bus and its percentage."""
-        if np.isnan(self.unbalance_percent).all():
-            return None
-        bus_id = int(np.nanargmax(self.unbalance_percent))
-        return self.feeder.buses[bus_id].name, float(self.unbalance_percent[bus_id])
+    def _arriving_kva(self) -> Phasors:
+        """What its bus's branch delivers to each node."""
+        count = self.feeder.grid.node_count
+        return np.multiply(self.voltages, self.state[count : 2 * count].conj())
+
+    @cached_property
+    def _entering_kva(self) -> list[Phasors]:
+        """For each bus, what enters its branch at each of its parent's nodes."""
+        grid = self.feeder.grid
+        kva = self.state[grid.entry_nodes] * (grid.entering @ self.state).conj()
+        return np.split(kva, grid.entry_ends[:-1])
+
+    @cached_property
+    def _line_kva(self) -> Phasors:
+        kva = np.array([each.sum() for each in self._entering_kva])
+        root_id = self.feeder.substation_ids[0]
+        kva[root_id] = self._arriving_kva[self.feeder.grid.nodes_of(root_id)].sum()
+        return kva
 
 
 def three_phase_flow(
-    feeder: ThreePhaseFeeder, q_kvar: Setpoints | None = None, p_kw: Setpoints | None = None
+    feeder: ThreePhaseFeeder, q_kvar: Values, p_kw: Values | None = None
 ) -> ThreePhaseFlow:
-    """With these setpoints, one for each inverter; without any, as the source gave them."""
-    # Only this loads scipy.
-    from scenarios.three_phase.equations import equations_of
+    """The solution with each inverter injecting its `q_kvar`, and `p_kw` if curtailed."""
+    from scenarios.three_phase.equations import equations_of  # it loads scipy
 
-    if q_kvar is None:
-        q_kvar = [each.device.q_kvar for each in feeder.inverters]
-        p_kw = [each.device.p_kw for each in feeder.inverters]
-    elif p_kw is None:
+    if p_kw is None:
         p_kw = [each.available_kw for each in feeder.inverters]
     grid, p, q = feeder.grid, np.array(p_kw, dtype=float), np.array(q_kvar, dtype=float)
     state = None
@@ -156,3 +190,17 @@ def three_phase_flow(
     if state is None:
         raise VoltageCollapseError(f"{feeder.name}: the three-phase power flow has no solution")
     return ThreePhaseFlow(feeder, p, q, state)
+
+
+def loop_gain(feeder: ThreePhaseFeeder, kva_per_pu: Vector, reactive: bool) -> float:
+    """As `models.loop_gain`, measured with the answer to a small change of voltage."""
+    q_kvar, curtailed_kw = np.outer((reactive, not reactive), PROBE_PU * kva_per_pu)
+    p_kw = [each.available_kw for each in feeder.inverters] - curtailed_kw
+    try:
+        idle, probed = (
+            three_phase_flow(feeder, 0.0 * q_kvar),
+            three_phase_flow(feeder, q_kvar, p_kw),
+        )
+    except VoltageCollapseError:
+        return 1.0
+    return float(abs(probed.control_v_pu - idle.control_v_pu).max(initial=0)) / PROBE_PU

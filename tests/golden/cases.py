@@ -1,7 +1,7 @@
 """Runs whose answers are frozen: every algorithm, on both kinds of feeder, in `run` and `track`.
 
-    python -m tests.golden.cases renew     writes tests/data/golden, after a deliberate change
-    python -m tests.golden.cases whole     prints every value, for comparing two checkouts
+python -m tests.golden.cases renew     writes tests/data/golden, after a deliberate change
+python -m tests.golden.cases whole     prints every value, for comparing two checkouts
 """
 
 import json

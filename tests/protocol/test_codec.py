@@ -25,7 +25,7 @@ from protocol.link import EAGER, Link
 from protocol.local import AgentSpec, Rules
 from protocol.membership import HostSpec
 from scenarios.cases import paper_case
-from scenarios.powerflow import measure
+from scenarios.models import measure, solve_flow
 
 seeded = settings(derandomize=True, deadline=None, max_examples=300)
 scalars = st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.floats() | st.text()
@@ -36,7 +36,9 @@ FRAME = Link(7, 1, 2, 1, EAGER).send(Envelope(0, 0, 1, True, Abort(3, 4)), 0.0)
 
 
 def test_nested_messages_survive_whole():
-    bus = measure(paper_case(1), [0.0] * 101)[5]
+    feeder = paper_case(1)
+    measured = measure(solve_flow(feeder, feeder.idle), feeder.idle)[5]
+    bus = feeder.local_data[5]._replace(measured=measured)
     spec = HostSpec(9, (AgentSpec(5, 4, (6,), bus, Rules(rho_q=0.1), memory=(1e-300, -0.0)),))
     (decoded,) = decode_batch(encode_batch([spec]))
     assert repr(decoded) == repr(spec)
@@ -45,8 +47,8 @@ def test_nested_messages_survive_whole():
 @seeded
 @given(st.floats(allow_nan=False))
 def test_floats_keep_every_bit(value):
-    decoded = decode(encode(Samples(1, 0, 0, (Sample(1, value, 0.0, 0.0),))))
-    assert decoded.samples[0].q_kvar.hex() == value.hex()
+    decoded = decode(encode(Samples(1, 0, 0, (Sample(1, ((0.0, value),), 0.0, 0.0),))))
+    assert decoded.samples[0].setpoints[0][1].hex() == value.hex()
 
 
 @pytest.mark.parametrize(
@@ -145,5 +147,5 @@ def test_a_message_without_the_mark_is_named():
 
 
 def test_the_bytes_are_plain_msgpack():
-    samples = Samples(1, 0, 300, (Sample(70_000, 0.1, -0.0, 1e-300),))
+    samples = Samples(1, 0, 300, (Sample(70_000, ((0.0, 0.1),), -0.0, 1e-300),))
     assert encode(samples) == msgpack.packb(("Samples", samples))

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from protocol.local import NO_PARENT
 from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Bus, Feeder
-from scenarios.powerflow import exact_flow, linear_flow, measure
+from scenarios.models import flow_at
+from scenarios.powerflow import exact_flow, linear_flow
 from scenarios.sources import load_feeder
 from tests.support import DATA
 
@@ -100,7 +101,7 @@ def test_a_tree_with_taps_and_shunts_is_solved_up_to_its_nose():
     solved, collapsed = 1.0, 10.0
     while collapsed - solved > 1e-8:
         middle = (solved + collapsed) / 2.0
-        if measure(with_load_times(feeder, middle), idle)[0].measured:
+        if flow_at(with_load_times(feeder, middle), feeder.idle):
             solved = middle
         else:
             collapsed = middle
@@ -110,19 +111,11 @@ def test_a_tree_with_taps_and_shunts_is_solved_up_to_its_nose():
     assert (flows[1].v_min_pu - flows[0].v_min_pu) / 1e-6 > 50.0
 
 
-def test_collapse_names_the_weakest_bus_and_leaves_meters_blank():
+def test_collapse_names_the_weakest_bus():
     feeder = with_load_times(load_feeder(DATA / "baran-wu-33.csv"), 5.0)
     with pytest.raises(VoltageCollapseError, match=r"voltage collapse.*bus '17'"):
         exact_flow(feeder, [0.0] * 33)
-    assert {bus.measured for bus in measure(feeder, [0.0] * 33)} == {None}
-
-
-def test_meters_read_the_exact_flow():
-    feeder = load_feeder(DATA / "baran-wu-33.csv")
-    q_kvar = [bus.headroom_kvar for bus in feeder.local_data]
-    flow, data = exact_flow(feeder, q_kvar), measure(feeder, q_kvar)
-    assert data[18].measured == (flow.p_kw[18], flow.q_kvar[18], flow.v_pu[18], flow.v_pu[1])
-    assert data[0].measured.v_parent_pu == 1.0
+    assert flow_at(feeder, feeder.idle) is None
 
 
 def test_a_very_deep_chain_needs_no_recursion():

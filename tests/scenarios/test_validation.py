@@ -5,7 +5,7 @@ import pytest
 
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder, write_back
 from scenarios.validation import validate
 from tests.support import BARAN_WU
@@ -107,11 +107,11 @@ def inverters(feeder):
 
 
 def test_nothing_is_placed_unless_asked():
-    assert not inverters(load_feeder(CHAIN, reading=Reading(rating_factor=1.2)))
+    assert not inverters(load_feeder(CHAIN, reading=ReadOptions(rating_factor=1.2)))
 
 
 def test_placement_follows_share_size_and_seed():
-    half = Reading(seed=1, pv_share=0.5, pv_kw=3.0, inverter_kva=5.0)
+    half = ReadOptions(seed=1, pv_share=0.5, pv_kw=3.0, inverter_kva=5.0)
     feeder = load_feeder(CHAIN, half)
     assert list(inverters(feeder).values()) == [(3.0, 5.0)] * 10
     assert "10 of the 20 buses" in feeder.notes[0]
@@ -130,14 +130,14 @@ def test_placement_follows_share_size_and_seed():
     ],
 )
 def test_sizes_that_are_not_given_come_from_the_load(sizes, expected):
-    feeder = load_feeder(CHAIN, reading=Reading(pv_share=1.0, **sizes))
+    feeder = load_feeder(CHAIN, reading=ReadOptions(pv_share=1.0, **sizes))
     assert inverters(feeder)["b10"] == pytest.approx(expected)
 
 
 def test_only_a_missing_rating_is_assumed():
     ratings = {"none": 0.0, "copied": 4.0, "stated": 4.5}
     buses = (replace(LEAF, name=n, p_pv_kw=4.0, s_inverter_kva=s) for n, s in ratings.items())
-    feeder = load_feeder(Feeder((ROOT, *buses)), reading=Reading(rating_factor=1.25))
+    feeder = load_feeder(Feeder((ROOT, *buses)), reading=ReadOptions(rating_factor=1.25))
     assert inverters(feeder) == {"none": (4.0, 5.0), "copied": (4.0, 5.0), "stated": (4.0, 4.5)}
     assert "2 inverters" in feeder.notes[0]
 
@@ -153,14 +153,14 @@ def test_only_a_missing_rating_is_assumed():
 )
 def test_bad_placements_are_refused(options, cause):
     with pytest.raises(InputError, match=cause):
-        Reading(**options)
+        ReadOptions(**options)
 
 
 @pytest.mark.parametrize("source", ["case1", CHAIN, BARAN_WU])
 @pytest.mark.parametrize("option", [{"open_loops": True}, {"loads": "x.csv"}, {"base_mva": 1.0}])
 def test_an_option_that_a_source_has_no_use_for_is_refused(source, option):
     with pytest.raises(InputError, match="--" + next(iter(option)).replace("_", "-")):
-        load_feeder(source, Reading(**option))
+        load_feeder(source, ReadOptions(**option))
 
 
 def test_a_feeder_prints_in_a_few_lines_and_its_text_stays_text():

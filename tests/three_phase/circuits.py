@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from scenarios.formats.opendss.reader import read_script
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 
 HAMLET = Path(__file__).parents[1] / "data" / "opendss" / "hamlet.dss"
 KINDS = HAMLET.parent / "kinds"
@@ -21,7 +21,7 @@ calcvoltagebases
 
 @cache
 def hamlet():
-    return read_script(HAMLET, Reading())
+    return read_script(HAMLET, ReadOptions())
 
 
 def distopf_case(name):
@@ -35,7 +35,7 @@ def script(folder, text, name="feeder.dss"):
 
 
 def read(folder, text, **reading):
-    return read_script(script(folder, text), Reading(**reading))
+    return read_script(script(folder, text), ReadOptions(**reading))
 
 
 def new_context():

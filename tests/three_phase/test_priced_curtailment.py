@@ -8,6 +8,7 @@ import varmesh
 from benchmarks.sunny import strained_tree
 from coordinator.verify.problem import Scope
 from coordinator.verify.three_phase.central import ThreePhaseCentral
+from protocol.setpoints import Setpoints
 from tests.support import DATA
 from tests.three_phase.circuits import read
 
@@ -39,7 +40,7 @@ def test_an_optimum_that_rounding_blurs_is_reached(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("price", "words"), [(100, "another local optimum"), (1, "more than 0.1 % above")]
+    ("price", "words"), [(100, "another local optimum"), (1, "more than 0.1 % from")]
 )
 def test_only_a_local_optimum_is_told_as_one(price, words, tmp_path):
     table = varmesh.load(DATA / "inputs" / "priced-5.csv")
@@ -47,7 +48,7 @@ def test_only_a_local_optimum_is_told_as_one(price, words, tmp_path):
     buses = {f"b{bus.bus}": bus for bus in found.buses}
     feeder = on_three_phases(tmp_path, table)
     given = [buses[feeder.buses[bus_id].name] for bus_id in feeder.inverter_bus_ids]
-    q_kvar, _ = feeder.by_bus([bus.q_kvar for bus in given], [bus.curtailed_kw for bus in given])
+    setpoints = Setpoints.of([[(bus.curtailed_kw, bus.q_kvar) for bus in given]])
     central = ThreePhaseCentral(feeder, Scope(True, 100.0, True))
-    (reason,) = central.check(q_kvar, central.optimum(soft=False), 1e-3).reasons
+    (reason,) = central.check(setpoints, central.optimum(soft=False), 1e-3).reasons
     assert words in reason

@@ -14,6 +14,7 @@ from agents.algorithms.sweep.three_phase.block import ThreePhaseBlock
 from coordinator.verify.problem import Scope
 from coordinator.verify.three_phase.central import ThreePhaseCentral
 from protocol.local import Rules
+from protocol.setpoints import Setpoints
 from scenarios.errors import InputError
 from scenarios.three_phase.powerflow import three_phase_flow
 from tests.three_phase.circuits import HAMLET, STREET, assert_meets, hamlet, in_opendss, read
@@ -70,13 +71,15 @@ def test_the_check_fails_what_it_should():
     central = ThreePhaseCentral(feeder, Scope())
     optimum = central.optimum(soft=False)
 
-    def reasons(totals):
-        return "; ".join(central.check(totals, optimum, 1e-3).reasons)
+    def reasons(setpoints):
+        return "; ".join(central.check(setpoints, optimum, 1e-3).reasons)
 
-    assert not reasons(optimum.q_kvar)
-    assert "above the optimum's" in reasons(feeder.idle_kvar)
-    assert "beyond its limit of 1.05 pu" in reasons(feeder.local_kvar)
-    assert "cannot give" in reasons(feeder.by_bus([x.rating_kva for x in feeder.controls])[0])
+    assert not reasons(optimum.setpoints)
+    assert "from the optimum's" in reasons(feeder.idle)
+    assert "beyond its limit of 1.05 pu" in reasons(feeder.local_policy)
+    assert "beyond its headroom" in reasons(
+        Setpoints(tuple(x.rating_kva for x in feeder.inverters))
+    )
 
 
 @slow
@@ -188,7 +191,6 @@ def test_tracking(options, tmp_path):
     ("options", "message"),
     [
         ({"algorithm": "admm"}, "admm rests on the balanced equations"),
-        ({"algorithm": "local"}, "local rests on the balanced equations"),
         ({"model": "lindistflow"}, "need --model distflow"),
         ({"max_inverters": 2}, "--max-inverters is for balanced"),
         ({"weight_changes": ["mill:3:1"]}, "--weight-change is for balanced"),

@@ -136,9 +136,8 @@ def _print(endings: Sequence[Ending], as_json: bool, quiet: bool = False) -> Non
         return
     for bus, status, q_kvar, rounds, *_, inverters, curtailed_kw in () if quiet else endings:
         if status:
-            setpoint = f"{q_kvar:.6f} kvar" + f", {curtailed_kw:.6f} kW curtailed" * bool(
-                curtailed_kw
-            )
+            setpoint = f"{q_kvar:.6f} kvar"
+            setpoint += f", {curtailed_kw:.6f} kW curtailed" if curtailed_kw else ""
             click.echo(f"bus {bus!r}: {setpoint}, {status} after {counted(rounds, 'round')}")
             for name, p_kw, own_kvar in inverters:
                 click.echo(f"  inverter {name!r}: {p_kw:.6f} kW, {own_kvar:.6f} kvar")

@@ -1,6 +1,5 @@
 """`varmesh flow` and `varmesh convert`."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -17,44 +16,38 @@ from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 @json_flag
 def flow(source: str, as_json: bool, **options: Any) -> None:
     """The exact power flow of a feeder as it is given."""
-    from coordinator.results.result import to_json
-    from scenarios.three_phase.powerflow import ThreePhaseFlow
+    from coordinator.results.result import OVERLOADED_PERCENT, to_json
     from varmesh import api
 
     feeder = _load(source, options)
     state = api.flow(feeder)
-    phased = state if isinstance(state, ThreePhaseFlow) else None
-    percents = [] if state.loading_percent is None else state.loading_percent.tolist()
-    loadings = {place: percent for place, percent in enumerate(percents) if not math.isnan(percent)}
     if as_json:
+        percents = (
+            [None] * len(feeder)
+            if state.loading_percent is None
+            else state.loading_percent.tolist()
+        )
         buses = [
-            {"bus": bus.name, "q_kvar": bus.q_set_kvar, "v_pu": v_pu}
-            for bus, v_pu in zip(feeder.buses, state.v_pu.tolist(), strict=True)
+            {"bus": bus.name, "q_kvar": bus.q_set_kvar, "v_pu": v_pu, "loading_percent": percent}
+            for bus, v_pu, percent in zip(feeder.buses, state.v_pu.tolist(), percents, strict=True)
         ]
-        totals: dict[str, Any] = {
-            "loss_kw": state.loss_kw,
-            "v_min_pu": state.v_min_pu,
-            "v_max_pu": state.v_max_pu,
-        }
-        for place, row in enumerate(buses):
-            row["loading_percent"] = loadings.get(place)
-        totals["max_loading_percent"] = max(loadings.values(), default=None)
-        document = {**totals, "notes": feeder.notes, "buses": buses}
-        document |= {"nodes": phased.nodes, "inverters": phased.inverters} if phased else {}
+        totals = ("loss_kw", "v_min_pu", "v_max_pu", "max_loading_percent")
+        document = {name: getattr(state, name) for name in totals}
+        document |= {"notes": feeder.notes, "buses": buses}
+        document |= {"nodes": state.nodes, "inverters": state.inverters} if state.nodes else {}
         click.echo(to_json(document).encode(), nl=False)
         return
-    places, v_pu = [f"bus {bus.name!r}" for bus in feeder.buses], state.v_pu
-    if phased:
-        places, v_pu = [f"node {node.label}" for node in phased.held_nodes], phased.held_pu
+    lowest, highest = map(
+        state.held_label, (int(state.held_pu.argmin()), int(state.held_pu.argmax()))
+    )
     click.echo(f"{feeder.name}, {len(feeder):,} buses: loss {state.loss_kw:.4f} kW")
-    click.echo(f"lowest voltage  {state.v_min_pu:.5f} pu at {places[v_pu.argmin()]}")
-    click.echo(f"highest voltage {state.v_max_pu:.5f} pu at {places[v_pu.argmax()]}")
-    if loadings:
-        bus_id = max(loadings, key=loadings.__getitem__)
-        line = f"the line to bus {feeder.buses[bus_id].name!r}"
-        verdict = ", which is overloaded" if loadings[bus_id] > 100.01 else ""
-        click.echo(f"highest loading {loadings[bus_id]:.1f} % on {line}{verdict}")
-    if phased and (worst := phased.worst_unbalance):
+    click.echo(f"lowest voltage  {state.v_min_pu:.5f} pu at {lowest}")
+    click.echo(f"highest voltage {state.v_max_pu:.5f} pu at {highest}")
+    if fullest := max(state.loadings, key=lambda each: each.percent, default=None):
+        line = f"the line to bus {feeder.buses[fullest.bus_id].name!r}"
+        verdict = ", which is overloaded" if fullest.percent > OVERLOADED_PERCENT else ""
+        click.echo(f"highest loading {fullest.percent:.1f} % on {line}{verdict}")
+    if worst := state.worst_unbalance:
         click.echo(f"worst unbalance {worst[1]:.3f} % at bus {worst[0]!r}")
 
 

@@ -1,13 +1,14 @@
 """Flags made from the fields of `Settings`, and those that several commands share."""
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import fields
 from typing import Any, TypeVar
 
 import click
 
-from coordinator.config.options import Option, flag_of, options_of
-from coordinator.config.settings import GROUPS, OUTPUT, Settings, with_adopted_algorithm
+from coordinator.config.options import BadOptionsError, Option, flag_of, options_of
+from coordinator.config.settings import GROUPS, OUTPUT, Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,6 +21,16 @@ class GroupedFlag(click.Option):
 
 class GroupedCommand(click.Command):
     """Its `--help` lists the flags under headings, the command's own first."""
+
+    def invoke(self, context: click.Context) -> Any:
+        """The values are checked where those from Python are. A fault is told by its flag."""
+        try:
+            return super().invoke(context)
+        except BadOptionsError as error:
+            name, _, cause = error.problems[0].partition(" ")
+            if error.source == "options" and (flags := [x for x in self.params if x.name == name]):
+                raise click.BadParameter(cause, context, flags[0]) from None
+            raise
 
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         rows: dict[str, list[tuple[str, str]]] = {title: [] for title in ("Options", *GROUPS)}
@@ -51,17 +62,10 @@ def settings_flags(
 
 
 def _flag(name: str, described: Option, default: Any) -> Callable[[F], F]:
-    def check(_: click.Context, __: click.Parameter, value: Any) -> Any:
-        if value is None or value == ():
-            return None
-        if name == "algorithm":
-            return with_adopted_algorithm({name: value})[name]
-        try:
-            return described.parsed(value) if described.words else described.checked(value)
-        except ValueError as cause:
-            raise click.BadParameter(str(cause)) from None
+    def number_or_word(text: str) -> int | str:
+        return int(text) if re.fullmatch(r"[-+]?\d{1,30}", text) else text
 
-    kind = str if described.words else described.kind
+    kind = number_or_word if described.words else described.kind
     shown = described.unset
     if default not in (None, ()) and default is not False:
         shown = f"{default:g}" if isinstance(default, float) else str(default)
@@ -76,5 +80,5 @@ def _flag(name: str, described: Option, default: Any) -> Callable[[F], F]:
         default=None,
         metavar=described.metavar or ("N" if kind is int else None),
         help=f"{described.help}  [default: {shown}]" if shown else described.help,
-        callback=check,
+        callback=lambda _, __, value: None if value == () else value,
     )

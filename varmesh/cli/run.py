@@ -24,14 +24,14 @@ def run(source: str, as_json: bool, **options: Any) -> None:
     carry_out_and_exit(RunJob(pose_problem(source, options), also_read=[source]), as_json)
 
 
-def carry_out_and_exit(job: "Job[Any, Any, Any]", as_json: bool) -> NoReturn:
+def carry_out_and_exit(job: "Job[Any, Any]", as_json: bool) -> NoReturn:
     from coordinator.report.terminal import console
 
-    def announce(result: Any) -> None:
-        job.print_summary(result, console(stderr=as_json))
+    def announce(done: Any) -> None:
+        job.print_summary(done, console(stderr=as_json))
         if as_json:
-            click.echo(result.to_json().encode(), nl=False)
+            click.echo(done.result.to_json().encode(), nl=False)
 
     with deferred_interrupts() as interrupted:
-        result = job.carry_out(interrupted, job.progress_display(), announce)
-    sys.exit(result.exit_code)
+        done = job.carry_out(interrupted, job.progress_display(), announce)
+    sys.exit(done.result.exit_code)

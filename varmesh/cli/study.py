@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from coordinator.config.options import updated
+from coordinator.config.profile_settings import PlantSettings, ProfileSettings
 from coordinator.experiments.study.axes import DEFAULT_AXIS, FIXED_OPTIONS
 from coordinator.experiments.study.grid import StudySettings, plan_study
 from coordinator.results import exit_codes
@@ -37,9 +38,14 @@ from varmesh.cli.flags import GroupedCommand, settings_flags
     metavar="DIR",
     help="Write the table, its options and the plots here.",
 )
+@settings_flags(record=ProfileSettings)
+@settings_flags(record=PlantSettings)
 @settings_flags(without=FIXED_OPTIONS)
 def study(source: str, vary: tuple[str, ...], dask: str | None, out: Path, **options: Any) -> None:
-    """Simulate a grid of faults, algorithms and seeds."""
+    """Simulate a grid of faults, algorithms and seeds.
+
+    With an option that only track has, given or varied, each cell is a track.
+    """
     from rich.progress import Progress
 
     from coordinator.experiments.study.runner import dask_executor

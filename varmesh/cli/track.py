@@ -4,19 +4,17 @@ from typing import Any
 
 import click
 
+from coordinator.config.capabilities import NOT_IN_TRACK
 from coordinator.config.profile_settings import PlantSettings, ProfileSettings
-from coordinator.config.settings import OPTIONS
 from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 from varmesh.cli.run import carry_out_and_exit
-
-NOT_OFFERED = [name for name, each in OPTIONS.items() if each.not_in_track]
 
 
 @click.command(cls=GroupedCommand)
 @click.argument("source")
 @settings_flags(record=ProfileSettings)
 @settings_flags(record=PlantSettings)
-@settings_flags(without=NOT_OFFERED)
+@settings_flags(without=NOT_IN_TRACK)
 @json_flag
 def track(source: str, as_json: bool, **options: Any) -> None:
     """Follow changing load and PV, and compare controllers.

@@ -13,7 +13,7 @@ When every offer arrives within its period, these are the rounds of `admm`.
 from typing import ClassVar, NamedTuple
 
 from agents.algorithms.admm.edge import Edge
-from agents.algorithms.admm.rounds import Admm, Belief, local_problem, minimise
+from agents.algorithms.admm.rounds import SHARED_OPTIONS, Admm, Belief, local_problem, minimise
 from agents.model.neighbourhood import Channel
 from protocol.codec import wire
 
@@ -91,6 +91,7 @@ class AdmmAsync(Admm):
 
     synchronous = False
     beliefs: ClassVar[tuple[type, ...]] = (Offer,)
+    takes_options = (*SHARED_OPTIONS, "rho_u", "staleness", "period_ms")
 
     _apart = _moved = (0.0, 0.0)
 

@@ -32,6 +32,8 @@ from protocol.sums import total
 # The absolute part of the residuals' tolerance, as a share of the rating and in U.
 LEAST_SHARE, LEAST_U = 0.01, 0.001
 
+SHARED_OPTIONS = (*ScheduledAdmm.takes_options, "rho_q", "init", "paper_settings")
+
 
 @wire
 class Belief(Struct, array_like=True, gc=False):
@@ -86,6 +88,7 @@ class Admm(ScheduledAdmm):
 
     weighs_preferences = True
     beliefs: ClassVar[tuple[type, ...]] = (Belief,)
+    takes_options = (*SHARED_OPTIONS, "rho_u", "max_inverters")
 
     # On the line from the parent: the two ends' copies, and the shared Q and U before that round.
     _last_swap: tuple[Belief, Belief, float, float] | None = None
@@ -161,3 +164,4 @@ class AdmmNoV(Admm):
 
     holds_limits = False
     weighs_preferences = False
+    takes_options = SHARED_OPTIONS

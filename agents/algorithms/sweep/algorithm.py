@@ -12,7 +12,6 @@ from agents.algorithms.sweep.full_step.steering import FullStepSteering
 from agents.algorithms.sweep.messages import Order, SweepUp
 from agents.algorithms.sweep.roles import Follower, Steering
 from protocol.control import Status
-from protocol.sums import total
 
 ENDINGS: dict[int, Status] = {
     Order.CONVERGED: Status.CONVERGED,
@@ -31,6 +30,7 @@ class Sweep(Algorithm):
     weighs_preferences = True
     curtails = True
     beliefs: ClassVar[tuple[type, ...]] = (SweepUp,)
+    takes_options: ClassVar[tuple[str, ...]] = ("warm_start", "max_inverters")
 
     _residuals = (0.0, 0.0)
     # The latest solve's, which may have been abandoned.
@@ -64,11 +64,11 @@ class Sweep(Algorithm):
             # result would then depend on when the fault came.
             self.memory, self._step = self.remember(), net.step
         # Full steps are three times as quick, but serve only where every bound is a box.
-        rules, children = self.rules, net.children
-        common = rules.curtail or rules.hold_ratings or bus.phases is not None
+        rules, children, balanced = self.rules, net.children, bus.phases is None
+        common = rules.curtail or rules.hold_ratings or not balanced
         self._follower = follower = self._cold_follower(common)
         follower.recall(self.memory)
-        steering = None if parent else self._steering(common)
+        steering = None if parent else self._steering(common, balanced)
         while True:
             if self.bus is not bus and parent:
                 # The weight has changed. A cold bus makes the whole feeder start again.
@@ -94,16 +94,15 @@ class Sweep(Algorithm):
                 child.send(above)
             if setpoints := follower.setpoints():
                 self.curtailed_kw, self.q_kvar = setpoints[0]
-                if bus.phases:
+                if not balanced:
                     self.shares = tuple(setpoints)
-                    self.curtailed_kw, self.q_kvar = map(total, zip(*setpoints, strict=True))
             if above.order in ENDINGS:
                 break
             self._residuals = follower.residuals()
             if above.order == GIVE_WAY:
                 common = True
                 self._follower = follower = self._cold_follower(common)
-                steering = None if parent else self._steering(common)
+                steering = None if parent else self._steering(common, balanced)
             await self.end_trip()
 
         status = ENDINGS[above.order]
@@ -135,7 +134,7 @@ class Sweep(Algorithm):
             return FullStepBus(self.bus, lossy=self.rules.model == "distflow")
         return FullStepSubstation(self.bus)
 
-    def _steering(self, common: bool) -> Steering[Any, Any]:
+    def _steering(self, common: bool, balanced: bool) -> Steering[Any, Any]:
         if common:
-            return CommonStepSteering(self.rules, balanced=self.bus.phases is None)
+            return CommonStepSteering(self.rules, balanced)
         return FullStepSteering(self.rules)

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
+from os import PathLike
 from typing import Any
 
 from agents.algorithms import keep_algorithm, load_algorithm
 from coordinator.config.options import names_by_key
+from coordinator.config.profile_settings import TRACK_OPTIONS, TRACK_RECORDS
 from coordinator.config.settings import OPTIONS, OUTPUT_OPTIONS, Settings, with_adopted_algorithm
 from scenarios.errors import InputError
 from scenarios.files import suggest
@@ -14,18 +16,16 @@ DEFAULT_AXIS = "drop=0,0.1,0.2,0.3,0.4,0.5"
 MAX_RUNS = 10_000
 # A study sets these itself.
 FIXED_OPTIONS = ("engine", "workers", *OUTPUT_OPTIONS)
+ALL_OPTIONS = OPTIONS | TRACK_OPTIONS
 
 # Each option's values, or one or more texts such as `drop=0,0.1`.
 Vary = Mapping[str, Iterable[Any]] | Iterable[str] | str
 
 
 def read_axes(vary: Vary) -> dict[str, list[Any]]:
-    """The values of each field of `Settings`, checked and without repeats."""
-    names = {
-        key: name
-        for key, name in names_by_key(Settings).items()
-        if name not in (*FIXED_OPTIONS, "seed")
-    }
+    """The values of each option, checked and without repeats."""
+    keys = (pair for record in (Settings, *TRACK_RECORDS) for pair in names_by_key(record).items())
+    names = {key: name for key, name in keys if name not in (*FIXED_OPTIONS, "seed")}
     axes: dict[str, list[Any]] = {}
     for where, key, values in _entries(vary):
         if (name := names.get(key.replace("-", "_"))) is None:
@@ -85,7 +85,9 @@ def _entries(vary: Vary) -> Iterator[tuple[str, str, list[Any]]]:
 
 
 def _checked(name: str, value: Any) -> Any:
-    described = OPTIONS[name]
-    if value is None and getattr(Settings, name) is None:
+    described = ALL_OPTIONS[name]
+    if value is None and any(getattr(each, name, 0) is None for each in (Settings, *TRACK_RECORDS)):
         return None
+    if name in TRACK_OPTIONS and described.path and not isinstance(value, str | PathLike):
+        raise ValueError("can vary only over files, whose names label the runs")
     return described.parsed(value) if isinstance(value, str) else described.checked(value)

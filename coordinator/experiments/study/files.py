@@ -33,9 +33,14 @@ def write_study(study: StudyResult, folder: OutputFolder) -> None:
 
     folder.write("study.csv", _csv(list(study.rows[0]), study.rows))
     folder.write("study.json", to_json({**study.settings, "notes": study.notes}))
-    header = [*study.varied, "seed", *ErrorPoint._fields]
-    folder.write("convergence.csv", _csv(header, study.history))
-    for name, image in pictures(study).items():
+    images = ["study.png", "convergence.png"]
+    if "steps" in study.rows[0]:  # a day has no single history
+        folder.discard(images.pop())
+        folder.discard("convergence.csv")
+    else:
+        header = [*study.varied, "seed", *ErrorPoint._fields]
+        folder.write("convergence.csv", _csv(header, study.history))
+    for name, image in pictures(study, images).items():
         folder.write(name, image)
 
 

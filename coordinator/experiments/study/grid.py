@@ -7,8 +7,22 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from coordinator.config.capabilities import Request, refusals
+from coordinator.config.fault_plan import plan_faults
 from coordinator.config.options import accepted, flag_of, option
-from coordinator.config.problem import Problem, given_options, open_source, pose_problem
+from coordinator.config.problem import (
+    Problem,
+    given_options,
+    open_source,
+    pose_problem,
+    settings_for,
+)
+from coordinator.config.profile_settings import (
+    TRACK_OPTIONS,
+    PlantSettings,
+    record_from,
+    take_track_options,
+)
 from coordinator.config.settings import (
     EXACT_SWEEP,
     FEEDER_OPTIONS,
@@ -17,10 +31,13 @@ from coordinator.config.settings import (
     applies_to,
     with_adopted_algorithm,
 )
-from coordinator.experiments.study.axes import FIXED_OPTIONS, MAX_RUNS, Vary, read_axes
-from coordinator.results.result import load_result
+from coordinator.experiments.study.axes import ALL_OPTIONS, FIXED_OPTIONS, MAX_RUNS, Vary, read_axes
+from coordinator.experiments.track.task import pose_task
+from coordinator.results.stored import load_run_result
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
+from scenarios.plant.model_error import read_plant
+from scenarios.reading import ReadOptions
 
 
 @dataclass(frozen=True)
@@ -40,16 +57,14 @@ class StudySettings:
 
 @dataclass(frozen=True)
 class PlannedRun:
-    """It holds its feeder and its fault plan, so that another machine need not read their files."""
+    """One run or track. It holds its feeders and fault plan, so a worker needs no file of those."""
 
     varied: dict[str, Any]
     seed: int
     feeder: Feeder
     options: dict[str, Any]
     not_applied: str  # the options that its algorithm cannot take
-
-    def pose(self) -> Problem:
-        return pose_problem(self.feeder, {**self.options, "seed": self.seed})
+    is_track: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,8 +82,10 @@ def plan_study(
     axes = read_axes(vary)
     if (count := own.seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}")
-    given = accepted(Settings, with_adopted_algorithm(options), "options")
-    _refuse_idle_options(given, axes)
+    of_track = take_track_options(options := with_adopted_algorithm(options))
+    given = accepted(Settings, options, "options")
+    _refuse_idle_options(given | of_track, axes)
+    is_track = not TRACK_OPTIONS.keys().isdisjoint([*of_track, *axes])
     # With the first values of the axes, since a feeder may not load without them.
     first = {name: values[0] for name, values in axes.items() if name in FEEDER_OPTIONS}
     feeder_source, _, base = open_source(source, given | first)
@@ -84,27 +101,39 @@ def plan_study(
     selected: dict[str, dict[str, None]] = {name: {} for name in EXACT_SWEEP if name not in axes}
     for values in product(*axes.values()):
         varied = dict(zip(axes, values, strict=True))
-        chosen = shared | varied
+        chosen = shared | of_track | varied
         reading = {name: chosen.pop(name) for name in FEEDER_OPTIONS if name in chosen}
         if (key := repr(reading)) not in drawn:
             drawn[key] = _draw(feeder_source or source, reading, seeds, own.feeder_seed)
-        problem, left_out = _pose_for(drawn[key][0], chosen, axes.get("algorithm", ()))
+        left_out = _for_others(drawn[key][0], chosen, is_track, axes.get("algorithm", ()))
+        chosen = {name: value for name, value in chosen.items() if name not in left_out}
+        days = [
+            _day_options(chosen, reading, seed if own.feeder_seed is None else own.feeder_seed)
+            for seed in seeds
+        ]
+        problem = (
+            pose_task(drawn[key][0], chosen | days[0]).problem
+            if is_track
+            else pose_problem(drawn[key][0], chosen)
+        )
         if isinstance(problem.settings.faults, str):
             fault_plans[problem.settings.faults] = problem.faults.document
         for name, met in selected.items():
             met[getattr(problem.settings, name)] = None
-        flags = ", ".join(flag_of(name, OPTIONS[name]) for name in left_out)
+        flags = ", ".join(flag_of(name, ALL_OPTIONS[name]) for name in left_out)
         taken = _portable(problem)
         runs += [
-            PlannedRun(varied, *draw, taken, flags) for draw in zip(seeds, drawn[key], strict=True)
+            PlannedRun(varied, seed, feeder, taken | day | {"seed": seed}, flags, is_track)
+            for seed, feeder, day in zip(seeds, drawn[key], days, strict=True)
         ]
 
     redrawn = any(feeder is not each[0] for each in drawn.values() for feeder in each)
-    read = [name for name in OPTIONS if OPTIONS[name].path and name not in FIXED_OPTIONS]
-    paths = [source, feeder_source]
-    paths += [path for name in read for path in axes.get(name, [getattr(base, name)])]
-    inputs = {str(path) for path in paths if isinstance(path, str | Path)}
     used = asdict(replace(base, polish_after=base.polish_after or "never"))
+    used |= {k: x if isinstance(x, str | float | bool) else None for k, x in of_track.items()}
+    read = [name for name, each in ALL_OPTIONS.items() if each.path and name not in FIXED_OPTIONS]
+    paths = [source, feeder_source]
+    paths += [path for name in read for path in axes.get(name, [used.get(name)])]
+    inputs = {str(path) for path in paths if isinstance(path, str | Path)}
     used |= {name: next(iter(met)) if len(met) == 1 else None for name, met in selected.items()}
     record = {
         "source": feeder_source,
@@ -118,7 +147,7 @@ def plan_study(
 
 
 def _flag(name: str) -> str:
-    return f"--{flag_of(name, OPTIONS[name])}"
+    return f"--{flag_of(name, ALL_OPTIONS[name])}"
 
 
 def _refuse_idle_options(given: Mapping[str, Any], axes: Mapping[str, Any]) -> None:
@@ -147,46 +176,44 @@ def _draw(
     return feeders
 
 
-def _pose_for(
-    feeder: Feeder, options: Mapping[str, Any], algorithms: Sequence[str]
-) -> tuple[Problem, list[str]]:
-    """The problem, and the options that only the study's other `algorithms` can take."""
-    try:
-        return pose_problem(feeder, options), []
-    except InputError:
-        if len(algorithms) < 2:
-            raise
-        left_out = _not_taken(feeder, options)
-        for name in set(left_out).intersection(
-            *(_not_taken(feeder, {**options, "algorithm": other}) for other in algorithms)
-        ):
-            # None takes it. Posed with only this one too many, the error is about this one.
-            left_out.remove(name)
-    return pose_problem(feeder, {k: v for k, v in options.items() if k not in left_out}), left_out
+def _for_others(
+    feeder: Feeder, options: Mapping[str, Any], is_track: bool, algorithms: Sequence[str]
+) -> list[str]:
+    """The options that this run's algorithm cannot take, and another of the study's can."""
+
+    def refused(algorithm: str) -> set[str]:
+        taken = {**options, "algorithm": algorithm}
+        while True:  # an option may lose its ground with another
+            settings = settings_for(feeder, {k: x for k, x in taken.items() if k in OPTIONS})
+            plant = record_from(PlantSettings, taken) if is_track else None
+            request = Request(settings, feeder, plan_faults(feeder, settings), plant)
+            if not (found := refusals(request).keys() & taken.keys()):
+                return options.keys() - taken.keys()
+            taken = {name: value for name, value in taken.items() if name not in found}
+
+    if len(algorithms) < 2:
+        return []
+    left_out = refused(options["algorithm"]) - set.intersection(*map(refused, algorithms))
+    return [name for name in options if name in left_out]
 
 
-def _not_taken(feeder: Feeder, options: Mapping[str, Any]) -> list[str]:
-    """The options that a run refuses. One may be valid only after another, hence the repeats."""
-    taken, left = {"algorithm": options["algorithm"]}, [k for k in options if k != "algorithm"]
-    while True:
-        refused = []
-        for name in left:
-            try:
-                pose_problem(feeder, taken | {name: options[name]})
-            except InputError:
-                refused.append(name)
-            else:
-                taken[name] = options[name]
-        if refused == left:
-            return refused
-        left = refused
+def _day_options(
+    options: Mapping[str, Any], reading: Mapping[str, Any], seed: int
+) -> dict[str, Any]:
+    """Those that only a track has, for a worker that may be in another folder."""
+    own = {name: value for name, value in options.items() if name in TRACK_OPTIONS}
+    if isinstance(own.get("profile"), str):
+        own["profile"] = str(Path(own["profile"]).absolute())
+    if own.get("plant") is not None:
+        own["plant"] = read_plant(own["plant"], ReadOptions(**reading, seed=seed))
+    return own
 
 
 def _portable(problem: Problem) -> dict[str, Any]:
     """The problem's options, for a worker that may be in another folder or on another machine."""
     settings = replace(problem.settings, engine="sim", faults=dict(problem.faults.document) or None)
     if settings.warm_start:
-        load_result(settings.warm_start)
+        load_run_result(settings.warm_start)
         settings = replace(settings, warm_start=str(Path(settings.warm_start).resolve()))
     # A study measures the method, so the sweep finishes none of its runs unasked.
     if settings.polish_after is None and applies_to("polish_after", settings.algorithm):

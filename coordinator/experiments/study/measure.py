@@ -2,43 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
+from coordinator.config.problem import pose_problem
 from coordinator.experiments.study.grid import PlannedRun
-from coordinator.results.result import Costs
-from protocol.control import Status
+from coordinator.experiments.track.task import pose_task
+from coordinator.results.result import Costs, Result
+from coordinator.results.track import CENTRAL, NONE, VOLT_VAR, TrackResult
 
 # Of a longer history, evenly spaced samples are kept.
 MAX_ERROR_POINTS = 200
-
-
-class Figures(NamedTuple):
-    """A row of `study.csv`, after the varied options and the seed."""
-
-    status: str
-    verified: bool
-    virtual_s: float | None
-    rounds: int
-    messages: int
-    hops: int
-    frames: int
-    dropped: int
-    retransmitted: int
-    loss_kw: float | None
-    mean_error_kvar: float | None
-    method_messages: int
-    method_hops: int
-    stopping_messages: int
-    stopping_hops: int
-    polish_messages: int
-    polish_hops: int
-    polished: bool
-    to_tolerance_round: int | None
-    to_tolerance_s: float | None
-    limits_held: bool | None
-    curtailed_kw: float
-    max_loading_percent: float | None
-    not_applied: str
 
 
 class ErrorPoint(NamedTuple):
@@ -47,46 +21,62 @@ class ErrorPoint(NamedTuple):
     d_kvar: float
 
 
-class Measurement(NamedTuple):
-    figures: Figures
+class RunRecord(NamedTuple):
+    figures: dict[str, Any]  # a row of `study.csv`, after the varied options and the seed
     errors: tuple[ErrorPoint, ...]
     warnings: tuple[str, ...]
     feeder_sha256: str
 
 
-def measure_run(planned: PlannedRun, interrupted: Callable[[], bool] = bool) -> Measurement:
-    from coordinator.run import execute  # loads the solvers
+def measure_run(planned: PlannedRun, interrupted: Callable[[], bool] = bool) -> RunRecord:
+    from coordinator.experiments.track.loop import follow  # these load the solvers
+    from coordinator.run import execute
 
-    run = execute(planned.pose(), interrupted)
-    result = run.result
-    cost, within = result.cost or Costs(), result.to_tolerance
-    figures = Figures(
-        status=Status(result.status).value,
-        verified=result.verified,
-        virtual_s=result.seconds.virtual,
-        rounds=result.rounds,
-        messages=result.messages,
-        hops=result.hops,
-        frames=result.faults.frames,
-        dropped=result.faults.dropped,
-        retransmitted=result.faults.retransmitted,
-        loss_kw=result.loss_kw,
-        mean_error_kvar=result.check.mean_error_kvar if result.check else None,
-        method_messages=cost.method.messages,
-        method_hops=cost.method.hops,
-        stopping_messages=cost.stopping.messages,
-        stopping_hops=cost.stopping.hops,
-        polish_messages=cost.polish.messages,
-        polish_hops=cost.polish.hops,
-        polished=result.polished,
-        to_tolerance_round=within.round if within else None,
-        to_tolerance_s=within.seconds if within else None,
-        limits_held=result.limits_held,
-        curtailed_kw=result.curtailed_kw,
-        max_loading_percent=result.max_loading_percent,
-        not_applied=planned.not_applied,
-    )
-    points = [ErrorPoint(r.round, r.seconds, r.d_kvar) for r in run.history if r.d_kvar is not None]
+    result: Result | TrackResult
+    if planned.is_track:
+        result = follow(pose_task(planned.feeder, planned.options), interrupted).result
+        figures, points = _track_figures(result), []
+    else:
+        result = execute(pose_problem(planned.feeder, planned.options), interrupted).result
+        figures, rows = _run_figures(result), result.history
+        points = [ErrorPoint(r.round, r.seconds, r.d_kvar) for r in rows if r.d_kvar is not None]
+    figures = {"status": str(result.status), "verified": result.verified, **figures}
+    figures["not_applied"] = planned.not_applied
     stride = math.ceil(len(points) / MAX_ERROR_POINTS) or 1
     kept = (*points[:-1:stride], *points[-1:])
-    return Measurement(figures, kept, result.warnings, result.settings["feeder_sha256"])
+    return RunRecord(figures, kept, result.warnings, result.settings["feeder_sha256"])
+
+
+def _run_figures(result: Result) -> dict[str, Any]:
+    costs, within = asdict(result.cost or Costs()), result.to_tolerance
+    return {
+        "virtual_s": result.seconds.virtual,
+        **_fields(result, "rounds", "messages", "hops"),
+        **_fields(result.faults, "frames", "dropped", "retransmitted"),
+        "loss_kw": result.loss_kw,
+        "mean_error_kvar": result.check.mean_error_kvar if result.check else None,
+        **{f"{kind}_{name}": count for kind in costs for name, count in costs[kind].items()},
+        "polished": result.polished,
+        "to_tolerance_round": within.round if within else None,
+        "to_tolerance_s": within.seconds if within else None,
+        **_fields(result, "limits_held", "curtailed_kw", "max_loading_percent"),
+    }
+
+
+def _track_figures(result: TrackResult) -> dict[str, Any]:
+    own, judged = result.controllers[result.algorithm], ("loss_kwh", "outside_s", "worst_excess_pu")
+    return {
+        **_fields(own, *judged, "outside_steps", "curtailed_kwh", "max_loading_percent"),
+        **_fields(result, "limits_held", "steps", "verified_steps", "late_steps", "polished_steps"),
+        **_fields(result, "median_warm_rounds", "messages"),
+        **_fields(result.faults, "frames", "dropped", "retransmitted"),
+        **{
+            f"{name.replace('-', '_')}_{key}": value
+            for name in (NONE, VOLT_VAR, CENTRAL)
+            for key, value in _fields(result.controllers[name], *judged).items()
+        },
+    }
+
+
+def _fields(record: object, *names: str) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in names}

@@ -19,6 +19,11 @@ COSTS = (
     ("messages", "messages", "method_messages", "dashed: without the stopping test"),
     ("frames", "frames sent", None, ""),
 )
+DAYS = (
+    ("loss_kwh", "energy lost (kWh)", "volt_var_loss_kwh", "dashed: Volt-VAr"),
+    ("outside_s", "time outside the limits (s)", "volt_var_outside_s", "dashed: Volt-VAr"),
+    ("messages", "messages", None, ""),
+)
 MAX_COLUMNS = 6
 MAX_LEGEND_ENTRIES = 16
 MAX_LABEL_CHARS = 48
@@ -26,12 +31,12 @@ MAX_LABEL_CHARS = 48
 ERROR_RANGE = 1e-7
 
 
-def pictures(study: StudyResult) -> dict[str, bytes]:
-    """By their files' names."""
+def pictures(study: StudyResult, names: Sequence[str]) -> dict[str, bytes]:
+    """The costs and, if there is a second name, the errors, as PNG files of these names."""
     made = {}
     # A dollar sign in a name is no formula.
     with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
-        for name, draw in (("study.png", cost_figure), ("convergence.png", error_figure)):
+        for name, draw in zip(names, (cost_figure, error_figure), strict=False):
             image = BytesIO()
             draw(study).savefig(image, format="png", dpi=100)
             made[name] = image.getvalue()
@@ -50,16 +55,23 @@ def cost_figure(study: StudyResult) -> Figure:
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     verified = sum(row["verified"] for row in rows)
     crosses = "; × marks the others" if verified < len(rows) else ""
+    # A day is measured on the plant, so it counts whether or not each of its steps verified.
+    is_day = DAYS[0][0] in rows[0]
+    what, crosses = ("each day", "") if is_day else ("cost of a verified answer", crosses)
     figure.suptitle(
-        f"{_short(study.feeder)}: cost of a verified answer, median and range over seeds "
+        f"{_short(study.feeder)}: {what}, median and range over seeds "
         f"({verified} of {len(rows)} runs verified{crosses})"
     )
     lines = grouped(rows, others)
-    for axes, (key, title, part, note) in zip(figure.subplots(1, 3), COSTS, strict=True):
+    for axes, (key, title, part, note) in zip(
+        figure.subplots(1, 3), DAYS if is_day else COSTS, strict=True
+    ):
         axes.xaxis.update_units([place(row) for row in rows])
         for number, own in enumerate(lines.values()):
             colour = f"C{number}"
-            groups = list(grouped((row for row in own if row["verified"]), [across]).values())
+            groups = list(
+                grouped((row for row in own if is_day or row["verified"]), [across]).values()
+            )
             x, spread = [place(g[0]) for g in groups], [[r[key] or 0 for r in g] for g in groups]
             axes.plot(x, list(map(median, spread)), "o-", color=colour)
             axes.fill_between(
@@ -68,9 +80,10 @@ def cost_figure(study: StudyResult) -> Figure:
             if part:
                 parts = [median(np.nan if r[part] is None else r[part] for r in g) for g in groups]
                 axes.plot(x, parts, ".--", color=colour, linewidth=1)
-            failed = [row for row in own if not row["verified"]]
+            failed = [row for row in own if not (is_day or row["verified"])]
             axes.plot(list(map(place, failed)), [r[key] or 0 for r in failed], "x", color=colour)
-        _scale_costs(axes)
+        if not is_day:
+            _scale_costs(axes)
         axes.set(xlabel=across, ylabel=title)
         axes.set_title(note, fontsize="small")
         axes.grid(alpha=0.3)

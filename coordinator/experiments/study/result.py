@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any
 
 from coordinator.experiments.study.grid import StudyPlan
-from coordinator.experiments.study.measure import Figures, Measurement
+from coordinator.experiments.study.measure import RunRecord
 from coordinator.results.display import as_frame
 
 MAX_WARNINGS = 5
@@ -24,6 +24,13 @@ _MEDIANS = {
     "method_hops": ("hops", "method"),
     "stopping_hops": ("", "test"),
     "polish_hops": ("", "polish"),
+    "loss_kwh": ("lost kWh", "agents"),
+    "volt_var_loss_kwh": ("", "Volt-VAr"),
+    "central_loss_kwh": ("", "optimum"),
+    "outside_s": ("seconds outside", "agents"),
+    "volt_var_outside_s": ("", "Volt-VAr"),
+    "worst_excess_pu": ("agents'", "worst pu"),
+    "late_steps": ("late", "steps"),
 }
 
 Row = dict[str, Any]
@@ -47,7 +54,7 @@ class StudyResult:
 
     def to_frame(self) -> Any:
         """`rows` as a pandas DataFrame."""
-        names = [*self.varied, "seed", *Figures._fields]
+        names = list(self.rows[0]) if self.rows else [*self.varied, "seed"]
         return as_frame({name: [row[name] for row in self.rows] for name in names}).reset_index()
 
     def __repr__(self) -> str:
@@ -70,11 +77,11 @@ class StudyResult:
         columns.append(
             ["", "verified", *(f"{sum(r['verified'] for r in g)} of {len(g)}" for g in groups)]
         )
-        polished = any(row["polished"] for row in self.rows)
+        polished = any(row.get("polished") for row in self.rows)
         columns += [
             [*heading, *(_median_text(row[key] for row in group) for group in groups)]
             for key, heading in _MEDIANS.items()
-            if polished or not key.startswith("polish")
+            if groups and key in groups[0][0] and (polished or not key.startswith("polish"))
         ]
         if any(row["not_applied"] for row in self.rows):
             columns.append(["", "not applied", *(group[0]["not_applied"] for group in groups)])
@@ -82,11 +89,11 @@ class StudyResult:
         return ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
 
 
-def gather(plan: StudyPlan, ended: Mapping[int, Measurement]) -> StudyResult:
+def gather(plan: StudyPlan, ended: Mapping[int, RunRecord]) -> StudyResult:
     rows, history, runs = [], [], []
     for index, (figures, errors, own_warnings, feeder_sha256) in sorted(ended.items()):
         place = {**plan.runs[index].varied, "seed": plan.runs[index].seed}
-        rows.append(place | figures._asdict())
+        rows.append(place | figures)
         history += [place | point._asdict() for point in errors]
         runs.append(place | {"feeder_sha256": feeder_sha256, "warnings": own_warnings})
     heard = Counter(warning for index in sorted(ended) for warning in ended[index].warnings)

@@ -24,7 +24,7 @@ from multiprocessing.synchronize import Event
 from agents.algorithms import AlgorithmError
 from agents.algorithms.parcel import pack_algorithm, unpack_algorithm
 from coordinator.experiments.study.grid import PlannedRun
-from coordinator.experiments.study.measure import Measurement, measure_run
+from coordinator.experiments.study.measure import RunRecord, measure_run
 from scenarios.errors import InputError
 
 WAIT_SLICE_S = 0.2
@@ -40,18 +40,18 @@ _stop: Event | None = None  # in each process of our own pool
 
 def measure_runs(
     runs: Sequence[PlannedRun], executor: Executor | None, interrupted: Callable[[], bool]
-) -> Generator[tuple[int, Measurement], None, None]:
-    """Each run's index and measurement as it ends, until an interrupt or an error."""
+) -> Generator[tuple[int, RunRecord], None, None]:
+    """Each run's index and record as it ends, until an interrupt or an error."""
     waiting = enumerate(runs)
     if executor is None:
         for index, run in waiting:
             with _naming(run):
-                measurement = measure_run(run, interrupted)
+                record = measure_run(run, interrupted)
             if interrupted():
                 return
-            yield index, measurement
+            yield index, record
         return
-    submitted: dict[Future[Measurement], int] = {}
+    submitted: dict[Future[RunRecord], int] = {}
     pack = cache(pack_algorithm)
     try:
         while not interrupted():
@@ -65,8 +65,8 @@ def measure_runs(
             for future in sorted(ended, key=lambda f: f.cancelled() or bool(f.exception())):
                 index = submitted.pop(future)
                 with _naming(runs[index]):
-                    measurement = future.result()
-                yield index, measurement
+                    record = future.result()
+                yield index, record
     finally:
         for future in submitted:
             future.cancel()
@@ -172,7 +172,7 @@ def _process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _measure(run: PlannedRun, parcel: str, sender: tuple[str, int]) -> Measurement:
+def _measure(run: PlannedRun, parcel: str, sender: tuple[str, int]) -> RunRecord:
     if sender != _process():  # a thread has the user's class already
         try:
             unpack_algorithm(parcel)

@@ -5,8 +5,8 @@ from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, replace
 
-from coordinator.experiments.track.real_grid import Watch
-from coordinator.results.grid import flow_at, operating_point, snapshot
+from coordinator.experiments.track.model_error import Watch
+from coordinator.results.outcome import Outcome
 from coordinator.results.result import OperatingPoint
 from coordinator.results.track import (
     NONE,
@@ -19,7 +19,6 @@ from coordinator.results.track import (
 )
 from protocol.sums import total
 from scenarios.errors import counted
-from scenarios.feeder import Feeder
 
 HOUR_S = 3600.0
 
@@ -56,22 +55,6 @@ def when(some: Sequence[Step], steps: Sequence[Step]) -> str:
     return f"in {len(some):,} of {counted(len(steps), 'step')}, first at {some[0].time}"
 
 
-def observe(
-    feeder: Feeder,
-    setpoints: Mapping[str, Sequence[float] | None],
-    curtailed_kw: Mapping[str, Sequence[float] | None],
-) -> tuple[dict[str, OperatingPoint], dict[str, Snapshot]]:
-    """What the grid does under each controller. One without setpoints has no snapshot."""
-    points, snapshots = {}, {}
-    for name, q_kvar in setpoints.items():
-        kw = curtailed_kw.get(name)
-        flow = None if q_kvar is None else flow_at(feeder, q_kvar, kw)
-        points[name] = operating_point(feeder, flow, kw)
-        if q_kvar is not None:
-            snapshots[name] = snapshot(feeder, flow, q_kvar, kw)
-    return points, snapshots
-
-
 class Ledger:
     """Keeps a few numbers and the agents' setpoints for every step, and all for the worst."""
 
@@ -80,46 +63,44 @@ class Ledger:
         self.late_steps = 0
         self.setpoints_kvar: dict[str, array[float]] = {}
         self.setpoints_kw: dict[str, array[float]] = {}
+        self.worst: Outcome | None = None
         self.worst_step: WorstStep | None = None
         self._algorithm = algorithm
         self._points: dict[str, list[OperatingPoint]] = {name: [] for name in controllers}
         self._reactive_kvarh = dict.fromkeys(controllers, 0.0)
-        self._worst: tuple[float, ...] = ()
+        self._badness: tuple[float, ...] = ()
 
-    def add(
-        self,
-        step: Step,
-        feeder: Feeder,
-        points: Mapping[str, OperatingPoint],
-        snapshots: dict[str, Snapshot],
-        readings: Readings | None,
-    ) -> None:
-        for name, point in points.items():
-            self._points[name].append(point)
-            if shot := snapshots.get(name):
-                effort_kvar = total(map(abs, shot.q_kvar))
-                self._reactive_kvarh[name] += effort_kvar * step.duration_s / HOUR_S
-        applied = snapshots[self._algorithm]
-        q_kvar, kw = feeder.by_control(applied.q_kvar, applied.curtailed_kw)
-        for index, each in enumerate(feeder.controls):
-            if each.rating_kva:
-                self.setpoints_kvar.setdefault(each.name, array("d")).append(q_kvar[index])
-                if applied.curtailed_kw and kw:
-                    real_kw = each.p_pv_kw - kw[index]
-                    self.setpoints_kw.setdefault(each.name, array("d")).append(real_kw)
-        own, idle = points[self._algorithm], points[NONE]
+    def add(self, step: Step, outcome: Outcome, readings: Readings | None) -> None:
+        states, (feeder, applied) = outcome.states, (outcome.own.feeder, outcome.own.setpoints)
+        for name, points in self._points.items():
+            points.append(states[name].point if name in states else OperatingPoint())
+            effort_kvar = total(map(abs, states[name].snapshot.q_kvar)) if name in states else 0.0
+            self._reactive_kvarh[name] += effort_kvar * step.duration_s / HOUR_S
+        for (name, _, data, _), (kw, q_kvar) in zip(feeder.settable, applied.shares, strict=True):
+            if data.rating_kva:
+                self.setpoints_kvar.setdefault(name, array("d")).append(q_kvar)
+                if applied.curtailed_kw:
+                    self.setpoints_kw.setdefault(name, array("d")).append(data.p_pv_kw - kw)
+        own, idle = outcome.own.point, states[NONE].point
         badness = (own.breach_pu, idle.breach_pu, idle.loss_kw or 0.0)
-        if badness > self._worst:
-            self._worst = badness
+        if badness > self._badness:
+            self._badness, self.worst = badness, outcome
             self.worst_step = WorstStep(
                 step=len(self.steps),
                 buses=tuple(bus.name for bus in feeder.buses),
                 headroom_kvar=tuple(bus.headroom_kvar for bus in feeder.local_data),
-                controllers=snapshots,
+                controllers=self.snapshots(outcome),
                 readings=readings,
             )
         self.steps.append(step)
         self.late_steps += step.late
+
+    def latest_points(self) -> dict[str, OperatingPoint]:
+        return {name: points[-1] for name, points in self._points.items()}
+
+    def snapshots(self, outcome: Outcome) -> dict[str, Snapshot]:
+        states = outcome.states
+        return {name: states[name].snapshot for name in self._points if name in states}
 
     def series(self) -> StepSeries:
         steps = self.steps
@@ -137,12 +118,7 @@ class Ledger:
         points, by_agents = self._points[name], name == self._algorithm
         pairs = list(zip(self.steps, points, strict=True))
         outside = [step for step, point in pairs if point.breach_pu]
-        series = GridSeries(
-            **{
-                f.name: tuple(getattr(point, f.name) for point in points)
-                for f in fields(GridSeries)
-            }
-        )
+        series = GridSeries.of(points)
         fullest = max(points, key=lambda p: p.max_loading_percent or 0.0, default=OperatingPoint())
         series = replace(
             series,

@@ -4,10 +4,9 @@ import random
 from collections.abc import Iterator, Sequence
 
 from coordinator.config.fault_plan import MeterFault
-from coordinator.results.grid import real_power_kw
-from protocol.local import ABSURD, FROZEN, BusData, Terminals
-from scenarios.feeder import Feeder, Values
-from scenarios.powerflow import measure
+from protocol.local import ABSURD, FROZEN, BusData
+from protocol.measurement import Measurement
+from scenarios.plant.base import Plant
 
 
 class Meters:
@@ -15,25 +14,18 @@ class Meters:
         self._faults, self._noise_pu = faults, noise_pu
         self._random = random.Random(f"meters, seed {seed}")
         self._fired: set[str] = set()
-        self._shown: dict[int, Terminals | None] = {}
+        self._shown: dict[int, Measurement | None] = {}
 
-    def tell(
-        self,
-        model: Feeder,
-        plant: Feeder,
-        held_kvar: Values,
-        held_kw: Values | None,
-        time_s: float,
-    ) -> list[BusData]:
-        """With these setpoints and curtailed kW in force, `time_s` after the first step.
-
-        Of the plant, only `measured` gets into the answer.
-        """
-        buses, held_kw = model.local_data, held_kw or [0.0] * len(model)
-        readings = self._read(measure(plant, held_kvar, real_power_kw(plant, held_kw)), time_s)
+    def tell(self, plant: Plant, time_s: float) -> list[BusData]:
+        """Each bus's data `time_s` after the first step. Only `measured` is of the plant."""
+        buses, (held_kvar, held_kw) = (
+            plant.on_record.local_data,
+            plant.feeder.bus_totals(plant.setpoints),
+        )
+        rows = buses, self._read(plant.measure(), time_s), held_kvar, held_kw or [0.0] * len(buses)
         return [
             bus._replace(measured=reading, held_kvar=kvar, held_curtailed_kw=kw)
-            for bus, reading, kvar, kw in zip(buses, readings, held_kvar, held_kw, strict=True)
+            for bus, reading, kvar, kw in zip(*rows, strict=True)
         ]
 
     def idle_faults(self) -> Iterator[str]:
@@ -44,8 +36,8 @@ class Meters:
                     "from the first step."
                 )
 
-    def _read(self, real: Sequence[BusData], time_s: float) -> list[Terminals | None]:
-        readings = [self._noisy(bus.measured) for bus in real]
+    def _read(self, real: Sequence[Measurement | None], time_s: float) -> list[Measurement | None]:
+        readings = list(map(self._noisy, real))
         for fault in self._faults:
             if fault.start_s <= time_s < fault.end_s:
                 self._fired.add(fault.label)
@@ -54,19 +46,18 @@ class Meters:
         self._shown = dict(enumerate(readings))
         return readings
 
-    def _noisy(self, real: Terminals | None) -> Terminals | None:
+    def _noisy(self, real: Measurement | None) -> Measurement | None:
         if not (real and self._noise_pu):
             return real
-        return real._replace(
-            v_pu=self._random.gauss(real.v_pu, self._noise_pu),
-            v_parent_pu=self._random.gauss(real.v_parent_pu, self._noise_pu),
-        )
+        errors_pu = [self._random.gauss(0.0, self._noise_pu) for _ in real.phases]
+        return real.with_errors(errors_pu, self._random.gauss(0.0, self._noise_pu))
 
     def _spoilt(
-        self, bus_id: int, reading: Terminals | None, fault: MeterFault
-    ) -> Terminals | None:
+        self, bus_id: int, reading: Measurement | None, fault: MeterFault
+    ) -> Measurement | None:
         if fault.kind == FROZEN:
             return self._shown.get(bus_id, reading)
         if fault.kind == ABSURD and reading:
-            return reading._replace(v_pu=fault.v_pu)
+            errors_pu = [fault.v_pu - each.v_pu for each in reading.phases]
+            return reading.with_errors(errors_pu, 0.0)._replace(v_pu=fault.v_pu)
         return None

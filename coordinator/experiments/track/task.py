@@ -4,29 +4,32 @@ import hashlib
 import re
 import shlex
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from coordinator.config.options import Option, flag_of, names_by_key, options_of, updated
+from coordinator.config.options import Option, flag_of, options_of
 from coordinator.config.problem import Problem, pose_problem
-from coordinator.config.profile_settings import PlantSettings, ProfileSettings
-from coordinator.config.settings import FEEDER_OPTIONS, OPTIONS, applies_to
+from coordinator.config.profile_settings import (
+    PlantSettings,
+    ProfileSettings,
+    record_from,
+    take_track_options,
+)
+from coordinator.config.settings import FEEDER_OPTIONS, applies_to
 from protocol.local import NEVER
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import read_bytes
 from scenarios.formats.sheets.sheet import MAX_BYTES
-from scenarios.plant import load_plant, with_longer_lines
+from scenarios.plant.model_error import load_plant, with_longer_lines
 from scenarios.profiles import Profile, cloudy_day, read_profile
 from scenarios.profiles.dates import clock_seconds
 from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S
 from scenarios.profiles.times import MIN_STEP_S
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 
 POLISH_AFTER_ROUNDS = 200
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,23 +38,24 @@ class Task:
     profile: Profile
     profile_settings: ProfileSettings
     profile_sha256: str | None = None
-    plant_settings: PlantSettings = field(default_factory=PlantSettings)
-    plant: Feeder | None = None  # None unless the real grid is told apart from the model
+    plant: Feeder | None = None  # None unless the plant is told apart from the model
+
+    @property
+    def plant_settings(self) -> PlantSettings:
+        return self.problem.plant_settings or PlantSettings()
 
     @property
     def agents_problem(self) -> Problem:
-        """A step has little time, and needs setpoints whether or not the limits can be met."""
+        """The problem with soft limits and an early polish: a step needs setpoints, and soon."""
         settings = self.problem.settings
         settings = replace(settings, soft_limits=settings.algorithm_class.has_soft_limits)
         if applies_to("polish_after", settings.algorithm):
             rounds = settings.rules(0.0).polish_round(POLISH_AFTER_ROUNDS)
             settings = replace(settings, polish_after="never" if rounds == NEVER else rounds)
-        own = self.plant_settings
-        rules = {"feedback": own.feedback, "noise_pu": own.noise_pu or 0.0}
-        return replace(self.problem, settings=settings, track_rules=rules)
+        return replace(self.problem, settings=settings)
 
     def own_options(self) -> Iterator[tuple[str, Any, Option]]:
-        """Those that a run does not have."""
+        """The name, value and description of each option that a run does not have."""
         for record in self.profile_settings, self.plant_settings:
             for name, described in options_of(record).items():
                 yield name, getattr(record, name), described
@@ -83,47 +87,26 @@ class Task:
 def pose_task(source: Any, options: Mapping[str, Any]) -> Task:
     """`options` holds those of a run, and the fields of `ProfileSettings` and `PlantSettings`."""
     rest = dict(options)
-    own, real = _taken_from(rest, ProfileSettings()), _taken_from(rest, PlantSettings())
-    problem = pose_problem(source, rest, tracking=True)
-    settings = problem.settings
-    if refused := [
-        f"--{flag_of(name, OPTIONS[name])} is not for track: {OPTIONS[name].not_in_track}"
-        for name in settings.changed()
-        if OPTIONS[name].not_in_track
-    ]:
-        raise InputError.listing("options", refused)
+    taken = take_track_options(rest)
+    own, real = record_from(ProfileSettings, taken), record_from(PlantSettings, taken)
+    problem = pose_problem(source, rest, real)
     profile, digest = _profile(problem, own)
-    return Task(problem, profile, own, digest, real, _plant(problem, real))
-
-
-def _taken_from(options: dict[str, Any], record: T) -> T:
-    keys = [key for key in options if key in names_by_key(record)]
-    return updated(record, {key: options.pop(key) for key in keys}, "options")
+    return Task(problem, profile, own, digest, _plant(problem, real))
 
 
 def _plant(problem: Problem, own: PlantSettings) -> Feeder | None:
-    settings, algorithm = problem.settings, problem.settings.algorithm_class
-    if problem.feeder.three_phase and (own.has_plant or problem.faults.meters):
-        raise InputError(
-            f"{problem.feeder.name}: --plant, --model-error, --noise, --feedback and [[meter]] "
-            "faults are for balanced feeders, and this one has three phases"
-        )
-    if own.feedback and not (algorithm.optimises and algorithm.holds_limits):
-        raise InputError(
-            f"--feedback corrects the voltage limits, which {settings.algorithm} ignores; "
-            "use --algorithm admm or sweep"
-        )
+    settings = problem.settings
     if not own.has_plant:
         return None
     plant = replace(problem.feeder, notes=())
     if own.plant is not None:
-        reading = Reading(**{name: getattr(settings, name) for name in FEEDER_OPTIONS})
+        reading = ReadOptions(**{name: getattr(settings, name) for name in FEEDER_OPTIONS})
         plant = load_plant(own.plant, problem.feeder, reading)
     return with_longer_lines(plant, own.model_error, settings.seed) if own.model_error else plant
 
 
 def _profile(problem: Problem, own: ProfileSettings) -> tuple[Profile, str | None]:
-    """With the digest of its file, if it has one."""
+    """Read the profile, and hash its file if it has one."""
     settings = problem.settings
     if own.profile is None:
         if own.date_order:

@@ -6,22 +6,20 @@ from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-from rich.table import Column, Table
 
+from agents.algorithm import IterativeAlgorithm
 from coordinator.experiments.track.task import Task
 from coordinator.report.terminal import (
     AT_STOPPING_TEST,
-    CONTROLLER_NAMES,
-    LOCAL_POLICY,
     LOG_INTERVAL_S,
     console,
+    print_comparison,
     print_remarks,
-    print_table,
     print_verdict,
 )
+from coordinator.results.outcome import StepNews
 from coordinator.results.track import (
     ControllerResult,
-    TrackProgress,
     TrackResult,
 )
 from coordinator.runtime.session import Session
@@ -65,14 +63,15 @@ class ProgressBar:
         if self._console.is_terminal:
             self._bar.stop()
 
-    def __call__(self, progress: TrackProgress) -> None:
+    def __call__(self, news: StepNews) -> None:
+        progress = news.progress
         self._done, self._late, self._round = progress.step + 1, progress.late_steps, 0
         self._draw_if_due()
 
     def on_poll(self, session: Session) -> None:
         """Shows that a long step is alive."""
         if session.started and time.monotonic() >= self._due_s:
-            self._round = max(session.trace.latest_round)
+            self._round = session.trace.latest_round
             self._is_testing = session.traffic.is_testing
             self._draw_if_due()
 
@@ -103,7 +102,7 @@ class ProgressBar:
 def _ways_to_be_faster(task: Task) -> str:
     settings = task.problem.settings
     ways = {
-        "--algorithm sweep": settings.algorithm != "sweep" and settings.algorithm_class.optimises,
+        "--algorithm sweep": issubclass(settings.algorithm_class, IterativeAlgorithm),
         "--engine sim": settings.engine != "sim",
         "fewer --hours or a longer --step": task.profile_settings.profile is None,
     }
@@ -113,8 +112,10 @@ def _ways_to_be_faster(task: Task) -> str:
 def print_summary(task: Task, result: TrackResult, screen: Console) -> None:
     print_verdict(task.problem, result, screen, result.profile)
     if result.steps:
-        print_table(_comparison(result), screen)
-        screen.print(LOCAL_POLICY, style="dim")
+        totals = result.controllers.values()
+        more = [x.max_loading_percent for x in totals], [x.curtailed_kwh for x in totals]
+        rows = {name: _cells(each) for name, each in result.controllers.items()}
+        print_comparison(rows, *more, "kWh", result.algorithm, screen)
         screen.print(_effort(result))
         screen.print(_where_setpoints_are(task))
     print_remarks(result, task.command(), screen)
@@ -126,30 +127,15 @@ def _where_setpoints_are(task: Task) -> str:
     return "--out DIR writes every inverter's setpoints."
 
 
-def _comparison(result: TrackResult) -> Table:
-    table = Table(Column(no_wrap=True), box=None)
-    for title in ("lost kWh", "lowest pu", "highest pu", "outside", "by pu"):
-        table.add_column(title, justify="right")
-    rated = any(each.most_loaded_bus for each in result.controllers.values())
-    curtails = bool(result.setpoints_kw)
-    for title in ["loading %"] * rated + ["curtailed kWh"] * curtails:
-        table.add_column(title, justify="right")
-    for name, totals in result.controllers.items():
-        cells = _cells(totals) + [f"{totals.max_loading_percent or 0:.1f}"] * rated
-        cells += [f"{totals.curtailed_kwh:,.4f}"] * curtails
-        style = "bold" if name == result.algorithm else None
-        table.add_row(CONTROLLER_NAMES.get(name, name), *cells, style=style)
-    return table
-
-
-def _cells(totals: ControllerResult) -> list[str]:
+def _cells(totals: ControllerResult) -> dict[str, str]:
     depth = f"{totals.worst_excess_pu:.4f}" if totals.outside_steps else "-"
-    return [
-        f"{totals.loss_kwh:,.4f}",
-        *("-" if v_pu is None else f"{v_pu:.4f}" for v_pu in (totals.v_min_pu, totals.v_max_pu)),
-        _span(totals.outside_s) if totals.outside_steps else "never",
-        "collapse" if totals.collapsed_steps else depth,
-    ]
+    return {
+        "lost kWh": f"{totals.loss_kwh:,.4f}",
+        "lowest pu": "-" if totals.v_min_pu is None else f"{totals.v_min_pu:.4f}",
+        "highest pu": "-" if totals.v_max_pu is None else f"{totals.v_max_pu:.4f}",
+        "outside": _span(totals.outside_s) if totals.outside_steps else "never",
+        "by pu": "collapse" if totals.collapsed_steps else depth,
+    }
 
 
 def _effort(result: TrackResult) -> str:

@@ -6,16 +6,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
 from coordinator.experiments.track.ledger import HOUR_S, Ledger, Step, when
-from coordinator.experiments.track.real_grid_verdict import describe_real_grid, meter_warnings
+from coordinator.experiments.track.plant_verdict import describe_plant, meter_warnings
 from coordinator.experiments.track.task import Task
 from coordinator.results import exit_codes
+from coordinator.results.checks import LOCAL_OPTIMUM
+from coordinator.results.outcome import LostAgent
 from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
-from coordinator.runtime.session import Loss
-from coordinator.verify.verdict import describe_match, supply_warnings
+from coordinator.verify.verdict import FIXED_POLICY, describe_match
+from coordinator.verify.warnings import supply_warnings, with_rating_advice
 from protocol.control import Status
 from protocol.sums import total
 from scenarios.errors import counted
-from scenarios.feeder import Feeder
 
 _CAUSES = {
     Status.ROUND_LIMIT.value: "used up --max-rounds",
@@ -24,9 +25,8 @@ _CAUSES = {
 }
 
 
-def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -> TrackResult:
+def conclude(task: Task, ledger: Ledger, lost: LostAgent | None, interrupted: bool) -> TrackResult:
     steps, feeder, controllers = ledger.steps, task.problem.feeder, ledger.controllers()
-    lost_bus = feeder.buses[loss.bus_id].name if loss else None
     held = not (controllers[task.problem.settings.algorithm].outside_steps or feeder.unsupplied)
     exit_code, message = _verdict(task, steps, held)
     if polished := [step for step in steps if step.polished]:
@@ -37,12 +37,12 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
     if on_curve := [step for step in steps if step.fallback_inverters]:
         message += f" Inverters fell back on Volt-VAr {when(on_curve, steps)}."
     if task.plant and steps:
-        message += f" {describe_real_grid(task, steps, controllers)}"
+        message += f" {describe_plant(task, steps, controllers)}"
     plant_notes = task.plant.notes if task.plant else ()
     status: TrackStatus = "completed"
-    if loss:
+    if lost:
         status, exit_code = "agent_lost", exit_codes.FAILED
-        message = f"The agent of bus {lost_bus!r} was lost: {loss.cause}. {message}"
+        message = f"{lost} {message}"
     if interrupted and len(steps) < len(task.profile):
         status, exit_code = "interrupted", exit_codes.INTERRUPTED
         message = f"Stopped after {len(steps):,} of {len(task.profile):,} steps. {message}"
@@ -56,7 +56,7 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
             *_warnings(task, steps, controllers),
             *meter_warnings(task, steps),
         ),
-        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(feeder, steps)),
+        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(ledger)),
         algorithm=task.problem.settings.algorithm,
         profile=task.profile.name,
         steps=len(steps),
@@ -69,7 +69,7 @@ def conclude(task: Task, ledger: Ledger, loss: Loss | None, interrupted: bool) -
         outside_while_deciding_s=math.fsum(
             step.decision_s for step in steps if step.began_outside and not step.late
         ),
-        lost_bus=lost_bus,
+        lost_bus=lost.bus if lost else None,
         controllers=controllers,
         settings=task.replay_settings(),
         worst_step=ledger.worst_step,
@@ -87,7 +87,7 @@ def _verdict(task: Task, steps: Sequence[Step], held: bool) -> tuple[int, str]:
         return exit_codes.FAILED, ""
     late = [step for step in steps if step.late]
     if not algorithm.optimises and not late:
-        return exit_codes.OK, "A fixed policy, which does not seek the optimum."
+        return exit_codes.OK, FIXED_POLICY
     # An algorithm that ignores the limits has nothing to excuse where they cannot be met.
     infeasible = [step for step in steps if step.solvable is False and algorithm.holds_limits]
     excused = {id(step) for step in infeasible}
@@ -99,7 +99,7 @@ def _verdict(task: Task, steps: Sequence[Step], held: bool) -> tuple[int, str]:
         sentences.append(f"The check failed {when(wrong, steps)}: {wrong[0].check_failure}.")
     if infeasible:
         softened = algorithm.has_soft_limits and not all(s.late for s in infeasible)
-        remedy = "; there the agents break them least" * softened
+        remedy = "; there the agents break them least" if softened else ""
         if eased := sum(step.eased for step in infeasible):
             remedy = f"; in {eased:,} of them the agents meet a part of their correction"
         sentences.append(
@@ -141,11 +141,12 @@ def _warnings(
         )
     own = controllers[settings.algorithm]
     if own.overloaded_steps:
-        yield (
+        yield with_rating_advice(
             f"Lines are overloaded in {counted(own.overloaded_steps, 'step')}, most of all "
             f"the one to bus {own.most_loaded_bus!r}, at "
-            f"{own.max_loading_percent:.5g} % of its rating."
-        ) + " --hold-ratings makes the ratings limits." * (not settings.hold_ratings)
+            f"{own.max_loading_percent:.5g} % of its rating.",
+            settings,
+        )
     if own.avoidable_steps and not settings.algorithm_class.holds_limits:
         yield f"{settings.algorithm} ignores voltage limits."
     elif count := controllers[CENTRAL].avoidable_steps:
@@ -156,8 +157,9 @@ def _warnings(
         )
 
 
-def _notes(feeder: Feeder, steps: Sequence[Step]) -> Iterator[str]:
-    if feeder.three_phase:
+def _notes(ledger: Ledger) -> Iterator[str]:
+    steps = ledger.steps
+    if ledger.worst and ledger.worst.optimum.note == LOCAL_OPTIMUM:
         yield "On three phases each optimum is a local one, and OpenDSS does not confirm the steps."
     if clipped := [step for step in steps if step.clipped_kw > 0.0]:
         energy_kwh = total(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S

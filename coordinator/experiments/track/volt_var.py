@@ -9,10 +9,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from coordinator.results.grid import AnyFlow, flow_at
-from protocol.local import BusData
-from scenarios.feeder import BusValues, Feeder, Values
-from scenarios.three_phase.powerflow import ThreePhaseFlow
+from protocol.setpoints import Setpoints
+from scenarios.feeder import Feeder
+from scenarios.models import flow_at, loop_gain
 from scenarios.tree import Vector
 
 # Category B.
@@ -28,24 +27,20 @@ MAX_MOVES = 20_000
 # The share is halved whenever this many moves have brought the setpoints no nearer to the curve.
 PATIENCE = 10
 MAX_HALVINGS = 8
-# On three phases the gain is measured, with the answer to this change of voltage.
-PROBE_PU = 1e-3
 
 
 def settle_volt_var(
-    feeder: Feeder,
-    start_kvar: Values,
-    fixed: Sequence[bool] = (),
-    curtailed_kw: Values | None = None,
-) -> Values | None:
+    feeder: Feeder, start: Setpoints, fixed: Sequence[bool] = ()
+) -> Setpoints | None:
     """Setpoints on the curve at the voltages that they cause; None if the grid collapses first.
 
     The `fixed` controls stay at their start. No PV is curtailed for the curve, which so ends where
     each inverter's range does.
     """
-    start_kvar, curtailed_kw = feeder.by_control(start_kvar, curtailed_kw)
-    given_up_kw = np.array(curtailed_kw or [0.0] * len(start_kvar))
-    controls = map(BusData.curtailed_by, feeder.controls, given_up_kw.tolist())
+    start_kvar, given_up_kw = start.q_kvar, np.array([kw for kw, _ in start.shares])
+    controls = (
+        x.data.curtailed_by(kw) for x, (kw, _) in zip(feeder.settable, start.shares, strict=True)
+    )
     ranges = [(each.rating_kva, *each.q_range_kvar) for each in controls]
     for index in np.flatnonzero(fixed).tolist():
         ranges[index] = 0.0, start_kvar[index], start_kvar[index]
@@ -56,30 +51,23 @@ def settle_volt_var(
         curve_kvar = rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)
         return np.array([curve_kvar.clip(ends_kvar[0], ends_kvar[1]), given_up_kw])
 
-    gain = _loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
+    gain = loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
     # On the way to a collapse the voltage sags, and the inverters inject all that they can.
     for q_kvar in (np.array(start_kvar), ends_kvar[1], 0.0 * rating_kva):
-        start = np.array([q_kvar.clip(ends_kvar[0], ends_kvar[1]), given_up_kw])
-        if (settled := _relax(feeder, start, rating_kva, curves, gain)) is not None:
-            return feeder.by_bus(*settled.tolist())[0]
+        point = np.array([q_kvar.clip(ends_kvar[0], ends_kvar[1]), given_up_kw])
+        if settled := _relax(feeder, point, rating_kva, curves, gain):
+            return start._replace(q_kvar=settled.q_kvar)
     return None
 
 
-def settle_volt_watt(feeder: Feeder, start_kvar: Sequence[float]) -> BusValues | None:
+def settle_volt_watt(feeder: Feeder, start: Setpoints) -> Setpoints | None:
     """The setpoints and the curtailed kW under both curves; None if the grid collapses first.
 
     Reactive power comes first, as the standard asks, so a full inverter curtails to make room.
     """
-    rating_kva, available_kw, low_kvar, high_kvar = (
-        np.array(
-            [
-                (bus.rating_kva, bus.p_pv_kw, *bus.curtailed_by(bus.p_pv_kw).q_range_kvar)
-                for bus in feeder.controls
-            ]
-        )
-        .reshape(-1, 4)
-        .T
-    )
+    controls = (each.data for each in feeder.settable)
+    rows = [(x.rating_kva, x.p_pv_kw, *x.curtailed_by(x.p_pv_kw).q_range_kvar) for x in controls]
+    rating_kva, available_kw, low_kvar, high_kvar = np.reshape(rows, (-1, 4)).T
 
     def curves(v_pu: Vector) -> Vector:
         q_kvar = (rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)).clip(low_kvar, high_kvar)
@@ -87,12 +75,12 @@ def settle_volt_watt(feeder: Feeder, start_kvar: Sequence[float]) -> BusValues |
         most_kw = np.minimum(rating_kva * np.interp(v_pu, WATT_V_PU, WATT_P), room_kw)
         return np.array([q_kvar, np.maximum(available_kw - most_kw, 0.0)])
 
-    gain = _loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
-    gain += _loop_gain(feeder, WATT_SLOPE_PER_PU * rating_kva, reactive=False)
+    gain = loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
+    gain += loop_gain(feeder, WATT_SLOPE_PER_PU * rating_kva, reactive=False)
     for curtailed_kw in (0.0 * available_kw, available_kw):
-        start = np.array([feeder.by_control(start_kvar)[0], curtailed_kw])
-        if (settled := _relax(feeder, start, rating_kva, curves, gain)) is not None:
-            return feeder.by_bus(*settled.tolist())
+        point = np.array([start.q_kvar, curtailed_kw])
+        if settled := _relax(feeder, point, rating_kva, curves, gain):
+            return settled
     return None
 
 
@@ -102,24 +90,24 @@ def _relax(
     rating_kva: Vector,
     curves: Callable[[Vector], Vector],
     gain: float,
-) -> Vector | None:
-    """A point has a row of setpoints and one of curtailed kW; `curves` gives it for voltages."""
+) -> Setpoints | None:
+    """Move a point, a row of kvar and one of curtailed kW, to where `curves` has it."""
     share = 1.0 / (1.0 + 0.6 * gain)
     least_share = share / 2**MAX_HALVINGS
     scale_kva = np.where(rating_kva > 0.0, rating_kva, 1.0)
     least_error, stalled_moves, move = np.inf, 0, np.zeros_like(point)
     for _ in range(MAX_MOVES):
-        flow = flow_at(feeder, *feeder.by_bus(*(point + move).tolist()))
+        flow = flow_at(feeder, tried := Setpoints(*map(tuple, (point + move).tolist())))
         if share < least_share or (flow is None and not move.any()):
             return None
         if flow is None:
             share, move = share / 2.0, move / 2.0
             continue
         point = point + move
-        gap = curves(_measured_pu(flow)) - point
+        gap = curves(flow.control_v_pu) - point
         error = float(abs(gap / scale_kva).max(initial=0.0))
         if error <= TOLERANCE:
-            return point
+            return tried
         stalled_moves = 0 if error < least_error * (1.0 - share / 10.0) else stalled_moves + 1
         if stalled_moves == PATIENCE:
             share, stalled_moves = share / 2.0, 0
@@ -127,22 +115,3 @@ def _relax(
             least_error = error
         move = share * gap
     return None
-
-
-def _measured_pu(flow: AnyFlow) -> Vector:
-    return flow.control_v_pu if isinstance(flow, ThreePhaseFlow) else flow.v_pu
-
-
-def _loop_gain(feeder: Feeder, kva_per_pu: Vector, reactive: bool) -> float:
-    """The most that a voltage moves when all inverters answer a change of 1 pu on the slope."""
-    if feeder.three_phase:
-        probe = np.outer((reactive, not reactive), PROBE_PU * kva_per_pu)
-        flows = [flow_at(feeder, *feeder.by_bus(*each.tolist())) for each in (0.0 * probe, probe)]
-        if not (flows[0] and flows[1]):
-            return 1.0
-        return float(abs(_measured_pu(flows[1]) - _measured_pu(flows[0])).max(initial=0)) / PROBE_PU
-    tree = feeder.arrays
-    impedance = tree.x if reactive else tree.r
-    flows_kva = tree.subtree_sums(kva_per_pu[tree.bus_ids])
-    drops_sq = tree.v_idle_sq - tree.voltages_sq(2.0 * abs(impedance) * flows_kva)
-    return float(drops_sq.max()) / 2.0

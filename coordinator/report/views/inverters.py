@@ -6,9 +6,10 @@ from typing import NamedTuple
 from coordinator.report.page import Chart, Panel, Plotly, Table
 from coordinator.report.views import style
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import axis, counted, label, layout, level, plotted
+from coordinator.report.views.style import axis, label, layout, level, plotted
 from coordinator.results.track import CENTRAL
 from protocol.sums import total
+from scenarios.errors import counted
 
 MAX_BARS = 150
 MAX_NAMED_BARS = 30
@@ -32,23 +33,18 @@ class InverterRow(NamedTuple):
         return 100 * q_kvar / room_kvar if room_kvar > 0 else None
 
 
-def inverter_rows(sketch: Sketch, state: FeederState) -> list[InverterRow]:
+def inverter_rows(state: FeederState) -> list[InverterRow]:
     """In input order; none before the agents have setpoints."""
-    if not (own := state.own):
+    if not (own := state.states.get(state.algorithm)):
         return []
-    feeder, best = sketch.feeder, state.snapshots.get(CENTRAL)
-    q_kvar, curtailed_kw = feeder.by_control(own.q_kvar, own.curtailed_kw)
-    best_kvar = feeder.by_control(best.q_kvar, best.curtailed_kw)[0] if best else None
-    rows = []
-    for i, (bus_id, control) in enumerate(zip(sketch.control_bus_ids, state.controls, strict=True)):
-        if control.rating_kva:
-            kw = curtailed_kw[i] if curtailed_kw else 0.0
-            now, optimum = control.curtailed_by(kw), best_kvar[i] if best_kvar else None
-            rows.append(
-                InverterRow(
-                    now.name, bus_id, q_kvar[i], optimum, *now.q_range_kvar, now.p_pv_kw, kw
-                )
-            )
+    best, rows = state.states.get(CENTRAL), []
+    for i, (control, (kw, q_kvar)) in enumerate(
+        zip(own.feeder.settable, own.setpoints.shares, strict=True)
+    ):
+        if control.data.rating_kva:
+            now, optimum = control.data.curtailed_by(kw), best.setpoints.q_kvar[i] if best else None
+            values = q_kvar, optimum, *now.q_range_kvar, now.p_pv_kw, kw
+            rows.append(InverterRow(control.name, control.bus_id, *values))
     return rows
 
 
@@ -65,15 +61,13 @@ def setpoint_chart(sketch: Sketch, state: FeederState, rows: list[InverterRow]) 
     draw = _setpoint_bars if len(rows) <= MAX_BARS else _setpoint_shares
     traces, frame = draw(sketch, rows, setpoints)
     caption = f"{counted(len(rows), 'inverter')}{state.when}. Positive injects."
-    if not state.knows_pv:
-        caption += " The whole rating stands in for the headroom."
     return Chart(title, caption, traces=traces, layout=frame)
 
 
 def _setpoint_bars(
     sketch: Sketch, rows: list[InverterRow], setpoints: dict[str, list[float]]
 ) -> tuple[list[Plotly], Plotly]:
-    named, who = len(rows) <= MAX_NAMED_BARS, f"{_noun(sketch)} %{{hovertext}}<br>"
+    named, who = len(rows) <= MAX_NAMED_BARS, f"{sketch.feeder.control_noun} %{{hovertext}}<br>"
     common, xaxis = _places(rows, "inverters, the nearest first")
     room = {
         "type": "bar",
@@ -113,7 +107,8 @@ def _setpoint_shares(
             "customdata": plotted(q_kvar),
             "mode": "markers",
             "marker": halo if key == CENTRAL else dot,
-            "hovertemplate": _noun(sketch) + " %{text}<br>%{customdata:.4~r} kvar, %{y:.1f} %",
+            "hovertemplate": sketch.feeder.control_noun
+            + " %{text}<br>%{customdata:.4~r} kvar, %{y:.1f} %",
         }
         for key, q_kvar in reversed(setpoints.items())
     ]
@@ -129,8 +124,7 @@ def curtailment_chart(sketch: Sketch, state: FeederState, rows: list[InverterRow
     shown = sorted(curtailed, key=lambda row: -row.curtailed_kw)[:MAX_BARS]
     common, xaxis = _places(shown, "inverters, the most curtailed first")
     bars = {"curtailed": ([row.curtailed_kw for row in shown], style.SAND)}
-    if state.knows_pv:
-        bars["delivered"] = ([row.p_kw for row in shown], _HEADROOM)
+    bars["delivered"] = ([row.p_kw for row in shown], _HEADROOM)
     traces = [
         {
             **common,
@@ -138,7 +132,7 @@ def curtailment_chart(sketch: Sketch, state: FeederState, rows: list[InverterRow
             "name": name,
             "y": plotted(kw),
             "marker": {"color": colour},
-            "hovertemplate": _noun(sketch) + " %{hovertext}<br>%{y:.4~r} kW",
+            "hovertemplate": sketch.feeder.control_noun + " %{hovertext}<br>%{y:.4~r} kW",
         }
         for name, (kw, colour) in bars.items()
     ]
@@ -160,23 +154,21 @@ def setpoint_table(sketch: Sketch, state: FeederState, rows: list[InverterRow]) 
     def fixed(values: Iterable[float | None], decimals: int = decimals) -> list[str]:
         return ["–" if x is None else f"{x:z,.{decimals}f}".replace("-", "−") for x in values]
 
-    v_pu, phased = state.own.v_pu, sketch.feeder.three_phase
-    columns = {"inverter": [row.name for row in rows]} if phased else {}
+    v_pu, noun = state.own.v_pu, sketch.feeder.control_noun
+    columns = {noun: [row.name for row in rows]}
     columns["bus"] = [sketch.buses[row.bus_id].name for row in rows]
     columns["setpoint, kvar"] = fixed(row.q_kvar for row in rows)
     if CENTRAL in state.snapshots:
         columns["optimum, kvar"] = fixed(row.best_kvar for row in rows)
-    if state.knows_pv:
-        if any(row.low_kvar != -row.high_kvar for row in rows):
-            columns["lowest, kvar"] = fixed(row.low_kvar for row in rows)
-            columns["highest, kvar"] = fixed(row.high_kvar for row in rows)
-        else:
-            columns["headroom, kvar"] = fixed(row.high_kvar for row in rows)
-        shares = (row.share_percent(row.q_kvar) for row in rows)
-        columns["used, %"] = fixed((share and abs(share) for share in shares), 0)
+    if any(row.low_kvar != -row.high_kvar for row in rows):
+        columns["lowest, kvar"] = fixed(row.low_kvar for row in rows)
+        columns["highest, kvar"] = fixed(row.high_kvar for row in rows)
+    else:
+        columns["headroom, kvar"] = fixed(row.high_kvar for row in rows)
+    shares = (row.share_percent(row.q_kvar) for row in rows)
+    columns["used, %"] = fixed((share and abs(share) for share in shares), 0)
     if any(row.curtailed_kw > style.MIN_CURTAILED_KW for row in rows):
-        if state.knows_pv:
-            columns["delivered, kW"] = fixed(row.p_kw for row in rows)
+        columns["delivered, kW"] = fixed(row.p_kw for row in rows)
         columns["curtailed, kW"] = fixed(row.curtailed_kw for row in rows)
     if v_pu:
         columns["voltage, pu"] = [style.per_unit(v_pu[row.bus_id]) for row in rows]
@@ -186,17 +178,12 @@ def setpoint_table(sketch: Sketch, state: FeederState, rows: list[InverterRow]) 
         f"Every inverter{state.when}. Click a heading to sort by it.",
         header=tuple(columns),
         rows=list(zip(*columns.values(), strict=True)),
-        text_columns=1 + phased,
+        text_columns=len({noun, "bus"}),
         red_cells=[(i, len(columns) - 1) for i, row in enumerate(rows) if row.bus_id in outside],
         sortable=True,
         wide=True,
     )
     return [table]
-
-
-def _noun(sketch: Sketch) -> str:
-    """What an inverter is named after."""
-    return "inverter" if sketch.feeder.three_phase else "bus"
 
 
 def _places(rows: list[InverterRow], title: str) -> tuple[Plotly, Plotly]:

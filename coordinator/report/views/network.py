@@ -7,8 +7,9 @@ from coordinator.config.problem import Problem
 from coordinator.report.page import Chart, Panel, Plotly, Table
 from coordinator.report.terminal import describe_faults
 from coordinator.report.views import style
-from coordinator.report.views.style import axis, counted, label, layout
+from coordinator.report.views.style import axis, label, layout
 from coordinator.results.result import FaultCounts, LinkResult
+from scenarios.errors import counted
 
 MAX_CHARTED_LINKS = 12
 _FAULTS = {

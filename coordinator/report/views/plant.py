@@ -1,4 +1,4 @@
-"""The real grid against the agents' model of it, when the two are told apart."""
+"""The plant against the agents' model of it, when the two are told apart."""
 
 from coordinator.report.page import Chart, Panel, Plotly
 from coordinator.report.views import style
@@ -38,7 +38,7 @@ def plant_charts(sketch: Sketch, day: Day, series: StepSeries) -> list[Panel]:
     )
     error = Chart(
         "Error of the limits",
-        "On the real grid, at that bus. Above 0 it is past its limit, and below 0 room is left.",
+        "On the plant, at that bus. Above 0 it is past its limit, and below 0 room is left.",
         traces=[curve(day.algorithm, series.limit_error_pu, _MEASURED, "%{y:+.5f} pu")],
         layout=day.frame(axis("error, pu", exponentformat="none"), shapes=[level(0, style.LIMIT)]),
     )

@@ -1,54 +1,44 @@
 """The pages of `varmesh run`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 from coordinator.config.problem import Problem
 from coordinator.report.page import Banner, Page, Panel, Plotly, Table, Tile, Tone
 from coordinator.report.views import network, shared, style
 from coordinator.report.views.convergence import convergence_chart
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import amount, counted, per_unit
+from coordinator.report.views.style import amount, per_unit
 from coordinator.report.views.tiles import grid_tiles
-from coordinator.results.grid import AnyFlow, flow_at, operating_point, snapshot
-from coordinator.results.result import FaultCounts, HistoryRow, OperatingPoint, Result
-from coordinator.results.run import Run
-from coordinator.results.track import CENTRAL, LOCAL, NONE, Snapshot
+from coordinator.results.grid import GridState
+from coordinator.results.outcome import Run
+from coordinator.results.result import FaultCounts, HistoryRow, Result
+from coordinator.results.track import NONE, Snapshot
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
-from scenarios.feeder import BusValues, Feeder
-from scenarios.three_phase.powerflow import ThreePhaseFlow
+from scenarios.errors import counted
 
 MAX_LIVE_ROWS = 1000
 
 
 def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
-    problem, result, feeder = run.problem, run.result, run.problem.feeder
-    sketch, algorithm, optimum = Sketch(feeder), problem.settings.algorithm, run.optimum
-    setpoints: dict[str, BusValues] = {
-        NONE: (feeder.idle_kvar, None),
-        LOCAL: (feeder.local_kvar, None),
-    }
+    problem, result, states = run.problem, run.result, run.outcome.states
+    sketch, algorithm = Sketch(problem.feeder), problem.settings.algorithm
     # Agents that find a problem infeasible before their first round leave no "after".
-    if result.rounds or result.status != Status.INFEASIBLE:
-        setpoints[algorithm] = run.setpoints
-    if optimum.q_kvar is not None:
-        setpoints[CENTRAL] = optimum.q_kvar, optimum.curtailed_kw
-    flows = {key: flow_at(feeder, *each) for key, each in setpoints.items()}
-    state, points = _observe(problem, setpoints, flows)
-    state = replace(state, lost_bus=result.lost_bus, links=result.links)
-    # With `--max-inverters` these are of the whole feeder, and not of the chosen inverters.
-    points |= {key: point for key, point in result.comparison.items() if key != algorithm}
+    if not result.rounds and result.status == Status.INFEASIBLE:
+        states = dict(run.outcome.others)
+    state = FeederState(
+        algorithm=algorithm, states=states, lost_bus=result.lost_bus, links=result.links
+    )
     panels = [
         *live_panels,
         *_stranded(result),
         *shared.feeder_panels(sketch, state),
-        convergence_chart(run.history, _allowed_error_kvar(sketch, result), result.handover),
-        _comparison(sketch, state, points),
+        convergence_chart(result.history, _allowed_error_kvar(sketch, result), result.handover),
+        _comparison(sketch, state),
         *network.link_panels(result.links),
         shared.settings_table(result.settings),
     ]
-    tiles = grid_tiles(sketch, state, points[state.shown], points[NONE].loss_kw)
+    tiles = grid_tiles(sketch, state)
     verdict = _verdict(run, sketch, state.snapshots[state.shown])
     return shared.page(problem, verdict, tiles + _run_tiles(run), panels, result.faults)
 
@@ -56,7 +46,7 @@ def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
 class LiveRun:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sketch = problem, Sketch(problem.feeder)
-        self._idle = flow_at(problem.feeder, problem.feeder.idle_kvar)
+        self._idle = GridState.at(problem.feeder, problem.feeder.idle)
         self._latest: Progress | None = None
         self._rows: list[HistoryRow] = []
         self._faults: list[tuple[float, FaultCounts]] = [(0.0, FaultCounts())]
@@ -77,19 +67,16 @@ class LiveRun:
     def page(self) -> Page:
         problem, sketch, news = self._problem, self._sketch, self._latest
         feeder, algorithm = problem.feeder, problem.settings.algorithm
-        setpoints: dict[str, BusValues] = {NONE: (feeder.idle_kvar, None)}
-        flows = {NONE: self._idle}
-        if news and news.started:
-            if latest := _latest_setpoints(feeder, news):
-                setpoints[algorithm], flows[algorithm] = latest, news.flow
+        states = {NONE: self._idle}
+        if news and news.started and news.setpoints:
+            states[algorithm] = GridState(feeder, news.setpoints, news.flow)
             verdict = Banner("busy", "Solving", "These are the latest setpoints, not yet checked.")
             agents = shared.agent_cells(feeder, news.agent_states, news.agent_rounds)
         else:
             verdict = Banner("busy", "Starting", f"Waiting for {counted(len(feeder), 'agent')}.")
             agents = shared.agent_cells(feeder, ["starting"] * len(feeder))
-        state, points = _observe(problem, setpoints, flows)
-        state = replace(state, links=news.links if news else ())
-        tiles = grid_tiles(sketch, state, points[state.shown], points[NONE].loss_kw)
+        state = FeederState(algorithm=algorithm, states=states, links=news.links if news else ())
+        tiles = grid_tiles(sketch, state)
         if news:
             tiles.append(Tile("Round", f"{news.round:,}", f"after {news.elapsed_s:,.0f} s"))
         panels = [
@@ -124,32 +111,6 @@ class LiveRun:
         return network.faults_over_time(counts, draw, style.axis(f"{clock}, s"))
 
 
-def _latest_setpoints(feeder: Feeder, news: Progress) -> BusValues | None:
-    """On three phases a bus's total does not tell its inverters' shares, and only the flow does."""
-    if not feeder.three_phase:
-        return news.q_kvar, news.curtailed_kw
-    if not isinstance(flow := news.flow, ThreePhaseFlow):
-        return None
-    curtailed_kw = [each.available_kw - each.p_kw for each in flow.inverters]
-    return feeder.by_bus([each.q_kvar for each in flow.inverters], curtailed_kw)
-
-
-def _observe(
-    problem: Problem, setpoints: Mapping[str, BusValues], flows: Mapping[str, AnyFlow | None]
-) -> tuple[FeederState, dict[str, OperatingPoint]]:
-    """Everything is by controller."""
-    feeder = problem.feeder
-    state = FeederState(
-        algorithm=problem.settings.algorithm,
-        snapshots={key: snapshot(feeder, flows[key], *each) for key, each in setpoints.items()},
-        controls=feeder.controls,
-        phase_flows={key: flow for key, flow in flows.items() if isinstance(flow, ThreePhaseFlow)},
-    )
-    return state, {
-        key: operating_point(feeder, flows[key], kw) for key, (_, kw) in setpoints.items()
-    }
-
-
 def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
     result, settings = run.result, run.problem.settings
     optimises = settings.algorithm_class.optimises
@@ -166,16 +127,20 @@ def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
             headline = "Finished by the sweep and verified"
     else:
         tone, headline = "bad", "Converged, but not verified"
-    # A result that passes in its own model is still no good news if the real grid disagrees.
+    # A result that passes in its own model is still no good news if the exact flow disagrees.
     if after.v_pu is None:
         headline += ", but the voltage collapses" if tone == "good" else "; the voltage collapses"
         tone = "bad"
     elif tone == "good" and outside:
         tone = "warn"
-        headline += f", but {counted(outside, 'bus is', 'buses are')} outside the limits"
+        headline += (
+            f", but {counted(outside, 'bus')} {'is' if outside == 1 else 'are'} outside the limits"
+        )
     elif tone == "good" and overloaded:
         tone = "warn"
-        headline += f", but {counted(overloaded, 'line is', 'lines are')} overloaded"
+        headline += (
+            f", but {counted(overloaded, 'line')} {'is' if overloaded == 1 else 'are'} overloaded"
+        )
     checks = [shared.limits_check(bool(result.limits_held))]
     if result.max_loading_percent is not None:
         checks.append(shared.ratings_check(not overloaded))
@@ -204,7 +169,7 @@ def _run_tiles(run: Run) -> list[Tile]:
     if check and check.opendss:
         agreement = f"voltages within {check.opendss.max_difference_pu:.1g} pu of these"
         tiles.append(Tile("Loss in OpenDSS", amount(check.opendss.loss_kw, "kW"), agreement))
-    if optimises and check and run.problem.feeder.three_phase:
+    if optimises and check and not check.bounds_setpoints:
         # Several setpoints can be as good, so the check judges the objective alone.
         if check.loss_error is not None:
             distance = f"{100 * check.loss_error:.2g}"
@@ -219,14 +184,14 @@ def _run_tiles(run: Run) -> list[Tile]:
 
 def _allowed_error_kvar(sketch: Sketch, result: Result) -> float | None:
     """The tolerance, which bounds a mean over inverters, as a bound on D, a mean over buses."""
-    if not (result.check and sketch.inverter_ids) or sketch.feeder.three_phase:
+    if not (result.check and result.check.bounds_setpoints and sketch.inverter_ids):
         return None
     return result.check.tolerance_kvar * len(sketch.inverter_ids) / len(sketch.fed_ids)
 
 
-def _comparison(sketch: Sketch, state: FeederState, points: Mapping[str, OperatingPoint]) -> Table:
+def _comparison(sketch: Sketch, state: FeederState) -> Table:
     keys = list(state.snapshots)
-    each, idle_kw = [points[key] for key in keys], points[NONE].loss_kw
+    each, idle_kw = [x.point for x in state.states.values()], state.states[NONE].point.loss_kw
     voltages = (shot.v_pu for shot in state.snapshots.values())
     columns = {
         "": list(map(style.controller_name, keys)),

@@ -10,10 +10,11 @@ from coordinator.report.page import Banner, Cells, Page, Panel, Table, Tile, Ton
 from coordinator.report.views import inverters, voltages
 from coordinator.report.views.network import header_line
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import amount, controller_name, counted
+from coordinator.report.views.style import amount, controller_name
 from coordinator.report.views.tree_chart import tree_chart
 from coordinator.results.result import OVERLOADED_PERCENT, FaultCounts
 from protocol.control import Status
+from scenarios.errors import counted
 from scenarios.feeder import Feeder
 
 ENDINGS: dict[str, tuple[Tone, str]] = {
@@ -43,7 +44,7 @@ def page(
 ) -> Page:
     """`more` ends the subtitle."""
     feeder, settings = problem.feeder, problem.settings
-    size, trees = counted(len(feeder), "bus", "buses"), len(feeder.substation_ids)
+    size, trees = counted(len(feeder), "bus"), len(feeder.substation_ids)
     size = size if trees == 1 else f"{size} in {trees:,} trees"
     parts = (size, settings.algorithm, settings.model, f"{settings.engine} engine", *more)
     return Page(
@@ -70,7 +71,7 @@ def agent_cells(
 
 
 def feeder_panels(sketch: Sketch, state: FeederState) -> list[Panel]:
-    rows = inverters.inverter_rows(sketch, state)
+    rows = inverters.inverter_rows(state)
     return [
         voltages.voltage_chart(sketch, state),
         inverters.setpoint_chart(sketch, state, rows),
@@ -138,7 +139,7 @@ def optimum_check(
 ) -> tuple[Tone, str]:
     """The agents against the central solve, which knows only the run's own model."""
     optimum = "the linear optimum" if settings.model == "lindistflow" else "the exact optimum"
-    if has_plant:  # the central optimum in the charts is then that of the real grid
+    if has_plant:  # the central optimum in the charts is then that of the plant
         optimum += " of the agents' model"
     if not settings.algorithm_class.holds_limits:
         optimum += " without limits"
@@ -152,8 +153,8 @@ def optimum_check(
 def limits_check(held: bool, extent: str = "") -> tuple[Tone, str]:
     """The exact power flow against the limits, whatever the model was."""
     if held:
-        return "good", "Holds the limits on the real grid"
-    return "bad", f"Breaks the limits on the real grid{extent}"
+        return "good", "Holds the limits"
+    return "bad", f"Breaks the limits{extent}"
 
 
 def ratings_check(held: bool, extent: str = "") -> tuple[Tone, str]:

@@ -10,12 +10,12 @@ from typing import TypeVar
 from coordinator.report.page import Plotly
 from coordinator.report.views.style import axis, label, plotted
 from coordinator.report.views.tree_layout import TreeLayout, lay_out, longest_runs
+from coordinator.results.grid import GridState
 from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT, LinkResult
 from coordinator.results.track import NONE, Snapshot
-from protocol.local import NO_PARENT, BusData
+from protocol.local import NO_PARENT
 from scenarios.feeder import Feeder
-from scenarios.three_phase.feeder import ThreePhaseFeeder
-from scenarios.three_phase.powerflow import ThreePhaseFlow
+from scenarios.flow import Flow
 
 # Below this share of the longest distance, a voltage level would vanish on a linear axis.
 MIN_LEVEL_SHARE = 0.1
@@ -28,13 +28,19 @@ class FeederState:
     """The feeder at the end of a run, or at one step of a profile."""
 
     algorithm: str
-    snapshots: Mapping[str, Snapshot] = field(default_factory=dict)  # by controller
-    controls: Sequence[BusData] = ()  # as `Feeder.controls`, with the PV of the moment
-    knows_pv: bool = True  # if not, each of `controls` has its whole rating as headroom
-    phase_flows: Mapping[str, ThreePhaseFlow] = field(default_factory=dict)  # by controller
+    states: Mapping[str, GridState] = field(default_factory=dict)  # by controller
     when: str = ""  # for captions, as " at 12:30:00"
     lost_bus: str | None = None
     links: Sequence[LinkResult] = ()  # those with faults so far
+
+    @property
+    def snapshots(self) -> dict[str, Snapshot]:
+        return {key: state.snapshot for key, state in self.states.items()}
+
+    @property
+    def flows(self) -> dict[str, Flow]:
+        """Of the controllers under which the voltage does not collapse."""
+        return {key: state.flow for key, state in self.states.items() if state.flow}
 
     @property
     def own(self) -> Snapshot | None:
@@ -53,7 +59,7 @@ class Sketch:
         self.buses = feeder.local_data
         self.labels = [label(bus.name) for bus in self.buses]
         self.fed_ids = [i for i, parent in enumerate(feeder.parent_ids) if parent != NO_PARENT]
-        self._limited_ids = range(len(feeder)) if feeder.three_phase else self.fed_ids
+        self._limited_ids = feeder.limited_ids
         levels = Counter(self.buses[i].v_nom_kv for i in self.fed_ids or feeder.substation_ids)
         self.reference_kv = levels.most_common(1)[0][0]
         self._several_levels = len({bus.v_nom_kv for bus in self.buses}) > 1
@@ -102,14 +108,6 @@ class Sketch:
         """The nearest first."""
         ids = (i for i, bus in enumerate(self.buses) if bus.rating_kva)
         return sorted(ids, key=self.distances_ohm.__getitem__)
-
-    @property
-    def control_bus_ids(self) -> Sequence[int]:
-        """The bus of each of the feeder's `controls`."""
-        feeder = self.feeder
-        return (
-            feeder.inverter_bus_ids if isinstance(feeder, ThreePhaseFeeder) else range(len(feeder))
-        )
 
     @cached_property
     def tree(self) -> TreeLayout:

@@ -78,10 +78,6 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.3g} min" if seconds >= 60 else f"{seconds:.3g} s"
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def axis(title: str, **settings: object) -> Plotly:
     return {
         "title": {"text": title, "standoff": 8},

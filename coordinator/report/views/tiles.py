@@ -2,38 +2,32 @@
 
 from coordinator.report.page import Tile
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import MIN_CURTAILED_KW, amount, change_from, counted
-from coordinator.results.result import OVERLOADED_PERCENT, OperatingPoint
-from scenarios.three_phase.powerflow import ThreePhaseFlow
+from coordinator.report.views.style import MIN_CURTAILED_KW, amount, change_from
+from coordinator.results.result import OVERLOADED_PERCENT
+from coordinator.results.track import NONE
+from scenarios.errors import counted
+from scenarios.flow import Flow
 
 
-def grid_tiles(
-    sketch: Sketch, state: FeederState, point: OperatingPoint, uncontrolled_kw: float | None
-) -> list[Tile]:
-    """`point` is that of `state.shown`."""
-    snapshot, flow = state.snapshots[state.shown], state.phase_flows.get(state.shown)
-    if snapshot.v_pu is None or point.v_min_pu is None or point.v_max_pu is None:
+def grid_tiles(sketch: Sketch, state: FeederState) -> list[Tile]:
+    shown, uncontrolled_kw = state.states[state.shown], state.states[NONE].point.loss_kw
+    snapshot, flow, point = shown.snapshot, shown.flow, shown.point
+    if not (flow and snapshot.v_pu):
         return [Tile("Voltage", "collapse", "the power flow has no solution", "bad")]
     change = f"{change_from(point.loss_kw, uncontrolled_kw)} against no control"
     tiles = [Tile("Loss", amount(point.loss_kw, "kW"), change if uncontrolled_kw else "")]
-    places = {
-        v_pu: f"at bus {bus.name}"
-        for bus, v_pu in reversed(list(zip(sketch.buses, snapshot.v_pu, strict=True)))
-    }
-    if flow:
-        places = {node.held_pu or 0.0: f"at node {node.label}" for node in flow.held_nodes}
-    for title, v_pu, outside, side in (
-        ("Lowest voltage", point.v_min_pu, sketch.below_ids(snapshot.v_pu), "below"),
-        ("Highest voltage", point.v_max_pu, sketch.above_ids(snapshot.v_pu), "above"),
+    for title, index, outside, side in (
+        ("Lowest voltage", int(flow.held_pu.argmin()), sketch.below_ids(snapshot.v_pu), "below"),
+        ("Highest voltage", int(flow.held_pu.argmax()), sketch.above_ids(snapshot.v_pu), "above"),
     ):
-        details = [places.get(v_pu), f"{len(outside):,} {side} the limit" if outside else None]
-        detail = "; ".join(filter(None, details))
+        v_pu, detail = flow.held_pu[index], f"at {flow.held_label(index)}"
+        detail += f"; {len(outside):,} {side} the limit" if outside else ""
         tiles.append(Tile(title, f"{v_pu:.4f} pu", detail, "bad" if outside else "good"))
-    tiles += _unbalance_tile(flow, state.phase_flows.get("none"))
+    tiles += _unbalance_tile(flow, state.states[NONE].flow)
     tiles += loading_tile(point.max_loading_percent, point.most_loaded_bus)
     if point.curtailed_kw > MIN_CURTAILED_KW:
         buses = sum(kw > MIN_CURTAILED_KW for kw in snapshot.curtailed_kw or ())
-        where = f"at {counted(buses, 'bus', 'buses')}"
+        where = f"at {counted(buses, 'bus')}"
         tiles.append(Tile("Curtailed", amount(point.curtailed_kw, "kW"), where))
     return tiles
 
@@ -45,8 +39,8 @@ def loading_tile(percent: float | None, fed_bus: str | None) -> list[Tile]:
     return [Tile("Highest loading", f"{percent:.1f} %", where, "bad" if overloaded else "good")]
 
 
-def _unbalance_tile(flow: ThreePhaseFlow | None, idle: ThreePhaseFlow | None) -> list[Tile]:
-    if not (flow and flow.worst_unbalance):
+def _unbalance_tile(flow: Flow, idle: Flow | None) -> list[Tile]:
+    if not flow.worst_unbalance:
         return []
     bus, percent = flow.worst_unbalance
     detail = f"at bus {bus}"

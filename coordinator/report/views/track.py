@@ -1,8 +1,7 @@
 """The pages of `varmesh track`."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
@@ -10,22 +9,24 @@ from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
 from coordinator.report.views import network, plant, shared, style
 from coordinator.report.views.day_charts import Day, day_charts
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import amount, counted, duration, per_unit
+from coordinator.report.views.style import amount, duration, per_unit
 from coordinator.report.views.tiles import grid_tiles, loading_tile
 from coordinator.report.views.tree_chart import tree_chart
-from coordinator.results.result import LIMIT_TOLERANCE_PU, FaultCounts, OperatingPoint
+from coordinator.results.outcome import StepNews, Track
+from coordinator.results.result import LIMIT_TOLERANCE_PU, FaultCounts
 from coordinator.results.track import (
     CENTRAL,
     NONE,
     ControllerResult,
     GridSeries,
-    Snapshot,
     TrackProgress,
     TrackResult,
 )
+from scenarios.errors import counted
 
 
-def track_page(result: TrackResult, problem: Problem, live_panels: Sequence[Panel] = ()) -> Page:
+def track_page(track: Track, live_panels: Sequence[Panel] = ()) -> Page:
+    problem, result, outcome = track
     sketch, series, panels = Sketch(problem.feeder), result.series, list(live_panels)
     if result.steps:
         day = Day(
@@ -44,9 +45,9 @@ def track_page(result: TrackResult, problem: Problem, live_panels: Sequence[Pane
             *plant.plant_charts(sketch, day, series),
         ]
     state = FeederState(algorithm=result.algorithm)
-    if worst := result.worst_step:
+    if (worst := result.worst_step) and outcome:
         when = f" at {series.time[worst.step]}, the worst step"
-        state = _step_state(problem, worst.controllers, worst.headroom_kvar, when)
+        state = replace(state, states=outcome.states, when=when)
         panels += plant.readings_chart(sketch, worst.readings, when)
     state = replace(state, lost_bus=result.lost_bus, links=result.links)
     panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
@@ -58,27 +59,34 @@ def track_page(result: TrackResult, problem: Problem, live_panels: Sequence[Pane
 class LiveTrack:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sketch = problem, Sketch(problem.feeder)
-        self._latest: TrackProgress | None = None
+        self._latest: StepNews | None = None
         self._steps: list[TrackProgress] = []
 
-    def add(self, news: TrackProgress) -> None:
+    def add(self, news: StepNews) -> None:
         # Only the latest step keeps what it has for each bus.
         self._steps.append(
-            replace(news, snapshots={}, headroom_kvar=(), agent_status=(), links=(), readings=None)
+            replace(
+                news.progress,
+                snapshots={},
+                headroom_kvar=(),
+                agent_status=(),
+                links=(),
+                readings=None,
+            )
         )
         self._latest = news
 
     def page(self) -> Page:
-        problem, sketch, news = self._problem, self._sketch, self._latest
-        if news is None:
+        problem, sketch, latest = self._problem, self._sketch, self._latest
+        if latest is None:
             verdict = Banner("busy", "Starting", "Waiting for the first step.")
             agents = shared.agent_cells(problem.feeder, ["starting"] * len(problem.feeder))
             drawing = tree_chart(sketch, FeederState(algorithm=problem.settings.algorithm))
             return shared.page(problem, verdict, [], [agents, drawing], FaultCounts())
-        steps = self._steps[:]
+        (news, outcome), steps = latest, self._steps[:]
         day, when = _day_so_far(steps), f" at {news.time}"
-        state = replace(
-            _step_state(problem, news.snapshots, news.headroom_kvar, when), links=news.links
+        state = FeederState(
+            algorithm=news.algorithm, states=outcome.states, when=when, links=news.links
         )
         panels = [
             *self._live_panels(news, steps, day),
@@ -91,10 +99,10 @@ class LiveTrack:
         )
         return shared.page(problem, verdict, _live_tiles(news, sketch, state), panels, news.faults)
 
-    def final_page(self, ending: TrackResult) -> Page:
+    def final_page(self, ending: Track) -> Page:
         news, steps = self._latest, self._steps
-        panels = self._live_panels(news, steps, _day_so_far(steps)) if news else []
-        return track_page(ending, self._problem, panels)
+        panels = self._live_panels(news.progress, steps, _day_so_far(steps)) if news else []
+        return track_page(ending, panels)
 
     def _live_panels(
         self, news: TrackProgress, steps: Sequence[TrackProgress], day: Day
@@ -106,31 +114,7 @@ class LiveTrack:
         ]
 
 
-def _step_state(
-    problem: Problem, snapshots: Mapping[str, Snapshot], headroom_kvar: Sequence[float], when: str
-) -> FeederState:
-    """A step keeps each bus's headroom, which tells its PV, but not how inverters share that."""
-    feeder = problem.feeder
-    if feeder.three_phase:
-        headroom_kvar = [each.rating_kva for each in feeder.controls]
-    controls = [
-        each._replace(headroom_kvar=kvar, p_pv_kw=math.sqrt(max(each.rating_kva**2 - kvar**2, 0)))
-        for each, kvar in zip(feeder.controls, headroom_kvar, strict=True)
-    ]
-    return FeederState(
-        algorithm=problem.settings.algorithm,
-        snapshots=snapshots,
-        controls=controls,
-        knows_pv=not feeder.three_phase,
-        when=when,
-    )
-
-
 def _day_so_far(steps: Sequence[TrackProgress]) -> Day:
-    def series(points: list[OperatingPoint]) -> GridSeries:
-        names = (each.name for each in fields(GridSeries))
-        return GridSeries(*(tuple(getattr(point, name) for point in points) for name in names))
-
     return Day(
         steps[0].algorithm,
         [step.time_s for step in steps],
@@ -139,7 +123,10 @@ def _day_so_far(steps: Sequence[TrackProgress]) -> Day:
         [step.pv_kw for step in steps],
         [step.rounds for step in steps],
         [step.late for step in steps],
-        {key: series([step.controllers[key] for step in steps]) for key in steps[0].controllers},
+        {
+            key: GridSeries.of([step.controllers[key] for step in steps])
+            for key in steps[0].controllers
+        },
     )
 
 
@@ -229,9 +216,8 @@ def _voltage_tiles(own: ControllerResult, sketch: Sketch, worst: FeederState) ->
 
 
 def _live_tiles(news: TrackProgress, sketch: Sketch, state: FeederState) -> list[Tile]:
-    points = news.controllers
     return [
-        *grid_tiles(sketch, state, points[news.algorithm], points[NONE].loss_kw),
+        *grid_tiles(sketch, state),
         _late_tile(news.late_steps, news.step + 1),
         Tile("Rounds", f"{news.rounds:,}", "in this step"),
     ]

@@ -11,6 +11,7 @@ from coordinator.report.views.style import label, layout
 from coordinator.report.views.tree_layout import Point
 from coordinator.results.result import LinkResult
 from coordinator.results.track import Snapshot
+from scenarios.errors import counted
 
 MAX_NAMED_BUSES = 60
 TREE_WIDTH_PX, TREE_HEIGHT_PX = 1150, 620
@@ -161,7 +162,7 @@ def _lossy_lines(sketch: Sketch, links: Sequence[LinkResult], width_px: float) -
 def _describe_link(link: LinkResult) -> str:
     return (
         f"{label(link.sender)} → {label(link.receiver)}: {link.dropped:,} dropped and "
-        f"{link.retransmitted:,} resent of {style.counted(link.frames, 'frame')}"
+        f"{link.retransmitted:,} resent of {counted(link.frames, 'frame')}"
     )
 
 

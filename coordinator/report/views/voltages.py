@@ -8,7 +8,7 @@ from coordinator.report.page import Chart, Panel, Plotly
 from coordinator.report.views import style
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.style import axis, layout, level, plotted
-from scenarios.three_phase.records import NodeVoltage
+from scenarios.records import NodeVoltage
 
 MAX_DOTTED_BUSES = 120
 _PHASE_COLOURS = (style.SAND, style.TEAL, style.VIOLET)
@@ -18,7 +18,7 @@ def voltage_chart(sketch: Sketch, state: FeederState) -> Panel:
     title, snapshots, algorithm = "Voltage profile", state.snapshots, state.algorithm
     voltages = {key: shot.v_pu for key, shot in snapshots.items() if shot.v_pu is not None}
     caption = f"Exact power flow{state.when}."
-    if sketch.feeder.three_phase:
+    if any(flow.nodes for flow in state.flows.values()):
         caption += " Each bus shows the phase that is nearest to a limit."
     if collapsed := [style.controller_name(key) for key in snapshots if key not in voltages]:
         caption += f" The voltage collapses with: {', '.join(collapsed)}."
@@ -73,7 +73,7 @@ def _own_limits(sketch: Sketch) -> Plotly:
 
 
 def phase_charts(sketch: Sketch, state: FeederState) -> list[Panel]:
-    if not (flow := state.phase_flows.get(state.shown)):
+    if not ((flow := state.flows.get(state.shown)) and flow.nodes):
         return []
     by_phase: defaultdict[int, list[NodeVoltage | None]] = defaultdict(
         lambda: [None] * len(sketch.buses)
@@ -111,7 +111,7 @@ def _unbalance(sketch: Sketch, state: FeederState) -> list[Panel]:
             style.controller_line(key, state.algorithm),
         )
         | {"hovertemplate": "bus %{text}<br>%{y:.3f} %"}
-        for key, flow in state.phase_flows.items()
+        for key, flow in state.flows.items()
         if flow.worst_unbalance
     ]
     caption = "Negative over positive sequence, at buses with three phases. It is not controlled."

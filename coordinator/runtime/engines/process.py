@@ -36,7 +36,7 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
         # Keeps other programs on this machine from claiming a bus's data.
         self._token = secrets.token_hex(16)
         self._address = sockets.bind(self._router, sockets.LOOPBACK_ANY_PORT)
-        self._workers = local_supervisor(self._parcel, bool(specs[0].agents[0].bus.phases))
+        self._workers = local_supervisor(self._parcel, specs[0].agents[0].needs_numpy)
         for index in range(len(specs)):
             self._launch(index)
 

@@ -1,34 +1,28 @@
-"""The central answer on a three-phase feeder, and the check of the agents' setpoints against it."""
+"""The central solve of a three-phase feeder, by IPOPT. The objective decides, and OpenDSS."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-from coordinator.results.checks import Check, Infeasibility, Optimum, StrandedBus
-from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT
-from coordinator.verify.check import (
-    HEADROOM_TOLERANCE,
-    LOSS_TOLERANCE,
-    describe_local_optimum,
-)
+from coordinator.results.checks import LOCAL_OPTIMUM, Check, Infeasibility, Optimum, StrandedBus
+from coordinator.results.result import LIMIT_TOLERANCE_PU
+from coordinator.verify.central import LOSS_TOLERANCE, Central, Mask, Target, describe_excess, fault
 from coordinator.verify.limits import held_limits_pu
 from coordinator.verify.problem import Scope
 from coordinator.verify.three_phase.nonlinear import Choices, IpoptAnswer, NonlinearProgram
-from protocol.local import CURRENT_WEIGHT
-from protocol.sums import total
-from protocol.three_phase import PvSystem
+from protocol.local import CURRENT_WEIGHT, BusData
+from protocol.setpoints import Setpoints
 from scenarios.errors import InputError, VoltageCollapseError, counted, some_of
+from scenarios.flow import Flow
 from scenarios.formats.opendss.edits import confirm
-from scenarios.three_phase.confirmation import Confirmation
+from scenarios.records import Confirmation
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
-from scenarios.tree import Vector
 
 SOLVER, METHOD = "IPOPT", "the exact three-phase equations"
-NOTE = "The three-phase problem is not convex, so this optimum is a local one."
 # A breach of 1/this, in squared per-unit voltage, costs as much as the loss without control.
 BREACH_WEIGHT = 1e6
 # IPOPT rounds the corners of the loads' laws, which moves a voltage by less than this.
@@ -39,14 +33,15 @@ NO_LOSS_SHARE = 1e-6
 AT_THRESHOLD = 1e-4
 NAMED = 3
 
-Mask = NDArray[np.bool_]
 
+class ThreePhaseCentral(Central):
+    """The optimum can be flat or one of several. It is solved for once, when first asked for."""
 
-class ThreePhaseCentral:
-    """The problem is solved once, when first asked for."""
+    bounds_setpoints = False
+    feeder: ThreePhaseFeeder
 
     def __init__(self, feeder: ThreePhaseFeeder, scope: Scope) -> None:
-        self.feeder, self._scope = feeder, scope
+        self.feeder, self.scope, self.judged = feeder, scope, range(len(feeder.inverters))
         rows = [
             (
                 0.0 if scope.curtail else each.p_pv_kw,
@@ -57,86 +52,59 @@ class ThreePhaseCentral:
                 each.q_price_kw_per_kvar,
                 min(max(pv.no_kvar_kw, pv.full_kvar_kw), each.p_pv_kw) if scope.curtail else 0.0,
             )
-            for each, pv in zip(feeder.controls, feeder.inverters, strict=True)
+            for (_, _, each, _), pv in zip(feeder.settable, feeder.inverters, strict=True)
         ]
         self._choices = Choices(*np.array(rows).reshape(-1, len(Choices._fields)).T)
         self._least_kw = max(NO_LOSS_SHARE * float(self._choices.rating_kva.sum()), 1e-9)
-        self._limits_pu = held_limits_pu(feeder, scope.curtail)[:, feeder.grid.gauge_bus_ids]
+        self._limits_pu = held_limits_pu(feeder, scope.curtail)[:, feeder.grid.monitored_bus_ids]
 
-    def optimum(self, soft: bool) -> Optimum:
+    def optimum(self, soft: bool, start: Setpoints | None = None) -> Optimum:
         answer, flow, feasible = self._best
         found = Optimum(feasible, flow is not None, None, None, SOLVER, answer.status, METHOD)
         if flow is None or not (feasible or soft):
             return found
-        each_kw = self._choices.p_high_kw - flow.p_set_kw
-        q_kvar, curtailed_kw = self.feeder.by_bus(flow.q_set_kvar.tolist(), each_kw.tolist())
         return replace(
             found,
-            q_kvar=q_kvar,
-            curtailed_kw=curtailed_kw,
+            setpoints=flow.setpoints if self.scope.curtail else Setpoints(flow.setpoints.q_kvar),
             objective_kw=self._objective_kw(flow),
-            note=NOTE if self.feeder.inverters else "",
+            note=LOCAL_OPTIMUM if self.feeder.inverters else "",
             proved=not self.feeder.inverters,
-            violation_sq=0.0 if feasible else self._violation_sq(flow),
+            violation_sq=0.0 if feasible else self.violation_sq(flow),
         )
 
-    def check(
-        self, q_kvar: Sequence[float], optimum: Optimum, tol: float, confirms: bool = True
-    ) -> Check:
-        """The optimum can be flat or one of several, so the objective decides, not the kvar."""
-        choices, given = self._choices, np.array(self.feeder.by_control(q_kvar))
-        q, p = given[0], choices.p_high_kw - given[1]
-        mean_rating_kva = float(choices.rating_kva.sum()) / max(len(q), 1)
-        check = Check(
-            False, None, None, None, tol * mean_rating_kva, None, None, SOLVER, optimum.status,
-            method=METHOD, note=optimum.note,
-        )  # fmt: skip
-        reasons = list(self._beyond_ranges(p, q))
-        if not optimum.accurate:
-            reasons.append(f"the central solve is not accurate (status {optimum.status})")
-        elif not optimum.feasible:
-            reasons.append("no setpoints meet the limits")
-        try:
-            flow = three_phase_flow(self.feeder, q, p)
-        except VoltageCollapseError:
-            return replace(check, reasons=(*reasons, "the voltage collapses at these setpoints"))
+    def flow(self, setpoints: Setpoints) -> ThreePhaseFlow:
+        p_kw = self._choices.p_high_kw - np.array(setpoints.curtailed_kw or 0.0)
+        return three_phase_flow(self.feeder, setpoints.q_kvar, p_kw)
 
-        check = replace(check, limit_violation_pu=float(flow.excess_pu.max()))
-        reasons += self._broken_limits(flow, flow.excess_pu > LIMIT_TOLERANCE_PU, 1)
-        if optimum.q_kvar is not None and optimum.objective_kw is not None:
-            errors = np.hypot(*(given - self.feeder.by_control(optimum.q_kvar)))
-            objective_kw, best_kw = self._objective_kw(flow), optimum.objective_kw
-            excess = (objective_kw - best_kw) / max(best_kw, self._least_kw / LOSS_TOLERANCE)
-            check = replace(
-                check,
-                mean_error_kvar=float(errors.sum()) / self.feeder.line_count,
-                inverter_error_kvar=float(errors.sum()) / max(len(q), 1),
-                max_error_kvar=float(errors.max(initial=0.0)),
-                loss_error=abs(excess),
-            )
-            if not optimum.feasible:
-                excess_sq = max(self._violation_sq(flow) - optimum.violation_sq, 0.0)
-                check = replace(check, excess_violation_sq=excess_sq)
-            elif excess > LOSS_TOLERANCE and not reasons and self._is_local_optimum(flow, check):
-                reasons.append(describe_local_optimum(objective_kw, best_kw))
-            elif excess > LOSS_TOLERANCE:
-                reasons.append(
-                    f"the objective is {objective_kw:.6g} kW, more than "
-                    f"{100.0 * LOSS_TOLERANCE:g} % above the optimum's {best_kw:.6g} kW"
-                )
-        if confirms and self.feeder.origin and optimum.q_kvar is not None:
-            try:
-                check = replace(check, opendss=(found := confirm(flow)))
-                reasons += self._disputed(flow, found, optimum.feasible)
-            except InputError as error:
-                reasons.append(f"OpenDSS cannot confirm them: {error}")
-        return replace(check, passed=not reasons, reasons=tuple(reasons))
+    def range_of(self, index: int, curtailed_kw: float) -> BusData:
+        own, choices = super().range_of(index, curtailed_kw), self._choices
+        share = self.feeder.inverters[index].kvar_share(own.p_pv_kw)
+        low, high = share * choices.q_low_kvar[index], share * choices.q_high_kvar[index]
+        return own._replace(q_min_kvar=float(low), q_max_kvar=float(high))
+
+    def accept(
+        self, check: Check, given: Setpoints, flow: Flow, target: Target, feasible: bool
+    ) -> Check:
+        flow = cast(ThreePhaseFlow, flow)
+        objective_kw, best_kw = self._objective_kw(flow), target.best_kw
+        excess = (objective_kw - best_kw) / max(best_kw, self._least_kw / LOSS_TOLERANCE)
+        check = replace(check, loss_error=abs(excess))
+        if feasible and excess > LOSS_TOLERANCE:
+            is_local = not check.reasons and self._is_local_optimum(flow, check)
+            check = fault(check, describe_excess("objective", objective_kw, best_kw, is_local))
+        if not (self.confirms and self.feeder.origin):
+            return check
+        try:
+            found = confirm(flow)
+        except InputError as error:
+            return fault(check, f"OpenDSS cannot confirm them: {error}")
+        return fault(replace(check, opendss=found), *self._disputed(flow, found, feasible))
 
     def explain(self) -> Infeasibility:
         """The nodes that the setpoints of least violation leave outside their limits."""
         flow = self._best[1]
         assert flow is not None
-        nodes, limits_pu = flow.held_nodes, flow.held_pu.clip(*self.feeder.limits_pu).tolist()
+        nodes, limits_pu = flow.held_nodes, flow.allowed_pu.tolist()
         outside = self._outside(flow)
         stranded = tuple(
             StrandedBus(node.label, "lower" if v_pu < limit else "upper", limit, v_pu, v_pu)
@@ -144,27 +112,12 @@ class ThreePhaseCentral:
             for node, limit, v_pu in [(nodes[index], limits_pu[index], float(flow.held_pu[index]))]
             if outside[index]
         )
-        even = ", even with curtailment" * self._scope.curtail
+        even = ", even with curtailment" if self.scope.curtail else ""
         lines = [f"No setpoints were found that meet the limits{even}. At the best compromise:"]
-        lines += [f"{x[0].upper()}{x[1:]}." for x in self._broken_limits(flow, outside, NAMED)]
+        lines += [f"{x[0].upper()}{x[1:]}." for x in self.broken_limits(flow, outside, NAMED)]
         if others := [each.bus for each in stranded[NAMED:]]:
             lines.append(f"Also outside: {counted(len(others), 'node')}, {some_of(others)}.")
-        helps, advice = (None, []) if self._scope.curtail else self._advice()
-        return Infeasibility(stranded, False, "\n  ".join([*lines, *advice]), helps)
-
-    def _advice(self) -> tuple[bool | None, list[str]]:
-        available_kw = float(self._choices.p_high_kw.sum())
-        if available_kw:
-            found = ThreePhaseCentral(self.feeder, self._scope._replace(curtail=True)).optimum(
-                False
-            )
-            if not found.accurate:
-                return None, []
-            if found.feasible and found.curtailed_kw:
-                kw = total(found.curtailed_kw)
-                share = f"{round(kw, 3):.4g} kW ({kw / available_kw:.1%}) of the PV"
-                return True, [f"--curtail would help: the limits then hold, for {share}."]
-        return False, ["--curtail would not help."]
+        return Infeasibility(stranded, False, "\n  ".join(lines))
 
     @cached_property
     def _best(self) -> tuple[IpoptAnswer, ThreePhaseFlow | None, bool]:
@@ -181,7 +134,7 @@ class ThreePhaseCentral:
                     return answer, flow, True
         except VoltageCollapseError:
             return answer._replace(status="voltage collapse"), None, False
-        feasible = not any(self._broken_limits(flow, self._outside(flow), 1))
+        feasible = not any(self.broken_limits(flow, self._outside(flow), 1))
         return answer, flow if answer.solved else None, feasible
 
     def _search(self, start: ThreePhaseFlow, choices: Choices) -> tuple[IpoptAnswer, bool]:
@@ -189,7 +142,7 @@ class ThreePhaseCentral:
 
         An inverter that ends below the real power that its kvar needs goes without kvar.
         """
-        program = NonlinearProgram(start, choices, self._limits_pu, self._scope.hold_ratings)
+        program = NonlinearProgram(start, choices, self._limits_pu, self.scope.hold_ratings)
         cost_weight = 1.0 / max(start.loss_kw, self._least_kw)
         answer = program.solve(cost_weight, None)
         if not (holds := answer.solved):
@@ -206,7 +159,7 @@ class ThreePhaseCentral:
 
     def _is_local_optimum(self, flow: ThreePhaseFlow, check: Check) -> bool:
         """Whether IPOPT, started at these setpoints, ends there."""
-        ratings, objective_kw = self._scope.hold_ratings, self._objective_kw(flow)
+        ratings, objective_kw = self.scope.hold_ratings, self._objective_kw(flow)
         program = NonlinearProgram(flow, self._choices, self._limits_pu, ratings, near=True)
         answer = program.solve(1.0 / objective_kw, None)
         moved_kva = np.hypot(answer.p_kw - flow.p_set_kw, answer.q_kvar - flow.q_set_kvar)
@@ -216,40 +169,16 @@ class ThreePhaseCentral:
         cost_kw = self._choices.cost_kw(flow.p_set_kw, flow.q_set_kvar)
         return flow.loss_kw + self.feeder.copies * cost_kw
 
-    def _violation_sq(self, flow: ThreePhaseFlow) -> float:
-        v_sq = flow.held_pu**2
-        loading_sq = abs(self.feeder.grid.ratings @ flow.state) ** 2 * self._scope.hold_ratings
+    def violation_sq(self, flow: Flow) -> float:
+        v_sq, state = flow.held_pu**2, cast(ThreePhaseFlow, flow).state
+        loading_sq = abs(self.feeder.grid.ratings @ state) ** 2 * self.scope.hold_ratings
         overloads = CURRENT_WEIGHT * (loading_sq - 1.0).clip(0.0).sum()
         return float(abs(v_sq - v_sq.clip(*self._limits_pu**2)).sum() + overloads)
-
-    def _beyond_ranges(self, p_kw: Vector, q_kvar: Vector) -> Iterator[str]:
-        choices = self._choices
-        share = np.array(list(map(PvSystem.kvar_share, self.feeder.inverters, p_kw.tolist())))
-        excess = np.array([
-            abs(p_kw - p_kw.clip(choices.p_low_kw, choices.p_high_kw)),
-            abs(q_kvar - q_kvar.clip(share * choices.q_low_kvar, share * choices.q_high_kvar)),
-            np.hypot(p_kw, q_kvar) - choices.rating_kva,
-        ]).max(axis=0)  # fmt: skip
-        for index in np.flatnonzero(~(excess <= HEADROOM_TOLERANCE * choices.rating_kva))[:1]:
-            name = self.feeder.inverters[index].device.name
-            yield f"inverter {name!r} cannot give {p_kw[index]:.6g} kW and {q_kvar[index]:.6g} kvar"
 
     def _outside(self, flow: ThreePhaseFlow) -> Mask:
         """Which voltages are outside the limits that are held."""
         outside: Mask = abs(flow.held_pu - flow.held_pu.clip(*self._limits_pu)) > BROKEN_PU
         return outside
-
-    def _broken_limits(self, flow: ThreePhaseFlow, outside: Mask, most: int) -> Iterator[str]:
-        """The worst few of the voltages that are `outside`, and the worst few currents."""
-        limits_pu = flow.held_pu.clip(*self.feeder.limits_pu)
-        for index in np.argsort(-flow.excess_pu * outside, kind="stable")[:most]:
-            if outside[index]:
-                node, limit = flow.held_nodes[index], f"its limit of {limits_pu[index]:.6g} pu"
-                yield f"node {node.label} is at {node.held_pu:.5f} pu, beyond {limit}"
-        if self._scope.hold_ratings:
-            for each in sorted(flow.loadings, key=lambda each: -each.percent)[:most]:
-                if each.percent > OVERLOADED_PERCENT:
-                    yield f"{each.name} carries {each.percent:.2f} % of {each.rating}"
 
     def _disputed(self, flow: ThreePhaseFlow, found: Confirmation, feasible: bool) -> Iterator[str]:
         if abs(found.loss_kw - flow.loss_kw) > LOSS_TOLERANCE * flow.loss_kw + self._least_kw:

@@ -78,7 +78,7 @@ class NonlinearProgram:
         currents = _leg_currents(grid, v, p * rating, q * rating)
         balance = (_times(in_parts(grid.linear), state) + _times(in_parts(into), currents)) / units
 
-        v_sq, (low_pu, high_pu) = _squares(grid.gauges, v), limits_pu
+        v_sq, (low_pu, high_pu) = _squares(grid.monitored, v), limits_pu
         loading_sq = _squares(grid.ratings if ratings else grid.ratings[:0], state)
         v_breach = casadi.MX.sym("v_breach", v_sq.numel(), 2)
         i_breach = casadi.MX.sym("i_breach", loading_sq.numel())

@@ -9,7 +9,7 @@ from protocol.sums import total
 from scenarios.errors import counted
 from scenarios.formats.grids.network import Generator, Network
 from scenarios.formats.grids.topology import Topology
-from scenarios.reading import MAX_POWER, Reading
+from scenarios.reading import MAX_POWER, ReadOptions
 
 
 class Capability(NamedTuple):
@@ -45,7 +45,7 @@ class Capability(NamedTuple):
         )
 
 
-def capabilities(generators: Sequence[Generator], reading: Reading) -> list[Capability]:
+def capabilities(generators: Sequence[Generator], reading: ReadOptions) -> list[Capability]:
     return [_capability(each, reading) for each in generators if each.controllable]
 
 
@@ -70,7 +70,7 @@ def generators_by_site(network: Network, topology: Topology) -> dict[str, list[G
     return by_site
 
 
-def generator_notes(generators: Sequence[Generator], reading: Reading) -> Iterator[str]:
+def generator_notes(generators: Sequence[Generator], reading: ReadOptions) -> Iterator[str]:
     able = capabilities(generators, reading)
     if count := sum(each.is_assumed for each in able):
         yield reading.rating_note(count)
@@ -88,7 +88,7 @@ def generator_notes(generators: Sequence[Generator], reading: Reading) -> Iterat
         )
 
 
-def _capability(generator: Generator, reading: Reading) -> Capability:
+def _capability(generator: Generator, reading: ReadOptions) -> Capability:
     stated_kva, p_kw = max(generator.rating_kva or 0.0, 0.0), abs(generator.p_kw)
     if not stated_kva and None not in (generator.q_min_kvar, generator.q_max_kvar):
         return Capability(generator, math.hypot(p_kw, _widest_kvar(generator)))

@@ -20,7 +20,7 @@ from scenarios.formats.grids.inverters import (
 from scenarios.formats.grids.loops import open_loops
 from scenarios.formats.grids.network import BASE_KVA, Branch, Generator, Network, NetworkBus
 from scenarios.formats.grids.topology import Topology, trace_topology
-from scenarios.reading import MAX_POWER, Reading
+from scenarios.reading import MAX_POWER, ReadOptions
 from scenarios.validation import validate
 
 
@@ -37,7 +37,7 @@ class _TiedBuses:
     generators: Sequence[Generator] = field(default_factory=list)
 
 
-def to_feeder(network: Network, reading: Reading) -> Feeder:
+def to_feeder(network: Network, reading: ReadOptions) -> Feeder:
     """The supplied buses as a valid feeder, in the network's order.
 
     Of buses that are tied together, one carries all their load and generators, and the others
@@ -88,7 +88,7 @@ def _gather_sites(network: Network, topology: Topology) -> dict[str, _TiedBuses]
     return sites
 
 
-def _bus(node: NetworkBus, topology: Topology, site: _TiedBuses, reading: Reading) -> Bus:
+def _bus(node: NetworkBus, topology: Topology, site: _TiedBuses, reading: ReadOptions) -> Bus:
     if topology.site_of[node.name] != node.name:
         return Bus(node.name, topology.site_of[node.name], v_nom_kv=node.v_nom_kv)
     base_ohm = 1000.0 * node.v_nom_kv**2 / BASE_KVA

@@ -12,7 +12,7 @@ from scenarios.formats.grids.inverters import Capability, capabilities, generato
 from scenarios.formats.grids.loops import open_loops
 from scenarios.formats.grids.network import Branch, Generator, Network
 from scenarios.formats.grids.topology import trace_topology
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 
 # The key of an inverter that was placed, and that the source does not have yet.
 _PLACED = -1
@@ -34,7 +34,7 @@ def share_setpoints(
     feeder: Feeder | None,
 ) -> Shares:
     """`feeder` knows the inverters and ratings that were assumed, and whether loops were opened."""
-    reading = feeder.reading if feeder else Reading()
+    reading = feeder.reading if feeder else ReadOptions()
     network = open_loops(network) if reading.open_loops else network
     topology = trace_topology(network)
     by_site = generators_by_site(network, topology)

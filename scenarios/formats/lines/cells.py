@@ -9,7 +9,7 @@ from scenarios.formats.lines import headings
 from scenarios.formats.lines.headings import KM, KVA, PER_UNIT, Meaning, meaning_of
 from scenarios.formats.sheets import Row, Sheet
 from scenarios.formats.table import looks
-from scenarios.reading import Reading, flag
+from scenarios.reading import ReadOptions, flag
 
 TEXT_COLUMNS = ("from", "to", "bus", "status", "open", "type")
 SERIES = ("r", "x")
@@ -59,7 +59,7 @@ class Entry(NamedTuple):
 class Columns:
     """The meaning and unit of each column of a sheet. Refuses a unit that cannot be known."""
 
-    def __init__(self, sheet: Sheet, reading: Reading) -> None:
+    def __init__(self, sheet: Sheet, reading: ReadOptions) -> None:
         self.sheet, self._reading = sheet, reading
         self.notes = list(sheet.notes)
         self.used_options: set[str] = set()

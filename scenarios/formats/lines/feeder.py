@@ -27,7 +27,7 @@ from scenarios.formats.sheets import Book
 from scenarios.formats.sheets.sheet import column_key
 from scenarios.formats.table import DEFAULTS, looks
 from scenarios.placement import assume_ratings
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.validation import RANGES, validate
 
 UNITS = "the columns' units and the voltage are as the notes give them"
@@ -63,7 +63,7 @@ def is_line_table(book: Book) -> bool:
     return bool(line_headings(book))
 
 
-def read_lines(book: Book, reading: Reading) -> Feeder:
+def read_lines(book: Book, reading: ReadOptions) -> Feeder:
     """A valid feeder, with notes on how its columns were understood."""
     line_columns, load_columns = tables = open_tables(book, reading)
     source, entries = book.source, line_columns.entries()
@@ -120,7 +120,7 @@ def read_lines(book: Book, reading: Reading) -> Feeder:
         powers = ((name, values.get("p_pv_kw", 0.0)) for name, values in by_bus.items())
         pv = [Generator(0, name, p_kw, 0.0, p_kw) for name, p_kw in powers]
         network = replace(open_loops(replace(network, generators=pv)), generators=[])
-    feeder = to_feeder(network, Reading())
+    feeder = to_feeder(network, ReadOptions())
     if reading.substation:  # the user has chosen, so the other buses are another feeder's
         feeder = replace(feeder, unsupplied=())
     buses = tuple(
@@ -226,7 +226,7 @@ def _add_to_far_ends(
 
 
 def _voltages_kv(
-    by_bus: BusValues, substations: Sequence[str], columns: Columns, reading: Reading
+    by_bus: BusValues, substations: Sequence[str], columns: Columns, reading: ReadOptions
 ) -> dict[str, float]:
     source = columns.sheet.source
     own = {name: values["v_nom_kv"] for name, values in by_bus.items() if values.get("v_nom_kv")}
@@ -294,7 +294,7 @@ def _branch(line: Entry, far_kv: float, columns: Columns) -> Branch:
     )
 
 
-def _check_supply(network: Network, all_branches: list[Branch], reading: Reading) -> None:
+def _check_supply(network: Network, all_branches: list[Branch], reading: ReadOptions) -> None:
     """A bus without supply is a slip of the pen or another feeder, unless the user says not."""
     closed_keys = {branch.key for branch in network.branches}
     if idle := [branch.label for branch in all_branches if branch.key not in closed_keys]:

@@ -8,7 +8,7 @@ from scenarios.formats.lines.cells import TEXT_COLUMNS, Columns, is_blank
 from scenarios.formats.lines.headings import line_column, load_column, without_twins
 from scenarios.formats.sheets import Book, Sheet, open_book
 from scenarios.formats.sheets.book import Heading, NameOf
-from scenarios.reading import Reading, flag
+from scenarios.reading import ReadOptions, flag
 from scenarios.validation import MAX_BUSES
 
 LOADS = {"p_load_kw", "s_load"}
@@ -25,7 +25,7 @@ def line_headings(book: Book) -> list[Heading]:
     ]
 
 
-def open_tables(book: Book, reading: Reading) -> tuple[Columns, Columns | None]:
+def open_tables(book: Book, reading: ReadOptions) -> tuple[Columns, Columns | None]:
     """The lines, and the loads if they are apart."""
     found = line_headings(book)
     heading = book.the_one([h for h in found if h.names >= {"r", "x"}] or found[:1])
@@ -100,7 +100,7 @@ def _header(sheet: Sheet) -> str:
     return some_of((repr(name[:40]) for name in sheet.header if name), 20)
 
 
-def _settle_base(tables: list[Columns], reading: Reading) -> Iterator[str]:
+def _settle_base(tables: list[Columns], reading: ReadOptions) -> Iterator[str]:
     if not any(each.needs_base(name) for each in tables for name in each.meanings):
         if reading.base_mva:
             yield "--base-mva is given, but no column is in per unit; add --impedance-unit pu"
@@ -115,7 +115,7 @@ def _settle_base(tables: list[Columns], reading: Reading) -> Iterator[str]:
         yield "has columns in per unit, but no base; give it with --base-mva"
 
 
-def _unused_options(tables: list[Columns], reading: Reading) -> Iterator[str]:
+def _unused_options(tables: list[Columns], reading: ReadOptions) -> Iterator[str]:
     for option in ("power_unit", "impedance_unit"):
         value = getattr(reading, option)
         if value and not any(option in each.used_options for each in tables):

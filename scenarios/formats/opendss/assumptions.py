@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from scenarios.feeder import Bus, Feeder
 from scenarios.formats.opendss.records import Circuit, Converter, quoted
 from scenarios.placement import place_inverters
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 # Placed inverters keep their power whatever the voltage, as those of a balanced feeder do.
@@ -16,7 +16,7 @@ SAME_POWER = 1.0 + 1e-9
 
 
 def assumed(
-    feeder: ThreePhaseFeeder, circuit: Circuit, reading: Reading
+    feeder: ThreePhaseFeeder, circuit: Circuit, reading: ReadOptions
 ) -> tuple[list[str], list[str]]:
     """The commands, and the notes on them."""
     commands: list[str] = []

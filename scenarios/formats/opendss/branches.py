@@ -8,7 +8,7 @@ from protocol.three_phase import Phases, Rating
 from scenarios.formats.opendss.records import Circuit, Passive, phasors
 from scenarios.formats.opendss.topology import Joint, Node, conductors
 from scenarios.three_phase.grid import packed
-from scenarios.three_phase.records import Phasors
+from scenarios.tree import Phasors
 
 # A branch does not feed a neutral that starts at its bus, nor the common voltage of a delta. So
 # that it has an impedance all the same, it borrows a reactor there, which the bus's shunt cancels.

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from protocol.sums import total
-from protocol.three_phase import GROUND, Device, Gauge, Phases, PvSystem, Span
+from protocol.three_phase import GROUND, Device, MonitoredVoltage, Phases, PvSystem, Span
 from scenarios.formats.opendss.laws import generator_law, load_law
 from scenarios.formats.opendss.records import FIXED_KVAR_MODELS, Converter, phasors
 from scenarios.formats.opendss.topology import Node
@@ -72,9 +72,9 @@ def unfed_loads(bus: Phases, v_pu: Sequence[complex]) -> list[str]:
     ]
 
 
-def gauges_of(
+def monitored_voltages(
     own: Sequence[Node], name: str, v_pu: Sequence[complex], grounded: set[Node]
-) -> tuple[Gauge, ...]:
+) -> tuple[MonitoredVoltage, ...]:
     sizes = {i: abs(v_pu[i]) for i, (bus, _) in enumerate(own) if bus == name}
     least = max(DEAD_PU, NEUTRAL_SHARE * max(sizes.values()))
     live = [
@@ -86,9 +86,9 @@ def gauges_of(
         len(live) == 3 and max(sizes.values()) > HIGH_LEG_RATIO * sorted(sizes[i] for i in live)[1]
     )
     if all(own[i] in grounded for i in live) and not high_leg:
-        return tuple(Gauge(Span(i, GROUND), 1.0) for i in live)
+        return tuple(MonitoredVoltage(Span(i, GROUND), 1.0) for i in live)
     pairs = zip(live, live[1:] + live[:1] if len(live) > 2 else live[1:], strict=False)
-    return tuple(Gauge(Span(*pair), 1.0 / ROOT_3) for pair in pairs)
+    return tuple(MonitoredVoltage(Span(*pair), 1.0 / ROOT_3) for pair in pairs)
 
 
 def _device(element: Converter, numbers: tuple[int, ...], kv: float) -> Device:

@@ -9,10 +9,9 @@ from scenarios.files import read_bytes, write_atomically
 from scenarios.formats.opendss.records import Solution, phasors, quoted
 from scenarios.formats.opendss.sandbox import solve_script
 from scenarios.formats.opendss.script import MAX_FILE_BYTES
-from scenarios.three_phase.confirmation import Confirmation
-from scenarios.three_phase.origin import Origin
+from scenarios.origin import Origin
+from scenarios.records import Confirmation, InverterOutput
 from scenarios.three_phase.powerflow import ThreePhaseFlow
-from scenarios.three_phase.records import InverterOutput
 from scenarios.tree import Vector
 
 AGREEMENT_PU = 1e-4
@@ -36,7 +35,7 @@ def confirm(flow: ThreePhaseFlow) -> Confirmation:
 def disagreement_pu(flow: ThreePhaseFlow, solution: Solution) -> tuple[float, str]:
     """The largest difference between the two in a voltage that the limits hold, and its bus."""
     errors = abs(_held_pu(flow, solution) - flow.held_pu)
-    bus_id = flow.feeder.grid.gauge_bus_ids[int(errors.argmax())]
+    bus_id = flow.feeder.grid.monitored_bus_ids[int(errors.argmax())]
     return float(errors.max()), flow.feeder.buses[bus_id].name
 
 
@@ -81,5 +80,5 @@ def _held_pu(flow: ThreePhaseFlow, solution: Solution) -> Vector:
         for bus, phases in zip(feeder.buses, feeder.phases, strict=True)
         for number in phases.nodes
     ]
-    held_pu: Vector = abs(feeder.grid.gauges @ np.array(v_pu))
+    held_pu: Vector = abs(feeder.grid.monitored @ np.array(v_pu))
     return held_pu

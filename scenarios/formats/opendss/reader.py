@@ -16,7 +16,7 @@ from scenarios.formats.opendss.branches import network_of
 from scenarios.formats.opendss.devices import (
     ROOT_3,
     UnmodelledError,
-    gauges_of,
+    monitored_voltages,
     unfed_loads,
     with_devices,
 )
@@ -24,14 +24,16 @@ from scenarios.formats.opendss.edits import AGREEMENT_PU, disagreement_pu
 from scenarios.formats.opendss.records import Circuit, Converter, Passive, phasors, quoted
 from scenarios.formats.opendss.sandbox import solve_script
 from scenarios.formats.opendss.topology import Joint, Node, conductors, grounded_nodes, grow_tree
-from scenarios.reading import Reading
+from scenarios.origin import Origin
+from scenarios.reading import ReadOptions
 from scenarios.three_phase.feeder import ThreePhaseFeeder
-from scenarios.three_phase.origin import Origin
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
 from scenarios.validation import validate
 
 
-def load_three_phase(source: Path | str | ThreePhaseFeeder, reading: Reading) -> ThreePhaseFeeder:
+def load_three_phase(
+    source: Path | str | ThreePhaseFeeder, reading: ReadOptions
+) -> ThreePhaseFeeder:
     name = source.name if isinstance(source, ThreePhaseFeeder) else str(source)
     reading.refuse_format_options(name, "an OpenDSS script", but=["open_loops"])
     if reading.source_limits:
@@ -51,7 +53,7 @@ def load_three_phase(source: Path | str | ThreePhaseFeeder, reading: Reading) ->
     return source
 
 
-def read_script(path: Path, reading: Reading) -> ThreePhaseFeeder:
+def read_script(path: Path, reading: ReadOptions) -> ThreePhaseFeeder:
     circuit = solve_script(path, open_loops=reading.open_loops)
     feeder = _to_feeder(path, circuit, circuit.opening)
     additions, notes = assumed(feeder, circuit, reading)
@@ -102,7 +104,7 @@ def _to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreeP
             bus = with_devices(bus, converters[name], kv, v_pu)
         except UnmodelledError as error:
             raise InputError(f"{path}: {error}") from None
-        phases.append(bus._replace(gauges=gauges_of(own, name, v_pu, grounded)))
+        phases.append(bus._replace(gauges=monitored_voltages(own, name, v_pu, grounded)))
         buses.append(_totals(joint, bus, kv))
         unfed += unfed_loads(bus, v_pu)
 

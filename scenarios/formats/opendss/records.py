@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from scenarios.errors import InputError
-from scenarios.three_phase.records import Phasors
+from scenarios.tree import Phasors
 
 # Complex numbers, each as its real and its imaginary part.
 Complexes = list[float]

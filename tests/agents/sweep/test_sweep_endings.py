@@ -8,11 +8,10 @@ import varmesh
 from agents.algorithms.sweep import tuning
 from benchmarks import verdicts
 from benchmarks.sunny import strained_tree
-from coordinator.verify.check import check_setpoints
 from coordinator.verify.problem import Scope
 from coordinator.verify.solve import solve_central
 from tests.agents.sweep.solving import best_possible, sweep
-from tests.coordinator.verify.feeders import chain
+from tests.coordinator.verify.feeders import chain, check_setpoints
 from tests.support import DATA
 from tests.three_phase.circuits import hamlet
 
@@ -95,7 +94,13 @@ def test_setpoints_that_are_merely_worse_are_not_called_a_local_optimum():
     best = solve_central(feeder, "distflow", scope=scope)
     cheap = solve_central(feeder, "distflow", scope=scope._replace(curtail_price=1.0))
     check = check_setpoints(
-        feeder, cheap.q_kvar, best, "distflow", 10.0, scope=scope, curtailed_kw=cheap.curtailed_kw
+        feeder,
+        cheap.q_kvar,
+        best,
+        "distflow",
+        10.0,
+        scope=scope,
+        curtailed_kw=cheap.setpoints.curtailed_kw,
     )
     (reason,) = check.reasons
     assert "more than 0.1 % from the optimum's" in reason

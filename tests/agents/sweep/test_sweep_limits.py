@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from coordinator.verify import reference as central
+from coordinator.verify import balanced
 from coordinator.verify.solve import LOCAL_SEARCH
 from tests.agents.sweep.solving import best_possible, both_models, optimal, q_kvar, sweep
 from tests.coordinator.verify.feeders import chain, odd_tree, one_sided, reference
@@ -41,13 +41,13 @@ def test_soft_limits_leave_an_unaffected_lateral_at_its_least_loss(model):
 
 @pytest.mark.parametrize(("v_min", "status"), [(0.95, "converged"), (0.99, "infeasible")])
 def test_the_agents_decide_whatever_the_central_solve_says(v_min, status, monkeypatch):
-    solve = central.solve_central
+    solve = balanced.solve_problem
 
     def contrary(*given, **named):
         optimum = solve(*given, **named)
         return replace(optimum, feasible=not optimum.feasible)
 
-    monkeypatch.setattr(central, "solve_central", contrary)
+    monkeypatch.setattr(balanced, "solve_problem", contrary)
     result = sweep(reference("baran-wu-33"), v_min=v_min)
     assert (result.status, result.exit_code) == (status, 1)
 

@@ -9,7 +9,7 @@ import pytest
 import zmq
 
 from protocol.codec import PROTOCOL_VERSION, encode_batch
-from protocol.control import Final
+from protocol.control import Counts, Final
 from protocol.envelope import Abort, Envelope
 from protocol.link import PATIENT, Link
 from protocol.membership import Heartbeat, Left
@@ -58,7 +58,7 @@ def start_run(site):
 def test_clients_with_no_key_or_another_buss_key_change_nothing(site, send):
     coordinator, agents = start_run(site)
     contact = site.node("b").coordinator
-    final = Final(B, 0, 0, "agent_lost", 0.0, 0.0, 1, 1, 1, 0, A, B, ())
+    final = Final(B, 0, 0, "agent_lost", (), (), (), 1, Counts(), A, B, ())
     claim = encode_batch([Heartbeat(7, 7, "127.0.0.1:1", True), final, Left()])
     # No key, a key of no bus, that of a bus that is not b's neighbour, and that of one that is.
     for key in (None, new_secret_key(), site.node("d").secret_key, site.node("c").secret_key):

@@ -3,6 +3,11 @@
 from dataclasses import replace
 
 from coordinator.config.problem import pose_problem
+from coordinator.experiments.track.loop import follow
+from coordinator.experiments.track.task import pose_task
+from coordinator.report.document import report_html
+from coordinator.report.views.run import run_page
+from coordinator.report.views.track import LiveTrack
 from coordinator.run import execute
 from scenarios.feeder import Bus, Feeder
 
@@ -45,6 +50,18 @@ def awkward_feeder():
 
 def finished_run(source, interrupted=lambda: False, watchers=(), **options):
     return execute(pose_problem(source, {"engine": "sim", **options}), interrupted, watchers)
+
+
+def finished_track(source, profile=None, **options):
+    """The track, and the live page that has followed it."""
+    task = pose_task(source, {"engine": "sim", "profile": profile, **options})
+    live = LiveTrack(task.problem)
+    assert live.page().verdict.headline == "Starting"
+    return follow(task, watchers=[live.add]), live
+
+
+def write_run_report(run, folder):
+    (folder / "report.html").write_text(report_html(run_page(run)), "utf-8")
 
 
 def panel(page, title):

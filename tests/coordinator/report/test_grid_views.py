@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import pytest
 
-import varmesh
 from coordinator.config.problem import pose_problem
-from coordinator.report import write_run_report
+from coordinator.report.document import report_html
 from coordinator.report.views.run import LiveRun, run_page
-from coordinator.report.views.track import LiveTrack, track_page
+from coordinator.report.views.track import track_page
 from scenarios.feeder import Bus, Feeder
 from tests.coordinator.report.pages import (
     AWKWARD_NAMES,
@@ -17,8 +16,10 @@ from tests.coordinator.report.pages import (
     SUBSTATION,
     chain,
     finished_run,
+    finished_track,
     panel,
     trace,
+    write_run_report,
 )
 from tests.support import DATA
 
@@ -92,9 +93,9 @@ def test_an_overloaded_line_is_marked_and_makes_the_verdict_amber(sunny):
 def test_a_day_shows_loading_and_curtailment_over_time(tmp_path):
     profile = tmp_path / "day.csv"
     profile.write_text("time,load,pv\n0,1,0.1\n3600,1,0.9\n")
-    live = LiveTrack(problem := pose_problem(SUNNY, {"curtail": True}))
-    result = varmesh.track(SUNNY, profile, on_progress=live.add, curtail=True, engine="sim")
-    report, own = track_page(result, problem), result.controllers["sweep"].series
+    track, live = finished_track(SUNNY, profile, curtail=True, engine="sim")
+    result = track.result
+    report, own = track_page(track), result.controllers["sweep"].series
     assert report.verdict.headline == "Kept up, but a line is overloaded in 1 step"
     for page in (report, live.page()):
         curve = trace(panel(page, "Curtailment over time"), "sweep")["y"]
@@ -110,10 +111,11 @@ def test_a_day_shows_loading_and_curtailment_over_time(tmp_path):
 def test_a_real_grid_shows_its_meters_and_the_error_of_its_limits(tab, tmp_path):
     feeder, profile = chain(AWKWARD_NAMES, r_ohm=3.7, s_inverter_kva=200.0), tmp_path / "day.csv"
     profile.write_text("time,load,pv\n" + "".join(f"{60 * i},1.2,1\n" for i in range(4)))
-    live = LiveTrack(problem := pose_problem(feeder, {"algorithm": "sweep"}))
     options = {"algorithm": "sweep", "engine": "sim", "model_error": 0.3, "feedback": True}
-    result = varmesh.track(feeder, profile, on_progress=live.add, out=tmp_path, **options)
-    page, series = track_page(result, problem), result.series
+    track, live = finished_track(feeder, profile, **options)
+    (tmp_path / "report.html").write_text(report_html(track_page(track)), "utf-8")
+    result = track.result
+    page, series = track_page(track), result.series
     voltages = panel(page, "Measured and modelled voltage")
     measured, modelled = (trace(voltages, name)["y"] for name in ("measured", "modelled"))
     assert (measured, modelled) == tuple(

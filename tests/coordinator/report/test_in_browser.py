@@ -9,7 +9,11 @@ import pytest
 
 import varmesh
 from coordinator.config.problem import pose_problem
-from coordinator.report import run_dashboard, track_dashboard, write_run_report
+from coordinator.experiments.track.loop import follow
+from coordinator.experiments.track.task import pose_task
+from coordinator.report import open_dashboard
+from coordinator.report.views.run import LiveRun
+from coordinator.report.views.track import LiveTrack
 from scenarios.synthetic import random_tree
 from tests.coordinator.report.pages import (
     AWKWARD_NAMES,
@@ -19,6 +23,7 @@ from tests.coordinator.report.pages import (
     chain,
     finished_run,
     shaped,
+    write_run_report,
 )
 from tests.support import BARAN_WU, plan_file, start_command
 
@@ -63,7 +68,7 @@ def test_the_live_page_follows_a_run_to_its_verdict(tab):
     heard = []
     run = finished_run(awkward_feeder(), watchers=[heard.append], algorithm="sweep")
     problem = replace(run.problem, settings=replace(run.problem.settings, dashboard=True))
-    with run_dashboard(problem) as dashboard:
+    with open_dashboard(problem.settings, lambda: LiveRun(problem)) as dashboard:
         tab.open(dashboard.url)
         assert (tab.text("#verdict h2"), tab.text(".legend:has(i)")) == ("Starting", "5 starting")
         dashboard.watchers[0](replace(heard[-1], agent_states=("converged", *["solving"] * 4)))
@@ -130,7 +135,8 @@ def test_both_tracking_pages(tab, tmp_path):
     profile = tmp_path / "<img src=x onerror=window.ran=true>.csv"
     profile.write_text("time,load,pv\n0,1,1\n60,1.3,0.5\n120,0.7,1\n")
     options = {"algorithm": "sweep", "engine": "sim", "out": str(tmp_path)}
-    result = varmesh.track(feeder, profile, on_progress=steps.append, **options)
+    varmesh.track(feeder, profile, **options)
+    result = follow(pose_task(feeder, {"profile": profile, **options}), watchers=[steps.append])
     tab.open_report(tmp_path)
     assert profile.stem in tab.text("#subtitle")
     assert tab.card("Controllers").locator("tbody tr").count() == 5
@@ -139,7 +145,7 @@ def test_both_tracking_pages(tab, tmp_path):
     tab.assert_nothing_was_injected()
 
     problem = pose_problem(feeder, {"algorithm": "sweep", "dashboard": True})
-    with track_dashboard(problem) as dashboard:
+    with open_dashboard(problem.settings, lambda: LiveTrack(problem)) as dashboard:
         dashboard.watchers[0](steps[0])
         tab.open(dashboard.url)
         assert "Step 1 of 3" in tab.text("#verdict")

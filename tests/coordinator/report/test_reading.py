@@ -5,12 +5,18 @@ from dataclasses import replace
 import pytest
 
 import varmesh
-from coordinator.config.problem import pose_problem
-from coordinator.report import write_run_report
 from coordinator.report.document import report_html
 from coordinator.report.views.track import track_page
 from scenarios.feeder import Bus, Feeder
-from tests.coordinator.report.pages import SUBSTATION, chain, finished_run, panel, shaped
+from tests.coordinator.report.pages import (
+    SUBSTATION,
+    chain,
+    finished_run,
+    finished_track,
+    panel,
+    shaped,
+    write_run_report,
+)
 from tests.support import BARAN_WU
 
 pytestmark = pytest.mark.timeout(300)
@@ -62,7 +68,7 @@ def test_the_header_the_tiles_and_a_table_of_setpoints_that_sorts(tab, tmp_path)
     write_run_report(run, tmp_path)
     tab.open_report(tmp_path)
     assert tab.text("header #faults").startswith("Faults injected: 30 % dropped, delay 2 ms.")
-    assert tab.text(".checks .bad") == "Breaks the limits on the real grid"
+    assert tab.text(".checks .bad") == "Breaks the limits"
     assert tab.red_tiles() == ["Lowest voltage"]
 
     table = tab.card("Setpoints")
@@ -98,7 +104,7 @@ def test_nothing_is_covered_or_cut_off_on_a_desktop_or_a_phone(tab, tmp_path, co
         varmesh.run(BARAN_WU, **options)
     tab.open_report(tmp_path)
     assert tab.text(".checks .good") == "Matches the linear optimum"
-    assert tab.text(".checks .bad").startswith("Breaks the limits on the real grid")
+    assert tab.text(".checks .bad").startswith("Breaks the limits")
     assert "Lowest voltage" in tab.red_tiles()
     assert "Highest voltage" not in tab.red_tiles()
     for width_px in (1280, 400):
@@ -126,8 +132,7 @@ def test_the_days_axis_shows_the_profiles_own_clock(tab, tmp_path):
     feeder, profile, charts = chain("ab"), tmp_path / "day.csv", []
     for times in expected:
         profile.write_text("time,load,pv\n" + "".join(f"{time},1,1\n" for time in times.split()))
-        result = varmesh.track(feeder, profile, algorithm="local", engine="sim")
-        page = track_page(result, pose_problem(feeder, {"algorithm": "local"}))
+        page = track_page(finished_track(feeder, profile, algorithm="local")[0])
         charts.append(replace(panel(page, "Voltage over time"), title=times))
     (tmp_path / "report.html").write_text(report_html(replace(page, panels=charts)), "utf-8")
     tab.open_report(tmp_path)

@@ -15,7 +15,8 @@ import pytest
 
 import varmesh
 from coordinator.config.problem import pose_problem
-from coordinator.report import run_dashboard, server
+from coordinator.report import open_dashboard, server
+from coordinator.report.views.run import LiveRun
 from tests.coordinator.report.pages import chain
 from tests.support import wait_until
 
@@ -23,7 +24,7 @@ from tests.support import wait_until
 def serving(address="127.0.0.1:0", problem=None):
     problem = problem or pose_problem(chain("ab"), {})
     settings = replace(problem.settings, dashboard=True, dashboard_address=address)
-    return run_dashboard(replace(problem, settings=settings))
+    return open_dashboard(settings, lambda: LiveRun(problem))
 
 
 def ask(url, path="/state", method="GET", timeout_s=30, **headers):

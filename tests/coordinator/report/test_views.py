@@ -11,9 +11,17 @@ from coordinator.config.problem import pose_problem
 from coordinator.report.views.day_charts import MAX_POINTS, telling_steps
 from coordinator.report.views.run import LiveRun, run_page
 from coordinator.report.views.sketch import Sketch
-from coordinator.report.views.track import LiveTrack, track_page
+from coordinator.report.views.track import track_page
 from scenarios.feeder import Bus, Feeder
-from tests.coordinator.report.pages import SUBSTATION, chain, finished_run, panel, shaped, trace
+from tests.coordinator.report.pages import (
+    SUBSTATION,
+    chain,
+    finished_run,
+    finished_track,
+    panel,
+    shaped,
+    trace,
+)
 from tests.support import BARAN_WU, plan_file
 
 SMALL = chain("abc")
@@ -61,10 +69,10 @@ def test_each_ending_has_its_verdict(source, options, tone, headline):
 
 def test_a_diverged_run_with_numbers_that_are_not_finite_still_has_a_page():
     run = finished_run(SMALL, algorithm="sweep")
-    first, second, *rest = run.history
+    first, second, *rest = run.result.history
     rows = (replace(first, primal_residual=math.inf), replace(second, primal_residual=math.nan))
     diverged = replace(run.result, status=varmesh.Status.DIVERGED, history=(*rows, *rest))
-    broken = replace(run, result=diverged)
+    broken = run._replace(result=diverged)
     page = run_page(broken)
     assert json.loads(page.to_json())["verdict"]["headline"] == "Diverged"
     assert trace(panel(page, "Convergence"), "primal residual")["y"][:2] == [None, None]
@@ -97,7 +105,7 @@ def test_the_charts_hold_the_runs_own_numbers():
     lowest, highest = (10.0**exponent for exponent in convergence.layout["yaxis"]["range"])
     assert all(lowest < y < highest for curve in convergence.traces for y in curve["y"] if y)
     errors_kvar = trace(convergence, "error D, kvar")["y"]
-    assert errors_kvar == pytest.approx([row.d_kvar for row in run.history])
+    assert errors_kvar == pytest.approx([row.d_kvar for row in run.result.history])
     check = run.result.check
     assert errors_kvar[-1] / trace(convergence, "D allowed")["y"][0] == pytest.approx(
         check.inverter_error_kvar / check.tolerance_kvar, rel=1e-3
@@ -183,10 +191,9 @@ def test_tracking_has_its_verdict_and_the_same_curves_live(
     profile = tmp_path / "day.csv"
     profile.write_text("time,load,pv\n" + "".join(f"{10 * i},{x},1\n" for i, x in enumerate(loads)))
     options = {"algorithm": "sweep", "engine": "sim", **options}
-    live = LiveTrack(problem := pose_problem(SMALL, options))
-    assert live.page().verdict.headline == "Starting"
-    result = varmesh.track(SMALL, profile, on_progress=live.add, **options)
-    page = track_page(result, problem)
+    track, live = finished_track(SMALL, profile, **options)
+    result = track.result
+    page = track_page(track)
     verdict = json.loads(page.to_json())["verdict"]
     assert (verdict["tone"], verdict["headline"]) == (tone, headline)
     totals = panel(page, "Controllers")
@@ -213,9 +220,9 @@ def test_tracking_has_its_verdict_and_the_same_curves_live(
 )
 def test_the_header_tells_the_optimum_from_the_real_grid(options, optimum, held):
     page = run_page(finished_run(BARAN_WU, **{"algorithm": "sweep", **options}))
-    limits = ("good", "Holds the limits on the real grid")
+    limits = ("good", "Holds the limits")
     if not held:
-        limits = ("bad", "Breaks the limits on the real grid")
+        limits = ("bad", "Breaks the limits")
     assert page.verdict.checks == ((optimum, limits) if optimum else (limits,))
 
 
@@ -249,9 +256,9 @@ def test_the_live_counts_of_faults_rise_to_the_results():
 
 def test_a_days_live_page_counts_the_faults_step_by_step():
     options = {"algorithm": "sweep", "engine": "sim", "drop": 0.3}
-    live = LiveTrack(pose_problem(SMALL, options))
-    result = varmesh.track(SMALL, on_progress=live.add, hours="17-17:03", **options)
-    for page in (live.page(), live.final_page(result)):
+    track, live = finished_track(SMALL, hours="17-17:03", **options)
+    result = track.result
+    for page in (live.page(), live.final_page(track)):
         dropped = trace(panel(page, "Faults over time"), "dropped")
         assert dropped["text"] == ["17:00:00", "17:01:00", "17:02:00"]
         assert 0 < dropped["y"][0] < dropped["y"][2] == result.faults.dropped
@@ -285,7 +292,6 @@ def test_a_days_voltage_tiles_are_red_outside_the_limits(tmp_path, strict_bus, l
     )
     feeder, profile = Feeder(tuple(buses)), tmp_path / "day.csv"
     profile.write_text(f"time,load,pv\n0,{loads[0]},1\n60,{loads[1]},1\n")
-    live = LiveTrack(problem := pose_problem(feeder, {"algorithm": "local"}))
-    result = varmesh.track(feeder, profile, on_progress=live.add, algorithm="local", engine="sim")
-    for page in (live.page(), track_page(result, problem)):
+    track, live = finished_track(feeder, profile, algorithm="local")
+    for page in (live.page(), track_page(track)):
         assert tuple(tile.tone for tile in page.tiles if "voltage" in tile.label) == tones

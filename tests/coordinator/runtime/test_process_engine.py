@@ -34,7 +34,7 @@ def solve_and_meddle(meddle, feeder=TREE, **options):
     problem, pending = pose_problem(feeder, options), [meddle]
 
     def on_poll(session):
-        if pending and any(session.trace.latest_round):
+        if pending and session.trace.latest_round:
             pending.pop()(session.engine)
 
     with Session(problem, open_engine(problem), on_poll=on_poll) as session:
@@ -149,7 +149,9 @@ def test_a_killed_agent_is_restarted(unhurried, algorithm, bus_id):
         faults=unhurried,
     )
     optimum = varmesh.run(TREE, algorithm="sweep", engine="sim")
-    errors = [abs(q - bus.q_kvar) for q, bus in zip(solve.q_kvar, optimum.buses, strict=True)]
+    errors = [
+        abs(q - bus.q_kvar) for q, bus in zip(solve.setpoints.q_kvar, optimum.buses, strict=True)
+    ]
     inverters = sum(bus.rating_kva > 0 for bus in problem.feeder.local_data)
     assert (solve.status, engine.restarts) == ("converged", 1)
     assert sum(errors) / inverters <= optimum.check.tolerance_kvar
@@ -171,8 +173,10 @@ def test_a_dead_or_frozen_agent_is_lost(unhurried, number, options):
     problem, solve, engine = solve_and_meddle(
         lambda engine: os.kill(engine.pid(5), number), faults=unhurried, **options
     )
-    assert (solve.status, solve.loss.bus_id) == ("agent_lost", 5)
-    assert solve.q_kvar == [bus.local_setpoint_kvar for bus in problem.feeder.local_data]
+    assert (solve.status, solve.lost.bus) == ("agent_lost", problem.feeder.buses[5].name)
+    assert list(solve.setpoints.q_kvar) == [
+        bus.local_setpoint_kvar for bus in problem.feeder.local_data
+    ]
     assert not any(psutil.pid_exists(engine.pid(bus_id)) for bus_id in range(len(TREE)))
 
 
@@ -190,7 +194,9 @@ def test_junk_and_foreign_frames_are_counted_and_ignored(unhurried):
                 socket.send(frame)
 
     _, solve, _ = solve_and_meddle(send_junk, faults=unhurried)
-    assert solve.q_kvar == [bus.q_kvar for bus in varmesh.run(TREE, engine="sim").buses]
+    assert list(solve.setpoints.q_kvar) == [
+        bus.q_kvar for bus in varmesh.run(TREE, engine="sim").buses
+    ]
     assert solve.finals[1].counts.rejected == len(junk)
 
 
@@ -300,7 +306,7 @@ def test_the_messages_of_a_crashed_process_are_counted(tmp_path):
 
     def on_poll(session):
         if session.engine.restarts and not lives:
-            lives["first"] = session.trace.latest_round[TREE.ids["3"]]
+            lives["first"] = session.trace.latest[TREE.ids["3"]].round
 
     with Session(problem, open_engine(problem), on_poll=on_poll) as session:
         session.solve()

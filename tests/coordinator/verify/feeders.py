@@ -4,6 +4,8 @@ import json
 import random
 from dataclasses import replace
 
+from coordinator.verify.balanced import BalancedCentral
+from protocol.setpoints import Setpoints
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow, linear_flow
 from scenarios.sources import load_feeder
@@ -84,3 +86,8 @@ def one_sided(feeder, seed):
         limited(bus, data.headroom_kvar) if data.headroom_kvar else bus
         for bus, data in zip(feeder.buses, feeder.local_data, strict=True)
     )
+
+
+def check_setpoints(feeder, q_kvar, optimum, model="lindistflow", tol=1e-3, **options):
+    given = Setpoints(tuple(q_kvar), tuple(options.pop("curtailed_kw", None) or ()))
+    return BalancedCentral(feeder, model, **options).check(given, optimum, tol)

@@ -4,9 +4,8 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from coordinator.verify.check import check_setpoints
 from coordinator.verify.solve import solve_central
-from tests.coordinator.verify.feeders import EXPECTED, MODELS, chain, reference
+from tests.coordinator.verify.feeders import EXPECTED, MODELS, chain, check_setpoints, reference
 
 INVERTER = {"p_load_kw": 20.0, "q_load_kvar": 4.0, "s_inverter_kva": 10.0}
 

@@ -4,12 +4,12 @@ import json
 
 import pytest
 
-from coordinator.verify.check import check_setpoints
-from coordinator.verify.infeasibility import explain_infeasibility
+from coordinator.config.settings import Settings
 from coordinator.verify.problem import Scope
+from coordinator.verify.reference import Reference
 from coordinator.verify.solve import LOCAL_SEARCH, RELAXATION, solve_central
 from scenarios.errors import InputError
-from tests.coordinator.verify.feeders import chain, reference
+from tests.coordinator.verify.feeders import chain, check_setpoints, reference
 from tests.support import DATA
 
 IPOPT = json.loads((DATA / "curtailment-expected.json").read_text())
@@ -39,7 +39,7 @@ def test_the_optimum_is_ipopts_and_says_what_is_proved(price, method):
     ("q_kvar", "curtailed_kw", "reason"),
     [
         (0.0, 49.1, ""),
-        (0.0, 49.08, "the line to bus '1' carries 100.06 % of its rating"),
+        (0.0, 49.08, "to bus '1' carries 100.06 % of its rating"),
         (0.0, 49.3, "the objective is"),
         (0.0, 81.0, "gives up 81 kW, where it may give up 0 to 80 kW"),
         (0.0, -1.0, "gives up -1 kW"),
@@ -79,12 +79,12 @@ def test_any_point_of_a_flat_optimum_passes_but_none_beside_it():
     ],
 )
 def test_an_infeasible_verdict_says_whether_curtailment_would_help(row, helps, words):
-    found = explain_infeasibility(chain(row))
+    found = Reference(Settings()).explain(chain(row))
     assert found.curtailment_helps is helps and words in found.message
 
 
 def test_the_advice_holds_the_ratings_too():
-    found = explain_infeasibility(RATED, "distflow", Scope(hold_ratings=True))
+    found = Reference(Settings(model="distflow", hold_ratings=True)).explain(RATED)
     assert "The line to bus '1' carries" in found.message and "for 49.1 kW" in found.message
 
 

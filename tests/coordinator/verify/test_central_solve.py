@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from coordinator.verify import convex
-from coordinator.verify.check import check_setpoints
 from coordinator.verify.solve import solve_central
+from protocol.setpoints import Setpoints
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow
@@ -22,6 +22,7 @@ from tests.coordinator.verify.feeders import (
     ODDITIES,
     chain,
     changed,
+    check_setpoints,
     odd_tree,
     reference,
 )
@@ -95,7 +96,7 @@ def test_odd_feeders_give_one_answer_from_any_start(seed, model):
     starts = [[rng.uniform(-h, h) for h in headroom] for _ in range(5)]
     assert_unbeaten(feeder, model, optimum, starts)
     if optimum.proved:
-        other = solve_central(feeder, model, soft=True, start_q_kvar=starts[0])
+        other = solve_central(feeder, model, soft=True, start=Setpoints(tuple(starts[0])))
         check = check_setpoints(feeder, other.q_kvar, optimum, model, 1e-5)
         assert check.inverter_error_kvar <= check.tolerance_kvar
         assert check.passed == optimum.feasible
@@ -225,7 +226,7 @@ def test_voltage_collapse_is_infeasible(rating_kva):
 def test_a_start_skips_the_convex_solve(name):
     feeder = reference(name)
     cold = solve_central(feeder, "distflow", soft=True)
-    warm = solve_central(feeder, "distflow", soft=True, start_q_kvar=[0.0] * len(feeder))
+    warm = solve_central(feeder, "distflow", soft=True, start=Setpoints(tuple([0.0] * len(feeder))))
     assert (warm.solver, warm.feasible) == ("newton", cold.feasible)
     assert warm.q_kvar == pytest.approx(cold.q_kvar, abs=1e-5)
 
@@ -264,5 +265,5 @@ def test_records_are_plain_data_and_load_no_solver():
 def test_ten_thousand_buses(model):
     feeder = random_tree(10_000)
     optimum = solve_central(feeder, model)
-    other = solve_central(feeder, model, start_q_kvar=[0.0] * len(feeder))
+    other = solve_central(feeder, model, start=Setpoints(tuple([0.0] * len(feeder))))
     assert check_setpoints(feeder, other.q_kvar, optimum, model, 1e-6).passed

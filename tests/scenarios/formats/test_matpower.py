@@ -10,7 +10,7 @@ from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.formats.matpower.arithmetic import Arithmetic, look_up_builtin
 from scenarios.formats.matpower.case import load_case
 from scenarios.powerflow import exact_flow
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder, write_back
 from tests.support import DATA
 
@@ -68,7 +68,7 @@ def test_units_shunts_and_generators_are_carried_over(tmp_path):
     assert (seven.p_pv_kw, seven.q_set_kvar) == (200.0, 10.0)
     assert feeder.local_data[2].headroom_kvar == pytest.approx(100.0)
     assert "0.9 to 1.1" in feeder.notes[0]
-    assert load(tmp_path, CASE, reading=Reading(source_limits=True)).buses[1].v_min_pu == 0.9
+    assert load(tmp_path, CASE, reading=ReadOptions(source_limits=True)).buses[1].v_min_pu == 0.9
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ def test_unreadable_mat_files_are_refused(tmp_path, content):
 
 @pytest.mark.parametrize("suffix", [".m", ".mat"])
 def test_setpoints_are_written_back_as_generators(tmp_path, suffix):
-    feeder = load(tmp_path, CASE, reading=Reading(pv_share=1.0))
+    feeder = load(tmp_path, CASE, reading=ReadOptions(pv_share=1.0))
     savemat(tmp_path / "small.mat", {"mpc": load_case(tmp_path / "small.m")})
     q_kvar = {"1": 0.0, "2": 30.0, "7": -80.0}
     written = load_feeder(write_back(tmp_path / f"small{suffix}", q_kvar, tmp_path, feeder))
@@ -222,7 +222,7 @@ def test_one_sided_limits_and_ratings_are_carried_over(tmp_path):
 
 def test_opened_loops_and_real_power_are_written_back(tmp_path):
     meshed = CASE.replace("0 0 0;\n]", "0 0 1;\n]")
-    feeder = load(tmp_path, meshed, reading=Reading(open_loops=True))
+    feeder = load(tmp_path, meshed, reading=ReadOptions(open_loops=True))
     assert "branch 2 (7–2)" in feeder.notes[0]
     path = write_back(tmp_path / "small.m", {"7": 90.0}, tmp_path, feeder, {"7": 120.0})
     expected = exact_flow(feeder, [0.0, 0.0, 90.0], [0.0, 0.0, 120.0])

@@ -11,7 +11,7 @@ import varmesh
 from scenarios.errors import InputError
 from scenarios.formats.table import write_table
 from scenarios.powerflow import exact_flow
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.sources import apply_setpoints, load_feeder, write_back
 from tests.scenarios.formats.nets import assert_agrees_with_runpp, assert_runpp_gives, copy_of
 
@@ -254,7 +254,7 @@ def test_assumed_unrated_and_idle_inverters_are_written_back(net, tmp_path):
     pp.create_sgen(net, 2, 0.3, 0.05)
     pp.create_sgen(net, 2, 0.3, sn_mva=0.3, scaling=0.0)
     pp.to_json(net, tmp_path / "net.json")
-    feeder = load_feeder(tmp_path / "net.json", Reading(pv_share=1.0, rating_factor=1.25))
+    feeder = load_feeder(tmp_path / "net.json", ReadOptions(pv_share=1.0, rating_factor=1.25))
     q_kvar = {bus.name: -0.9 * bus.headroom_kvar for bus in feeder.local_data}
     assert (q_kvar["2"], q_kvar["40"]) == pytest.approx((-0.9 * (225 + 375), -0.9 * 300))
 

@@ -14,7 +14,7 @@ from openpyxl import Workbook
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 from scenarios.formats.table import write_table
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder, write_back
 from varmesh.cli import main
 
@@ -220,7 +220,7 @@ def test_optional_columns_are_written_only_where_used(tmp_path):
 
 
 def test_setpoints_and_assumed_inverters_are_written_back(tmp_path):
-    feeder = load(tmp_path, GERMAN, reading=Reading(pv_share=1.0))
+    feeder = load(tmp_path, GERMAN, reading=ReadOptions(pv_share=1.0))
     path = write_back(tmp_path / "feeder.csv", {"1": 2.5, "Café": -1.0}, tmp_path / "out", feeder)
     root, one, cafe = feeder.buses
     assert cafe.p_pv_kw == 90.0
@@ -266,9 +266,9 @@ def test_limits_ratings_and_prices_have_columns(tmp_path):
 
 def test_kv_stands_in_for_a_missing_voltage_only(tmp_path):
     without = CLEAN.replace("v_nom_kv", "").replace("12.66", "")
-    assert load(tmp_path, without, reading=Reading(kv=12.66)) == FEEDER
+    assert load(tmp_path, without, reading=ReadOptions(kv=12.66)) == FEEDER
     with pytest.raises(InputError, match=r"v_nom_kv is 12\.66, but --kv is 11"):
-        load(tmp_path, CLEAN, reading=Reading(kv=11))
+        load(tmp_path, CLEAN, reading=ReadOptions(kv=11))
 
 
 def test_real_power_is_written_back(tmp_path):

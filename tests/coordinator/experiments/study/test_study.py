@@ -9,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import varmesh
+from coordinator.config.problem import pose_problem
 from coordinator.experiments.study.grid import StudySettings, plan_study
 from coordinator.experiments.study.plots import cost_figure, error_figure
 from scenarios.synthetic import random_tree
@@ -112,7 +113,7 @@ def test_an_option_applies_to_every_algorithm_that_can_take_it(options, not_appl
     runs = planned("algorithm=admm,admm-async,sweep", **options).runs[::2]
     assert [run.not_applied for run in runs] == not_applied
     for run in runs:
-        flags = run.pose().settings.flags()
+        flags = pose_problem(run.feeder, run.options).settings.flags()
         for flag in (name.replace("_", "-") for name in options):
             assert (f"--{flag}" in flags) != (flag in run.not_applied)
 
@@ -157,7 +158,7 @@ def test_the_seeds_redraw_the_feeder_unless_it_is_held(source, options):
         varmesh.load(source, seed=s, **options) for s in (0, 1)
     ]
     assert "mixes two effects" in free.notes[0]
-    assert [run.pose().settings.seed for run in held.runs] == [0, 1]
+    assert [pose_problem(run.feeder, run.options).settings.seed for run in held.runs] == [0, 1]
     assert {run.feeder for run in held.runs} == {varmesh.load(source, seed=7, **options)}
     assert held.notes == ()
 
@@ -177,7 +178,7 @@ def test_a_scenario_gives_the_options_that_are_not_varied(tmp_path):
     scenario = tmp_path / "scenario.toml"
     scenario.write_text('feeder = "case2"\nseed = 5\ndrop = 0.5\ndelay = 3\nworkers = 2\n')
     plan = planned("drop=0.1", scenario, feeder_seed=0)
-    used = [run.pose().settings for run in plan.runs]
+    used = [pose_problem(run.feeder, run.options).settings for run in plan.runs]
     assert [(s.seed, s.drop, s.delay_ms, s.engine) for s in used] == [
         (seed, 0.1, 3, "sim") for seed in (5, 6)
     ]

@@ -6,7 +6,7 @@ from agents.feedback import Feedback
 from coordinator.runtime.engines.sim import SimEngine
 from protocol.control import Begin
 from scenarios.errors import InputError
-from scenarios.plant import with_longer_lines
+from scenarios.plant.model_error import with_longer_lines
 from scenarios.powerflow import exact_flow, linear_flow
 from tests.coordinator.experiments.track.steps import (
     CLOUD,
@@ -38,7 +38,7 @@ def test_without_feedback_the_agents_are_verified_and_the_real_grid_is_told_apar
     result = fed_back(feeder, NOON, NOON, feedback=False, model="distflow")
     assert (result.verified, result.exit_code, result.limits_held) == (True, 0, False)
     assert min(result.series.limit_error_pu) > 0.003
-    assert "On the real grid the limits were broken in 2 of 2 steps" in result.message
+    assert "On the plant the limits were broken in 2 of 2 steps" in result.message
     assert result.setpoints_kvar["e"][0] == pytest.approx(
         fed_back(feeder, NOON, feedback=False, model="distflow", model_error=None).setpoints_kvar[
             "e"
@@ -176,7 +176,10 @@ def test_no_agent_receives_anything_of_the_plant_but_its_own_measurements(feeder
         flow, parent_id = exact_flow(plant, held_kvar), max(feeder.parent_ids[bus_id], 0)
         own_line = flow.p_kw[bus_id], flow.q_kvar[bus_id], flow.v_pu[bus_id], flow.v_pu[parent_id]
         on_record = feeder.local_data[bus_id]
-        assert bus == on_record._replace(measured=own_line, held_kvar=held_kvar[bus_id])
+        assert bus.measured[:4] == own_line
+        onward = tuple((flow.p_kw[i], flow.q_kvar[i]) for i in feeder.child_ids[bus_id])
+        assert [(each.v_pu, each.onward) for each in bus.measured.phases] == [(own_line[2], onward)]
+        assert bus == on_record._replace(measured=bus.measured, held_kvar=held_kvar[bus_id])
 
 
 def test_the_check_is_of_the_corrected_problem(feeder, monkeypatch):

@@ -5,8 +5,8 @@ import pytest
 from scenarios.errors import InputError
 from scenarios.feeder import Bus
 from scenarios.formats.table import write_table
-from scenarios.plant import load_plant, with_longer_lines
-from scenarios.reading import Reading
+from scenarios.plant.model_error import load_plant, with_longer_lines
+from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder
 from tests.coordinator.experiments.track.steps import NOON, changed, fed_back
 from tests.support import BARAN_WU, DATA
@@ -29,13 +29,13 @@ def test_a_file_may_order_its_rows_as_it_likes_and_leave_out_the_inverters(feede
     real = changed(feeder, c={"r_ohm": 9.0, "p_load_kw": 31.0})
     bare = (replace(bus, p_pv_kw=0.0, s_inverter_kva=0.0) for bus in reversed(real.buses))
     write_table(real.with_buses(bare), tmp_path / "real.csv")
-    plant = load_plant(str(tmp_path / "real.csv"), feeder, Reading())
+    plant = load_plant(str(tmp_path / "real.csv"), feeder, ReadOptions())
     assert plant.local_data == real.local_data
     assert plant.notes == ("The plant takes 4 inverters from the feeder.",)
 
 
 def test_placed_inverters_are_the_feeders_although_the_plant_has_other_loads():
-    reading = Reading(seed=4, pv_share=0.5)
+    reading = ReadOptions(seed=4, pv_share=0.5)
     record, real = load_feeder(BARAN_WU, reading), load_feeder(BARAN_WU)
     real = real.with_buses(replace(bus, p_load_kw=2 * bus.p_load_kw) for bus in real.buses)
     plant = load_plant(real, record, reading)
@@ -45,7 +45,7 @@ def test_placed_inverters_are_the_feeders_although_the_plant_has_other_loads():
 
 def test_pv_that_is_on_no_record_takes_no_orders(feeder):
     real = changed(feeder, side={"p_pv_kw": 30.0, "s_inverter_kva": 40.0})
-    side = load_plant(real, feeder, Reading()).local_data[6]
+    side = load_plant(real, feeder, ReadOptions()).local_data[6]
     assert (side.p_net_kw, side.rating_kva) == (20 - 30, 0)
 
 
@@ -53,7 +53,7 @@ def test_a_plant_of_another_feeder_is_refused_with_every_cause(feeder):
     real = changed(feeder, b={"s_inverter_kva": 90.0}, e={"parent": "a", "v_max_pu": 1.1})
     real = real.with_buses([*real.buses[:-1], Bus("shed", "b", 1.0, 1.0)])
     with pytest.raises(InputError) as refusal:
-        load_plant(real, feeder, Reading())
+        load_plant(real, feeder, ReadOptions())
     causes = "'shed' that", "bus 'side'", "s_inverter_kva 90", "parent 'a'", "v_max_pu 1.1"
     assert all(cause in str(refusal.value) for cause in causes)
 

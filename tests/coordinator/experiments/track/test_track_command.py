@@ -59,7 +59,7 @@ def test_a_plant_replays_and_is_never_overwritten(feeder, source, tmp_path):
     flags += ["--fallback", "volt-var", "--hours", "19-19:02", "--engine", "sim", *SWEEP]
     done = invoke(source, *flags, "--json", "--out", out)
     series = json.loads(done.stdout)["series"]
-    assert "On the real grid" in done.stderr
+    assert "On the plant" in done.stderr
     rows = list(csv.DictReader((out / "steps.csv").read_text().splitlines()))
     assert [float(row["limit_error_pu"]) for row in rows] == series["limit_error_pu"]
 

@@ -7,8 +7,9 @@ import pytest
 from agents.algorithms.admm import schedule
 from agents.algorithms.sweep import Sweep
 from coordinator.runtime.traffic import Traffic
-from coordinator.verify import reference
+from coordinator.verify import balanced
 from protocol.control import Counts, LinkCounts
+from protocol.setpoints import Setpoints
 from scenarios.errors import InputError
 from scenarios.powerflow import exact_flow
 from scenarios.profiles import read_profile
@@ -135,12 +136,8 @@ def test_wrong_setpoints_fail_the_check(feeder, write, monkeypatch):
 
 def test_the_central_optimum_does_not_steer_the_agents(feeder, write, monkeypatch):
     _, honest = tracked(feeder, write(CLOUD))
-    solve = reference.solve_central
-    monkeypatch.setattr(
-        reference,
-        "solve_central",
-        lambda *given, **named: replace(solve(*given, **named), q_kvar=(0.0,) * 7),
-    )
+    solve, idle = balanced.solve_problem, Setpoints((0.0,) * 7)
+    monkeypatch.setattr(balanced, "solve_problem", lambda *x: replace(solve(*x), setpoints=idle))
     result, setpoints = tracked(feeder, write(CLOUD))
     assert setpoints == honest
     assert result.controllers["central"].series == result.controllers["none"].series

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.experiments.track.volt_var import settle_volt_var
+from protocol.setpoints import Setpoints
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow
 from scenarios.synthetic import random_tree
@@ -31,13 +32,13 @@ def with_ratings(feeder, factor):
 )
 def test_an_inverter_on_a_stiff_grid_shows_the_default_curve(v_pu, q_kvar):
     stiff = Feeder((Bus("0", v_nom_kv=10, v_set_pu=v_pu), Bus("1", "0", s_inverter_kva=100)))
-    assert settle_volt_var(stiff, [0, 0]) == pytest.approx([0, q_kvar], abs=1e-4)
+    assert settle_volt_var(stiff, stiff.idle).q_kvar == pytest.approx([0, q_kvar], abs=1e-4)
 
 
 def test_the_curve_ends_at_the_headroom():
     sunny = Bus("1", "0", p_pv_kw=96, s_inverter_kva=100)
     stiff = Feeder((Bus("0", v_nom_kv=10, v_set_pu=1.08), sunny))
-    assert settle_volt_var(stiff, [0, 0]) == pytest.approx([0, -28], abs=1e-4)
+    assert settle_volt_var(stiff, stiff.idle).q_kvar == pytest.approx([0, -28], abs=1e-4)
 
 
 def test_it_settles_where_plain_iteration_swings_for_ever(feeder):
@@ -47,7 +48,7 @@ def test_it_settles_where_plain_iteration_swings_for_ever(feeder):
         q_kvar, before_kvar = on_the_curve(strong, q_kvar), q_kvar
     assert abs(q_kvar[5] - before_kvar[5]) > 10
 
-    q_kvar = settle_volt_var(strong, [0.0] * len(strong))
+    q_kvar = settle_volt_var(strong, strong.idle).q_kvar
     assert q_kvar[5] < -5
     assert q_kvar == pytest.approx(on_the_curve(strong, q_kvar), abs=1e-3)
 
@@ -56,6 +57,6 @@ def test_it_settles_where_plain_iteration_swings_for_ever(feeder):
 @given(st.integers(3, 40), st.integers(0, 999), st.floats(1, 30), st.sampled_from([-1e9, 0, 1e9]))
 def test_it_settles_on_any_tree_from_any_start(bus_count, seed, factor, start_kvar):
     tree = with_ratings(random_tree(bus_count, seed), factor)
-    q_kvar = settle_volt_var(tree, [start_kvar] * bus_count)
+    q_kvar = settle_volt_var(tree, Setpoints((start_kvar,) * bus_count)).q_kvar
     allowed_kvar = 1e-6 * max(bus.rating_kva for bus in tree.local_data)
     assert q_kvar == pytest.approx(on_the_curve(tree, q_kvar), abs=allowed_kvar)

@@ -11,7 +11,7 @@ from scenarios.errors import InputError
 from scenarios.formats.opendss import sandbox
 from scenarios.formats.opendss.reader import read_script
 from scenarios.formats.opendss.script import Script
-from scenarios.reading import Reading
+from scenarios.reading import ReadOptions
 from tests.three_phase.circuits import STREET, new_context, read, script
 
 
@@ -77,7 +77,7 @@ def test_a_script_from_windows_opens_and_leaves_nothing_behind(tmp_path):
         """.replace("        ", ""),
     )
     before = sorted(tmp_path.rglob("*"))
-    feeder = read_script(master, Reading())
+    feeder = read_script(master, ReadOptions())
     assert sorted(tmp_path.rglob("*")) == before
     assert (feeder.buses[-1].name, feeder.buses[-1].p_load_kw) == ("südstraße", 700)
     assert "Skipped the script's output: show, export, save, plot, fileedit." in feeder.notes

@@ -4,9 +4,11 @@ from itertools import product
 
 import pytest
 
+import varmesh
 from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.formats.opendss.reader import read_script
-from scenarios.reading import Reading
+from scenarios.models import solve_flow
+from scenarios.reading import ReadOptions
 from scenarios.three_phase.powerflow import three_phase_flow
 from tests.three_phase.circuits import (
     HAMLET,
@@ -38,7 +40,7 @@ MODELS = [
 
 
 def test_a_feeder_with_one_of_everything():
-    flow = three_phase_flow(hamlet())
+    flow = varmesh.flow(hamlet())
     assert_meets(flow, *in_opendss(HAMLET))
     labels = {node.label for node in flow.nodes if node.held_pu}
     assert {"pump.1-2", "pump.3-1", "house.2", "lane.3"} <= labels
@@ -65,7 +67,7 @@ def test_every_model_in_every_wiring_and_range_of_voltage(tmp_path, model):
     feeder = read(
         tmp_path, STREET + "\n".join([*devices, f"set loadmult=0.8 year=3 loadmodel={model}"])
     )
-    assert_meets(three_phase_flow(feeder), *in_opendss(tmp_path / "feeder.dss"))
+    assert_meets(solve_flow(feeder, feeder.as_given), *in_opendss(tmp_path / "feeder.dss"))
 
 
 def test_awkward_transformers_and_open_conductors(tmp_path):
@@ -102,7 +104,7 @@ def test_awkward_transformers_and_open_conductors(tmp_path):
         open line.island 1
         """,
     )
-    flow = three_phase_flow(feeder)
+    flow = solve_flow(feeder, feeder.as_given)
     assert_meets(flow, *in_opendss(tmp_path / "feeder.dss"))
     assert {n.bus for n in flow.nodes if n.to_phase} == {"third", "open", "high", "adrift"}
     assert [n.label for n in flow.nodes if not n.held_pu] == ["end.4", "dark.2"]
@@ -120,7 +122,7 @@ def test_placed_inverters_sit_on_their_loads_phases(tmp_path):
 
 
 def test_unbalance_and_loading_follow_their_definitions():
-    flow = three_phase_flow(hamlet())
+    flow = varmesh.flow(hamlet())
     nodes = [n for n in flow.nodes if n.bus == "pump"]
     squares = [n.held_pu**2 for n in nodes]
     root = (3 - 6 * sum(s * s for s in squares) / sum(squares) ** 2) ** 0.5
@@ -158,11 +160,11 @@ def test_public_feeders(name, tmp_path):
                 x for x in lines if not x.strip().lower().startswith((b"show", b"export", b"plot"))
             )
             (tmp_path / path.name).write_bytes(b"\n".join(kept))
-    flow = three_phase_flow(read_script(source, Reading()))
+    flow = varmesh.flow(read_script(source, ReadOptions()))
     assert_meets(flow, *in_opendss(tmp_path / source.name))
 
 
 @pytest.mark.slow
 def test_a_public_feeder_with_closed_ties_is_refused():
     with pytest.raises(InputError, match=r"Line.\w+ closes a loop through the buses"):
-        read_script(distopf_case("ieee123_dss/IEEE123Master.dss"), Reading())
+        read_script(distopf_case("ieee123_dss/IEEE123Master.dss"), ReadOptions())

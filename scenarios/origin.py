@@ -1,4 +1,4 @@
-"""Where a three-phase feeder came from. Agents' hosts import this, so it loads no numpy."""
+"""Where a feeder that was read from a script came from."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""How the real grid fared, which is told apart from the check of the agents."""
+"""How the plant fared, which is told apart from the check of the agents."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -9,19 +9,19 @@ from protocol.local import ABSURD, FROZEN, MISSING_READING
 from scenarios.errors import counted, some_of
 
 
-def describe_real_grid(
+def describe_plant(
     task: Task, steps: Sequence[Step], controllers: Mapping[str, ControllerResult]
 ) -> str:
     settings = task.problem.settings
     own, best = controllers[settings.algorithm], controllers[CENTRAL]
     if not own.outside_steps:
-        text = "On the real grid the limits held"
+        text = "On the plant the limits held"
         if best.loss_kwh and not (best.collapsed_steps or settings.curtail):
             percent = 100.0 * (own.loss_kwh / best.loss_kwh - 1.0)
             text += f", at {max(percent, 0.0):.2f} % more loss than its optimum"
         return f"{text}."
     text = (
-        f"On the real grid the limits were broken in {own.outside_steps:,} of "
+        f"On the plant the limits were broken in {own.outside_steps:,} of "
         f"{counted(len(steps), 'step')}"
     )
     if not own.collapsed_steps:

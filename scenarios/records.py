@@ -1,12 +1,7 @@
-"""What a three-phase operating point is reported as."""
+"""What an operating point is reported as, beside its buses."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
-
-Phasors = NDArray[np.complex128]
 
 DEFAULT_AMPS = 400.0
 
@@ -43,7 +38,7 @@ class Loading(NamedTuple):
     name: str
     bus_id: int
     percent: float
-    rating_amps: float
+    rating_amps: float  # 0 on a balanced feeder
 
     @property
     def by_default(self) -> bool:
@@ -51,5 +46,16 @@ class Loading(NamedTuple):
 
     @property
     def rating(self) -> str:
-        default = ", which is only OpenDSS's default" * self.by_default
-        return f"its rating of {self.rating_amps:.4g} A{default}"
+        text = f"its rating of {self.rating_amps:.4g} A" if self.rating_amps else "its rating"
+        return f"{text}, which is only OpenDSS's default" if self.by_default else text
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """OpenDSS's own power flow at some setpoints, in the voltages that the limits hold."""
+
+    loss_kw: float
+    v_min_pu: float
+    v_max_pu: float
+    breach_pu: float
+    max_difference_pu: float  # from varmesh's

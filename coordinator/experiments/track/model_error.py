@@ -1,18 +1,19 @@
-"""Where the real grid and the agents' model of it are set side by side."""
+"""Where the plant and the agents' model of it are set side by side."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.results.grid import flow_at
-from coordinator.results.track import Readings, Snapshot
-from coordinator.runtime.session import Solve
+from coordinator.results.grid import GridState
+from coordinator.results.outcome import Solve
+from coordinator.results.track import Readings
 from protocol.control import Correction
 from protocol.local import BusData
 from scenarios.feeder import Feeder
+from scenarios.models import flow_at
+from scenarios.plant.base import Plant
 from scenarios.powerflow import linear_flow
 
 
@@ -48,16 +49,17 @@ def eased_ids(solve: Solve) -> set[int]:
 
 
 def ignored_meters(solve: Solve) -> dict[int, str]:
-    """The cause, by bus."""
+    """What was wrong with each meter that its agent ignored, by bus."""
     corrections = ((i, final.correction) for i, final in sorted(solve.finals.items()))
     return {i: each.ignored for i, each in corrections if each and each.ignored}
 
 
 def readings_of(
-    model: Feeder, exact: bool, told: Sequence[BusData], ignored: dict[int, str]
+    plant: Plant, exact: bool, told: Sequence[BusData], ignored: dict[int, str]
 ) -> Readings:
-    held_kvar, held_kw = [bus.held_kvar for bus in told], [bus.held_curtailed_kw for bus in told]
-    flow = flow_at(model, held_kvar, held_kw) if exact else linear_flow(model, held_kvar)
+    """The measured and the modelled voltages, before the agents' new setpoints are applied."""
+    model, held = plant.on_record, plant.setpoints
+    flow = flow_at(model, held) if exact else linear_flow(model, held.q_kvar)
     return Readings(
         measured_v_pu=tuple(
             bus.measured.v_pu if bus.measured and bus_id not in ignored else None
@@ -67,13 +69,11 @@ def readings_of(
     )
 
 
-def watch_of(plant: Feeder, agents: Snapshot, readings: Readings, ignored_count: int) -> Watch:
+def watch_of(state: GridState, readings: Readings, ignored_count: int) -> Watch:
     """The bus that ends the step furthest past a limit, or else nearest to one."""
-    if agents.v_pu is None or not plant.line_count:
+    if not (flow := state.flow):
         return Watch(None, None, None, None, ignored_count)
-    low_pu, high_pu = np.array([(bus.v_min_pu, bus.v_max_pu) for bus in plant.local_data]).T
-    errors_pu = np.maximum(low_pu - agents.v_pu, agents.v_pu - high_pu)
-    errors_pu[list(plant.substation_ids)] = -math.inf
-    at = int(errors_pu.argmax())
+    errors_pu = np.maximum(flow.limits_pu[0] - flow.held_pu, flow.held_pu - flow.limits_pu[1])
+    at = flow.held_bus_ids[int(errors_pu.argmax())]
     voltages_pu = readings.measured_v_pu[at], readings.modelled_v_pu[at]
-    return Watch(plant.buses[at].name, *voltages_pu, float(errors_pu[at]), ignored_count)
+    return Watch(state.feeder.buses[at].name, *voltages_pu, float(errors_pu.max()), ignored_count)

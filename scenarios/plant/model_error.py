@@ -1,4 +1,4 @@
-"""The plant: the grid as it really is, beside the feeder on record that the agents are given."""
+"""A feeder that differs from the one on record: by longer lines, or as another source has it."""
 
 import math
 import random
@@ -8,7 +8,7 @@ from typing import Any
 
 from scenarios.errors import InputError, counted
 from scenarios.feeder import Bus, Feeder
-from scenarios.reading import FORMAT_OPTIONS, Reading
+from scenarios.reading import FORMAT_OPTIONS, ReadOptions
 from scenarios.sources import load_feeder
 from scenarios.validation import validate
 
@@ -31,9 +31,9 @@ def with_longer_lines(feeder: Feeder, error: float, seed: int) -> Feeder:
     )
 
 
-def load_plant(source: Any, record: Feeder, reading: Reading) -> Feeder:
+def load_plant(source: Any, record: Feeder, reading: ReadOptions) -> Feeder:
     """The source's lines and loads, in the order of `record` and with its inverters and limits."""
-    plant = _read(source, replace(reading, pv_share=None, pv_kw=None))
+    plant = read_plant(source, reading)
     where = f"--plant {source if isinstance(source, str) else plant.name}"
     if plant.three_phase:
         raise InputError(f"{where}: has three phases, and a plant must be balanced")
@@ -54,9 +54,10 @@ def load_plant(source: Any, record: Feeder, reading: Reading) -> Feeder:
     return validate(Feeder(buses, plant.name, tuple(notes)))
 
 
-def _read(source: Any, reading: Reading) -> Feeder:
-    """The plant may be another kind of file than the feeder, with no use for its options."""
-    plain = Reading(**{k: v for k, v in reading.given().items() if k not in FORMAT_OPTIONS})
+def read_plant(source: Any, reading: ReadOptions) -> Feeder:
+    """Read it with the feeder's options, or without those that its kind of file has no use for."""
+    reading = replace(reading, pv_share=None, pv_kw=None)
+    plain = ReadOptions(**{k: v for k, v in reading.given().items() if k not in FORMAT_OPTIONS})
     try:
         return load_feeder(source, reading)
     except InputError as error:

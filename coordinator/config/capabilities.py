@@ -1,0 +1,141 @@
+"""What each option and input needs, and what each algorithm, feeder and command offers.
+
+Everything that is refused for not going together is a row of `NEEDS`. No row looks at a name.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from agents.algorithm import Algorithm, IterativeAlgorithm
+from agents.algorithms import ALGORITHMS
+from coordinator.config.fault_plan import FaultPlan
+from coordinator.config.options import flag_of
+from coordinator.config.profile_settings import PlantSettings
+from coordinator.config.settings import OPTIONS, Settings, applies_to
+from scenarios.errors import InputError
+from scenarios.feeder import Feeder
+
+_BALANCED = "{flag} is for balanced feeders"
+_NO_OPTION = "{algorithm} has no {flag}; use --algorithm sweep"
+_NOT_FOR_TRACK = "{flag} is not for track: "
+
+# Who asks, for what, and the refusal without it. An option asks when it is not at its default.
+# fmt: off
+NEEDS = (
+    ("three phases", "solves three phases", "{algorithm} rests on the balanced equations; three "
+     "phases need the sweep, or a policy that needs no model"),
+    ("three phases", "exact model",
+     "lindistflow is a balanced model; three phases need --model distflow"),
+    ("limits", "room", "--v-min {v_min_pu} must be below --v-max {v_max_pu}"),
+    ("model", "solves it", "{algorithm} cannot solve --model {model}; use --algorithm sweep"),
+    ("soft_limits", "softens limits", _NO_OPTION),
+    ("barrier", "in step", "{algorithm} runs without a barrier, so {flag} global does not apply"),
+    ("workers", "processes", "{flag} is for --engine process; sim always runs in one process"),
+    ("stop", "can stop so", "{algorithm} defines no `residuals`, which {flag} residuals needs"),
+    ("polish_after", "exact test", "{flag} needs --stop exact, not {stop}"),
+    ("polish_after", "rounds left", "{flag} must be below --max-rounds, which is {max_rounds}"),
+    ("curtail_price", "curtailment", "{flag} needs --curtail"),
+    *(row for option in ("curtail", "hold_ratings") for row in (
+        (option, "curtails", _NO_OPTION),
+        (option, "exact model", "{flag} needs --model distflow, not {model}"),
+        (option, "all inverters",
+         "--max-inverters chooses by voltages and loss alone, so it has no {flag}"))),
+    ("max_inverters", "balanced", _BALANCED),
+    ("max_inverters", "run", _NOT_FOR_TRACK + "it chooses inverters for a single operating point"),
+    ("weight_changes", "balanced", _BALANCED),
+    ("weight_changes", "run", _NOT_FOR_TRACK + "it counts the rounds of a single solve"),
+    ("warm_start", "run", _NOT_FOR_TRACK + "each step starts from the one before it"),
+    *((asker, "weighs preferences", "{algorithm} cannot weigh voltages or price inverters; use "
+       "--algorithm admm or sweep") for asker in ("q_price", "weight_changes", "preferences")),
+    ("feedback", "holds limits", "--feedback corrects the voltage limits, which {algorithm} "
+     "ignores; use --algorithm admm or sweep"),
+    ("plant", "balanced", "--plant, --model-error, --noise, --feedback and [[meter]] faults are "
+     "for balanced feeders, and this one has three phases"),
+    ("meters", "track", "[[meter]] faults are for track, since a single solve reads no meter"),
+    ("lies", "beliefs", "a [[lie]] falsifies a belief about reactive power, and with --curtail, "
+     "--hold-ratings or three phases the agents send none"),
+)
+# fmt: on
+NOT_IN_TRACK = tuple(asker for asker, need, _ in NEEDS if need == "run")
+
+
+class Request(NamedTuple):
+    """All that has to go together."""
+
+    settings: Settings
+    feeder: Feeder  # as it was read
+    faults: FaultPlan
+    plant: PlantSettings | None  # None outside a track
+
+
+def refuse_conflicts(request: Request) -> None:
+    if refused := refusals(request):
+        raise InputError.listing("options", list(dict.fromkeys(refused.values())))
+
+
+def refusals(request: Request) -> dict[str, str]:
+    """The first refusal of each option or input that asks for more than is offered."""
+    settings, asking, offered = request.settings, _asking(request), _offered(request)
+    found = dict(_for_other_algorithms(settings))
+    for asker, need, refusal in NEEDS:
+        if asking.get(asker) and not offered[need]:
+            flag = f"--{flag_of(asker, OPTIONS[asker])}" if asker in OPTIONS else ""
+            found.setdefault(asker, refusal.format(flag=flag, **vars(settings)))
+    return found
+
+
+def _asking(request: Request) -> dict[str, object]:
+    settings, feeder, faults, plant = request
+    return dict.fromkeys(settings.changed(), True) | {
+        "limits": True,
+        "model": True,
+        "q_price": settings.q_price,
+        "preferences": any(bus.v_weight_kw or bus.q_price_kw_per_kvar for bus in feeder.buses),
+        "three phases": feeder.three_phase,
+        "feedback": plant and plant.feedback,
+        "plant": plant and (plant.has_plant or faults.meters),
+        "meters": faults.meters,
+        "lies": faults.lies,
+    }
+
+
+def _offered(request: Request) -> dict[str, bool]:
+    settings, kind = request.settings, request.settings.algorithm_class
+    balanced, iterative = not _asking(request)["three phases"], issubclass(kind, IterativeAlgorithm)
+    model_free = not (iterative or (kind.optimises and kind.models))
+    exact = "distflow" in kind.models and not iterative
+    extended = settings.curtail or settings.hold_ratings
+    polish_round = settings.polish_after if isinstance(settings.polish_after, int) else 0
+    return {
+        # By the algorithm. Three phases and curtailment have rows that cover their model.
+        "solves it": model_free or settings.model in kind.models or extended or not balanced,
+        "solves three phases": model_free or (exact and kind.holds_limits),
+        "softens limits": kind.has_soft_limits,
+        "in step": kind.synchronous,
+        "can stop so": settings.stop != "residuals" or kind.residuals is not Algorithm.residuals,
+        "curtails": kind.curtails,
+        "weighs preferences": kind.weighs_preferences or not kind.optimises,
+        "holds limits": kind.optimises and kind.holds_limits,
+        # By the feeder and the command.
+        "balanced": balanced,
+        "beliefs": balanced and not extended,
+        "run": request.plant is None,
+        "track": request.plant is not None,
+        # By other options.
+        "exact model": settings.model == "distflow",
+        "room": settings.v_min_pu < settings.v_max_pu,
+        "processes": settings.engine != "sim",
+        "exact test": not polish_round or settings.stop == "exact",
+        "rounds left": polish_round < settings.max_rounds,
+        "curtailment": settings.curtail,
+        "all inverters": settings.max_inverters is None,
+    }
+
+
+def _for_other_algorithms(settings: Settings) -> Iterator[tuple[str, str]]:
+    for name in settings.changed():
+        if not applies_to(name, settings.algorithm):
+            users = [each for each in ALGORITHMS if applies_to(name, each)]
+            users += ["any other IterativeAlgorithm"] * (name in IterativeAlgorithm.takes_options)
+            flag = flag_of(name, OPTIONS[name])
+            yield name, f"--{flag} is for {' and '.join(users)}, not {settings.algorithm}"

@@ -1,0 +1,51 @@
+"""What one bus can measure: its voltage, the flows on its own lines, and its inverters' powers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from protocol.sums import total
+
+
+class PhaseReading(NamedTuple):
+    """One node of a bus. A balanced bus has a single one, numbered 0, with the total powers."""
+
+    phase: int
+    v_pu: float  # to ground
+    angle_deg: float  # from the bus's first node
+    # What arrives here over the line from the parent.
+    p_kw: float
+    q_kvar: float
+    # The kW and kvar that enter the line to each child.
+    onward: tuple[tuple[float, float], ...] = ()
+
+
+class InverterReading(NamedTuple):
+    p_kw: float
+    q_kvar: float
+    v_pu: float  # the mean across its phases, per its own rated voltage
+
+
+class Measurement(NamedTuple):
+    """The meter of one bus, with the present setpoints applied."""
+
+    # What enters the line that feeds the bus, over all phases. A substation's is all it supplies.
+    p_kw: float
+    q_kvar: float
+    # At the two ends of that line: the mean of the voltages that the limits hold, or 0 without any.
+    v_pu: float
+    v_parent_pu: float
+    phases: tuple[PhaseReading, ...] = ()
+    inverters: tuple[InverterReading, ...] = ()
+
+    def with_errors(self, errors_pu: Sequence[float], parent_error_pu: float) -> "Measurement":
+        """The same with each phase's voltage, and the parent's, off by this much."""
+        mean_pu, phases = (
+            total(errors_pu) / len(errors_pu),
+            zip(self.phases, errors_pu, strict=True),
+        )
+        return self._replace(
+            v_pu=self.v_pu + mean_pu,
+            v_parent_pu=self.v_parent_pu + parent_error_pu,
+            phases=tuple(each._replace(v_pu=each.v_pu + error_pu) for each, error_pu in phases),
+            inverters=tuple(each._replace(v_pu=each.v_pu + mean_pu) for each in self.inverters),
+        )

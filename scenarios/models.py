@@ -1,0 +1,60 @@
+"""The exact equations of any feeder. Only this module chooses between the two models."""
+
+import numpy as np
+
+from protocol.local import NO_PARENT
+from protocol.measurement import InverterReading, Measurement
+from protocol.setpoints import Setpoints
+from scenarios import powerflow
+from scenarios.errors import VoltageCollapseError
+from scenarios.feeder import Feeder
+from scenarios.flow import Flow
+from scenarios.three_phase import powerflow as three_phase
+from scenarios.three_phase.feeder import ThreePhaseFeeder
+from scenarios.tree import Vector
+
+
+def solve_flow(feeder: Feeder, setpoints: Setpoints) -> Flow:
+    """The power flow at these setpoints. Raises VoltageCollapseError."""
+    q_kvar, curtailed_kw = setpoints
+    p_kw = None
+    if any(curtailed_kw):
+        p_kw = np.subtract([each.data.p_pv_kw for each in feeder.settable], curtailed_kw)
+    if isinstance(feeder, ThreePhaseFeeder):
+        return three_phase.three_phase_flow(feeder, q_kvar, p_kw)
+    return powerflow.exact_flow(feeder, q_kvar, p_kw)
+
+
+def flow_at(feeder: Feeder, setpoints: Setpoints) -> Flow | None:
+    """The same, where a collapse is a finding and not an error."""
+    try:
+        return solve_flow(feeder, setpoints)
+    except VoltageCollapseError:
+        return None
+
+
+def loop_gain(feeder: Feeder, kva_per_pu: Vector, reactive: bool) -> float:
+    """The most that a voltage moves when all controls answer a change of 1 pu with this power."""
+    if isinstance(feeder, ThreePhaseFeeder):
+        return three_phase.loop_gain(feeder, kva_per_pu, reactive)
+    return powerflow.loop_gain(feeder, kva_per_pu, reactive)
+
+
+def measure(flow: Flow, setpoints: Setpoints) -> list[Measurement]:
+    """What each bus's meter shows in the flow at these setpoints."""
+    feeder, ids = flow.feeder, flow.held_bus_ids
+    sums_pu, counts = (
+        np.bincount(ids, flow.held_pu, len(feeder)),
+        np.bincount(ids, None, len(feeder)),
+    )
+    v_pu = (sums_pu / counts.clip(1)).tolist()
+    inverters: list[tuple[InverterReading, ...]] = [()] * len(feeder)
+    controls = zip(feeder.settable, setpoints.shares, flow.control_v_pu.tolist(), strict=True)
+    for control, (kw, q_kvar), own_pu in controls:
+        if control.data.rating_kva:
+            inverters[control.bus_id] += (
+                InverterReading(control.data.p_pv_kw - kw, q_kvar, own_pu),
+            )
+    parents_pu = [v_pu[i if up == NO_PARENT else up] for i, up in enumerate(feeder.parent_ids)]
+    lines = flow.p_kw.tolist(), flow.q_kvar.tolist(), v_pu, parents_pu
+    return list(map(Measurement, *lines, flow.phase_readings(), inverters))
