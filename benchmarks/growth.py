@@ -12,7 +12,7 @@ from functools import partial
 
 import varmesh
 from benchmarks.support import medians, python, table
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 
 RUNS = (("sweep", 100), ("sweep", 1000), ("admm", 100), ("admm", 1000))
 

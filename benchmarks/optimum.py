@@ -13,12 +13,12 @@ import pandapower as pp
 
 import varmesh
 from benchmarks.support import DATA, medians, table
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.runtime.session import Session, open_engine
 from protocol.control import Status
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU, Feeder
 from scenarios.powerflow import exact_flow
-from scenarios.synthetic import random_tree
 
 AGREEMENT = 1e-4  # of the loss
 

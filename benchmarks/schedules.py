@@ -13,11 +13,11 @@ from random import Random
 
 from benchmarks.sunny import sunny_tree
 from benchmarks.support import DATA
+from benchmarks.synthetic import random_tree
 from coordinator.config.fault_plan import plan_faults
 from coordinator.config.problem import Problem, pose_problem
 from coordinator.runtime.session import Session, open_engine
 from coordinator.verify.reference import Reference
-from scenarios.synthetic import random_tree
 
 KINDS = {
     "admm": {},

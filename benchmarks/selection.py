@@ -7,9 +7,9 @@ from itertools import combinations
 from statistics import mean
 
 import varmesh
+from benchmarks.synthetic import random_tree
 from coordinator.verify.solve import solve_central
 from scenarios.feeder import Feeder
-from scenarios.synthetic import random_tree
 
 BUSES, SEEDS, LIMITS = 12, 30, (2, 3)
 SAME_OBJECTIVE = 1e-9

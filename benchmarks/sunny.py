@@ -4,9 +4,9 @@ import math
 import random
 from dataclasses import replace
 
+from benchmarks.synthetic import random_tree
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import linear_flow
-from scenarios.synthetic import random_tree
 
 
 def sunny_tree(bus_count: int, seed: int, rated: bool) -> Feeder:

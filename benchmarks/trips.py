@@ -5,7 +5,7 @@ from statistics import median
 
 import varmesh
 from benchmarks.support import DATA, table
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 
 MODELS = ("lindistflow", "distflow")
 TOL = 1e-4

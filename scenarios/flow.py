@@ -10,7 +10,7 @@ import numpy as np
 from protocol.local import NO_PARENT
 from protocol.measurement import PhaseReading
 from scenarios.feeder import Feeder
-from scenarios.records import InverterOutput, Loading, NodeVoltage
+from scenarios.records import OVERLOADED_PERCENT, InverterOutput, Loading, NodeVoltage
 from scenarios.tree import Vector
 
 _NO_FEEDER = Feeder(())
@@ -94,6 +94,12 @@ class Flow:
             for bus_id, (bus, percent) in enumerate(zip(self.feeder.buses, percents, strict=False))
             if percent == percent
         )
+
+    @property
+    def overloads(self) -> list[Loading]:
+        """Those of `loadings` that are above their ratings, the worst first."""
+        over = (each for each in self.loadings if each.percent > OVERLOADED_PERCENT)
+        return sorted(over, key=lambda each: -each.percent)
 
     @property
     def nodes(self) -> tuple[NodeVoltage, ...]:

@@ -1,5 +1,8 @@
 """The exact equations of any feeder. Only this module chooses between the two models."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from protocol.local import NO_PARENT
@@ -10,8 +13,18 @@ from scenarios.errors import VoltageCollapseError
 from scenarios.feeder import Feeder
 from scenarios.flow import Flow
 from scenarios.three_phase import powerflow as three_phase
-from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.tree import Vector
+
+
+class _Model(NamedTuple):
+    flow: Callable[..., Flow]
+    loop_gain: Callable[..., float]
+
+
+def _model(feeder: Feeder) -> _Model:
+    if feeder.three_phase:
+        return _Model(three_phase.three_phase_flow, three_phase.loop_gain)
+    return _Model(powerflow.exact_flow, powerflow.loop_gain)
 
 
 def solve_flow(feeder: Feeder, setpoints: Setpoints) -> Flow:
@@ -20,9 +33,7 @@ def solve_flow(feeder: Feeder, setpoints: Setpoints) -> Flow:
     p_kw = None
     if any(curtailed_kw):
         p_kw = np.subtract([each.data.p_pv_kw for each in feeder.settable], curtailed_kw)
-    if isinstance(feeder, ThreePhaseFeeder):
-        return three_phase.three_phase_flow(feeder, q_kvar, p_kw)
-    return powerflow.exact_flow(feeder, q_kvar, p_kw)
+    return _model(feeder).flow(feeder, q_kvar, p_kw)
 
 
 def flow_at(feeder: Feeder, setpoints: Setpoints) -> Flow | None:
@@ -35,9 +46,7 @@ def flow_at(feeder: Feeder, setpoints: Setpoints) -> Flow | None:
 
 def loop_gain(feeder: Feeder, kva_per_pu: Vector, reactive: bool) -> float:
     """The most that a voltage moves when all controls answer a change of 1 pu with this power."""
-    if isinstance(feeder, ThreePhaseFeeder):
-        return three_phase.loop_gain(feeder, kva_per_pu, reactive)
-    return powerflow.loop_gain(feeder, kva_per_pu, reactive)
+    return _model(feeder).loop_gain(feeder, kva_per_pu, reactive)
 
 
 def measure(flow: Flow, setpoints: Setpoints) -> list[Measurement]:

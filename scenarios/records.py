@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 DEFAULT_AMPS = 400.0
+# A line counts as overloaded above this share of its rating.
+OVERLOADED_PERCENT = 100.01
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What a page shows, as data for `assets/page.js`.
 
 All strings are plain text, except those inside a chart's `traces` and `layout`, which Plotly reads
-as markup. Users' text goes there only through `views.style.label`.
+as markup. Users' text goes there only through `style.label`.
 """
 
 import json

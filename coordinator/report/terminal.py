@@ -4,7 +4,6 @@ import shlex
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from types import TracebackType
 from typing import Self
 
 from rich.console import Console
@@ -14,28 +13,21 @@ from rich.text import Text
 
 from coordinator.config.problem import Problem
 from coordinator.config.settings import applies_to
+from coordinator.report.style import controller_name
 from coordinator.results.checks import Check
 from coordinator.results.outcome import Run
 from coordinator.results.result import Costs, FaultCounts, Result
-from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT, TrackResult
+from coordinator.results.track import TrackResult
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
 from protocol.sums import total
 from scenarios.errors import counted
 
-# In a log, a line this often; on a terminal the line is redrawn.
-LOG_INTERVAL_S = 5.0
+LOG_INTERVAL_S, REDRAW_S = 5.0, 0.2
 # ADMM is slow after this many rounds, or after fewer that take long. A few hundred are usual.
 SLOW_ROUNDS, USUAL_ROUNDS, SLOW_S = 1000, 400, 20.0
 AT_STOPPING_TEST = "the stopping test is at work"
 SETPOINTS_SHOWN = 4
-CONTROLLER_NAMES = {
-    NONE: "no control",
-    LOCAL: "local policy",
-    VOLT_VAR: "Volt-VAr",
-    VOLT_WATT: "with Volt-Watt",
-    CENTRAL: "central optimum",
-}
 
 
 def console(stderr: bool = False) -> Console:
@@ -43,37 +35,53 @@ def console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-class ProgressLine:
-    def __init__(self, problem: Problem) -> None:
-        self._console = console(stderr=True)
+class ProgressDisplay:
+    """On a terminal one line that is redrawn; in a log, a line now and then."""
+
+    def __init__(self, advice: str) -> None:
+        self._console, self._advice, self._due_s = console(stderr=True), advice, 0.0
         self._live = Live(
             console=self._console, auto_refresh=False, transient=True, redirect_stdout=False
         )
-        self._bus_count = len(problem.feeder)
-        self._may_suggest_sweep = applies_to("rho_u", problem.settings.algorithm)
-        self._log_at_s = self._startup_s = 0.0
 
     def __enter__(self) -> Self:
         if self._console.is_terminal:
             self._live.start()
         return self
 
-    def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self._live.stop()
 
-    def __call__(self, progress: Progress) -> None:
+    def show(self, text: str, elapsed_s: float) -> None:
+        if elapsed_s < self._due_s:
+            return
+        self._due_s = elapsed_s + (REDRAW_S if self._console.is_terminal else LOG_INTERVAL_S)
         if self._console.is_terminal:
-            self._live.update(Text(self._describe(progress), no_wrap=True), refresh=True)
-        elif progress.round and progress.elapsed_s >= self._log_at_s:
-            self._log_at_s = progress.elapsed_s + LOG_INTERVAL_S
-            self._console.print(self._describe(progress))
+            self._live.update(Text(text, no_wrap=True), refresh=True)
+        else:
+            self._console.print(text)
+
+    def advise(self, opening: str) -> None:
+        """Say once how to be faster, if there is a way."""
+        if self._advice:
+            self._console.print(f"{opening} {self._advice}")
+        self._advice = ""
+
+
+class ProgressLine(ProgressDisplay):
+    def __init__(self, problem: Problem) -> None:
+        is_admm = applies_to("rho_u", problem.settings.algorithm)
+        super().__init__("--algorithm sweep needs tens of round trips." if is_admm else "")
+        self._bus_count, self._startup_s = len(problem.feeder), 0.0
+
+    def __call__(self, progress: Progress) -> None:
+        if progress.round or self._console.is_terminal:
+            self.show(self._describe(progress), progress.elapsed_s)
         if not progress.started:
             self._startup_s = progress.elapsed_s
         solving_s = progress.elapsed_s - self._startup_s
-        slow_rounds = USUAL_ROUNDS if solving_s > SLOW_S else SLOW_ROUNDS
-        if self._may_suggest_sweep and progress.round > slow_rounds:
-            self._may_suggest_sweep = False
-            self._console.print("ADMM is slow here; --algorithm sweep needs tens of round trips.")
+        if progress.round > (USUAL_ROUNDS if solving_s > SLOW_S else SLOW_ROUNDS):
+            self.advise("ADMM is slow here;")
 
     def _describe(self, progress: Progress) -> str:
         if not progress.started:
@@ -103,9 +111,7 @@ def print_comparison(
         columns[f"curtailed {unit}"] = [f"{each:,.4f}" for each in curtailed]
     table = Table(Column(no_wrap=True), *(Column(x, justify="right") for x in columns), box=None)
     for name, *cells in zip(rows, *columns.values(), strict=True):
-        table.add_row(
-            CONTROLLER_NAMES.get(name, name), *cells, style="bold" if name == bold else None
-        )
+        table.add_row(controller_name(name), *cells, style="bold" if name == bold else None)
     # At its full width, however narrow the screen: a number that is cut short is a wrong one.
     table.width = screen.measure(table, options=screen.options.update_width(sys.maxsize)).maximum
     screen.print(table)

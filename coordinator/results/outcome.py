@@ -8,6 +8,7 @@ from coordinator.config.problem import Problem
 from coordinator.results.checks import Check, Optimum
 from coordinator.results.grid import GridState
 from coordinator.results.result import Result
+from coordinator.results.steps import Step
 from coordinator.results.trace import Trace
 from coordinator.results.track import CENTRAL, TrackProgress, TrackResult
 from protocol.control import Final, Handover, Status
@@ -90,4 +91,5 @@ class StepNews(NamedTuple):
     """A step of a track that has just ended."""
 
     progress: TrackProgress
+    step: Step
     outcome: Outcome

@@ -10,12 +10,10 @@ from coordinator.results.checks import Check, Infeasibility
 from coordinator.results.display import Displayed, as_frame, figure, limits_words
 from protocol.control import Status
 from scenarios.errors import InputError
-from scenarios.records import InverterOutput, NodeVoltage
+from scenarios.records import OVERLOADED_PERCENT, InverterOutput, NodeVoltage
 
 RESULT_FORMAT = 1
 LIMIT_TOLERANCE_PU = 1e-4
-# A line counts as overloaded above this share of its rating.
-OVERLOADED_PERCENT = 100.01
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from coordinator.runtime.session import Session
 from protocol.setpoints import Setpoints
 from scenarios.flow import Flow
 from scenarios.models import flow_at
+from scenarios.three_phase.powerflow import ThreePhaseFlow
 
 INTERVAL_S = 0.5
 # Watching may take this share of the coordinator's time.
@@ -25,7 +26,7 @@ class Progress:
     primal_residual: float
     dual_residual: float
     q_kvar: tuple[float, ...]  # by bus
-    flow: Flow | None  # exact, at `q_kvar`
+    flow: Flow | ThreePhaseFlow | None  # exact, at `q_kvar`
     agent_rounds: tuple[int, ...]
     agent_states: tuple[str, ...]  # starting, solving, or the status that it ended with
     clock_s: float = 0.0  # since the agents joined; virtual in `sim`

@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from coordinator.results.checks import Check, Infeasibility, Optimum
-from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT
+from coordinator.results.result import LIMIT_TOLERANCE_PU
 from coordinator.verify.problem import Scope
 from protocol.local import BusData
 from protocol.setpoints import Setpoints
@@ -20,8 +19,6 @@ from scenarios.flow import Flow
 LOSS_TOLERANCE = 1e-3
 # Of an inverter's rating: room for rounding in its headroom.
 HEADROOM_TOLERANCE = 1e-6
-
-Mask = NDArray[np.bool_]
 
 
 class Target(NamedTuple):
@@ -120,8 +117,7 @@ class Central(ABC):
         except VoltageCollapseError:
             return fault(check, "the voltage collapses at these setpoints")
         check = replace(check, limit_violation_pu=float(flow.excess_pu.max()) * self.limits)
-        if self.limits:
-            check = fault(check, *self.broken_limits(flow, flow.excess_pu > LIMIT_TOLERANCE_PU, 1))
+        check = fault(check, *self._broken_limits(flow))
         if target and not optimum.feasible:
             excess_sq = max(self.violation_sq(flow) - optimum.violation_sq, 0.0)
             check = replace(check, excess_violation_sq=excess_sq)
@@ -129,16 +125,14 @@ class Central(ABC):
             check = self.accept(check, given, flow, target, optimum.feasible)
         return replace(check, passed=target is not None and not check.reasons)
 
-    def broken_limits(self, flow: Flow, outside: Mask, most: int) -> Iterator[str]:
-        """The worst few of the voltages that are `outside`, and the worst few currents."""
-        for index in np.argsort(-flow.excess_pu * outside, kind="stable")[:most].tolist():
-            if outside[index]:
-                limit = f"its limit of {flow.allowed_pu[index]:.6g} pu"
-                yield f"{flow.held_label(index)} is at {flow.held_pu[index]:.5f} pu, beyond {limit}"
-        if self.scope.hold_ratings:
-            for each in sorted(flow.loadings, key=lambda each: -each.percent)[:most]:
-                if each.percent > OVERLOADED_PERCENT:
-                    yield f"{each.name} carries {each.percent:.2f} % of {each.rating}"
+    def _broken_limits(self, flow: Flow) -> Iterator[str]:
+        """The worst voltage and the worst current, if they are beyond their limits."""
+        worst = int(flow.excess_pu.argmax())
+        if self.limits and flow.excess_pu[worst] > LIMIT_TOLERANCE_PU:
+            limit = f"its limit of {flow.allowed_pu[worst]:.6g} pu"
+            yield f"{flow.held_label(worst)} is at {flow.held_pu[worst]:.5f} pu, beyond {limit}"
+        for each in flow.overloads[: self.limits and self.scope.hold_ratings]:
+            yield f"{each.name} carries {each.percent:.2f} % of {each.rating}"
 
     def _beyond_ranges(self, given: Setpoints) -> list[str]:
         """The control that gives up most beyond what it may, and the same for its kvar."""

@@ -4,12 +4,13 @@ import copy
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coordinator.results.checks import Infeasibility, StrandedBus
 from coordinator.verify.problem import REACTIVE_ONLY, Powers, ScaledProblem, Scope
 from coordinator.verify.solve import FEASIBLE_SQ, Candidate, descend, search
 from protocol.local import NO_PARENT
-from scenarios.errors import VoltageCollapseError
+from scenarios.errors import VoltageCollapseError, some_of
 from scenarios.feeder import Feeder
 from scenarios.flow import Flow
 from scenarios.tree import Vector
@@ -33,46 +34,37 @@ def explain_infeasibility(
     try:
         flow = problem.flow(compromise.setpoints if compromise else most_kvar)
     except VoltageCollapseError as error:
-        found = Infeasibility((), False, f"No setpoints meet {problem.limits_name}. {error}.")
-    else:
-        if problem.violations_sq(flow).max(initial=0.0) <= FEASIBLE_SQ:
-            return Infeasibility((), False, f"{problem.limits_name.capitalize()} can be met.")
-        found = (
-            _left_broken(problem, flow)
-            if problem.extended
-            else _stranded(problem, flow, compromise)
-        )
-    return found
+        return Infeasibility((), False, f"No setpoints meet {problem.limits_name}. {error}.")
+    if problem.violations_sq(flow).max(initial=0.0) <= FEASIBLE_SQ:
+        return Infeasibility((), False, f"{problem.limits_name.capitalize()} can be met.")
+    if not problem.extended:
+        return _stranded(problem, flow, compromise)
+    outside = problem.in_bus_order(problem.violations_sq(flow)[: problem.count]) > FEASIBLE_SQ
+    names = [bus.name for bus in feeder.buses]
+    return left_broken(f"No setpoints meet {problem.limits_name}", flow, outside, names, scope)
 
 
-def _left_broken(problem: ScaledProblem, flow: Flow) -> Infeasibility:
-    """What the best compromise leaves outside its limits."""
-    names, v_pu = [bus.name for bus in problem.buses], flow.v_pu[problem.bus_ids]
-    shortfall_sq = TOWARDS * (np.array([problem.v_min_sq, problem.v_max_sq]) - v_pu**2)
-    broken = sorted(
-        np.argwhere(shortfall_sq > FEASIBLE_SQ), key=lambda at: -shortfall_sq[tuple(at)]
-    )
+def left_broken(
+    opening: str, flow: Flow, outside: NDArray[np.bool_], names: Sequence[str], scope: Scope
+) -> Infeasibility:
+    """What the best compromise leaves: the monitored voltages `outside`, and any overloads."""
+    worst = [i for i in np.argsort(-flow.excess_pu, kind="stable").tolist() if outside[i]]
     buses = tuple(
-        StrandedBus(names[line], SIDES[side], float(problem.limits_pu[side, line]), v, v)
-        for side, line in broken
-        for v in [float(v_pu[line])]
+        StrandedBus(names[i], SIDES[v_pu > limit_pu], limit_pu, v_pu, v_pu)
+        for i in worst
+        for v_pu, limit_pu in [(float(flow.held_pu[i]), float(flow.allowed_pu[i]))]
     )
-    even = ", even with curtailment" if problem.scope.curtail else ""
-    lines = [f"No setpoints meet {problem.limits_name}{even}. At the best compromise:"]
-    lines += [
-        f"Bus {bus.bus!r} is at {_beside(bus.compromise_v_pu, bus.limit_pu)} pu; its {bus.side} "
-        f"limit is {bus.limit_pu:g} pu."
-        for bus in buses[:BUSES_NAMED]
+    lines = [
+        f"{flow.held_label(i)} is at {_beside(bus.compromise_v_pu, bus.limit_pu)} pu; its "
+        f"{bus.side} limit is {bus.limit_pu:g} pu."
+        for i, bus in zip(worst[:BUSES_NAMED], buses, strict=False)
     ]
-    overloaded = set(
-        problem.ratings.lines[problem.violations_sq(flow)[problem.count :] > FEASIBLE_SQ]
-    )
-    if flow.loading_percent is not None:
-        loading = flow.loading_percent[problem.bus_ids]
-        lines += [
-            f"The line to bus {names[line]!r} carries {loading[line]:.5g} % of its rating."
-            for line in sorted(overloaded, key=lambda line: -loading[line])[:BUSES_NAMED]
-        ]
+    for each in flow.overloads[: BUSES_NAMED * scope.hold_ratings]:
+        lines.append(f"{each.name} carries {each.percent:.5g} % of {each.rating}.")
+    if others := [each.bus for each in buses[BUSES_NAMED:]]:
+        lines.append(f"also outside: {len(others):,} more, {some_of(others)}.")
+    opening += ", even with curtailment" if scope.curtail else ""
+    lines = [f"{opening}. At the best compromise:", *(x[0].upper() + x[1:] for x in lines)]
     return Infeasibility(buses, False, "\n  ".join(lines))
 
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from coordinator.config.settings import Settings
 from coordinator.results.grid import GridState
 from coordinator.results.outcome import Outcome
-from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT
+from coordinator.results.result import LIMIT_TOLERANCE_PU
 from scenarios.errors import some_of
 from scenarios.feeder import Feeder
+from scenarios.records import OVERLOADED_PERCENT
 
 
 def supply_warnings(feeder: Feeder) -> Iterator[str]:
@@ -35,9 +36,8 @@ def limit_warnings(state: GridState, settings: Settings) -> Iterator[str]:
         )
         heeds = settings.algorithm_class.holds_limits
         yield text if heeds else f"{text} {settings.algorithm} ignores voltage limits."
-    if over := [each for each in flow.loadings if each.percent > OVERLOADED_PERCENT]:
-        fullest = max(over, key=lambda each: each.percent)
-        text = f"{fullest.name} carries {fullest.percent:.5g} % of {fullest.rating}"
+    if over := flow.overloads:
+        text = f"{over[0].name} carries {over[0].percent:.5g} % of {over[0].rating}"
         text += f", the most of {len(over):,} that are overloaded." if over[1:] else "."
         yield with_rating_advice(text[0].upper() + text[1:], settings)
 

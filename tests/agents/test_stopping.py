@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import varmesh
 from agents.model.draw import side_by_side, with_bus
 from agents.model.site import site_of
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.coordinator.verify.feeders import ODDITIES, odd_tree
 from tests.support import BARAN_WU, DATA
 from varmesh.cli import main

@@ -7,7 +7,7 @@ import pytest
 
 import varmesh
 from benchmarks.selection import gap_to_best_choice
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.support import BARAN_WU
 from varmesh import Bus, Feeder
 

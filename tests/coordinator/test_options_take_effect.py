@@ -8,8 +8,8 @@ from typing import NamedTuple
 import pytest
 
 import varmesh
+from benchmarks.synthetic import random_tree
 from coordinator.experiments.study.runner import process_pool
-from scenarios.synthetic import random_tree
 from tests.support import DATA
 from tests.three_phase.circuits import read
 from varmesh.plugins import Algorithm, Status, wire

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from benchmarks.synthetic import random_tree
 from scenarios.cases import PAPER_CASES, paper_case
 from scenarios.errors import InputError
 from scenarios.powerflow import exact_flow, linear_flow
-from scenarios.synthetic import random_tree
 from scenarios.validation import validate
 
 

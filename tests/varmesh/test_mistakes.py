@@ -8,8 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 import varmesh
+from benchmarks.synthetic import random_tree
 from examples.gradient import Gradient
-from scenarios.synthetic import random_tree
 from tests.support import DATA, MIXED_FAULTS, alive, plan_file, wait_until
 from tests.varmesh import faulty_algorithms as faulty
 from varmesh.cli import main

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pytest
 
 import varmesh
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.support import BARAN_WU, ROOT
 from varmesh.plugins import Algorithm, IterativeAlgorithm, Status, wire
 

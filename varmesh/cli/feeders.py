@@ -16,7 +16,8 @@ from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 @json_flag
 def flow(source: str, as_json: bool, **options: Any) -> None:
     """The exact power flow of a feeder as it is given."""
-    from coordinator.results.result import OVERLOADED_PERCENT, to_json
+    from coordinator.results.result import to_json
+    from scenarios.records import OVERLOADED_PERCENT
     from varmesh import api
 
     feeder = _load(source, options)

@@ -2,57 +2,23 @@
 
 import math
 from array import array
-from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
-from coordinator.experiments.track.model_error import Watch
 from coordinator.results.outcome import Outcome
 from coordinator.results.result import OperatingPoint
+from coordinator.results.steps import Step
 from coordinator.results.track import (
     NONE,
     ControllerResult,
     GridSeries,
     Readings,
     Snapshot,
-    StepSeries,
     WorstStep,
 )
 from protocol.sums import total
-from scenarios.errors import counted
 
 HOUR_S = 3600.0
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Step:
-    """One entry of each series in `StepSeries`, and what only goes into totals."""
-
-    time_s: float
-    time: str
-    duration_s: float
-    load_kw: float
-    pv_kw: float
-    feasible: bool | None
-    status: str
-    late: bool
-    verified: bool
-    rounds: int
-    messages: int
-    decision_s: float
-    polished: bool
-
-    clipped_kw: float
-    began_outside: bool  # at the setpoints left from the step before
-    check_failure: str | None  # why a decided step did not verify
-    solvable: bool | None  # as `feasible`, but in the problem that the agents were given
-    eased: bool  # the agents met only a part of their correction
-    ignored_buses: Mapping[str, tuple[str, ...]]  # by what was wrong with their meters
-    watch: Watch | None = None
-    fallback_inverters: int | None = None
-
-
-def when(some: Sequence[Step], steps: Sequence[Step]) -> str:
-    return f"in {len(some):,} of {counted(len(steps), 'step')}, first at {some[0].time}"
 
 
 class Ledger:
@@ -101,15 +67,6 @@ class Ledger:
     def snapshots(self, outcome: Outcome) -> dict[str, Snapshot]:
         states = outcome.states
         return {name: states[name].snapshot for name in self._points if name in states}
-
-    def series(self) -> StepSeries:
-        steps = self.steps
-        names = [each.name for each in fields(StepSeries) if each.default is MISSING] + ["polished"]
-        if steps and steps[0].fallback_inverters is not None:
-            names.append("fallback_inverters")
-        series = {name: tuple(getattr(step, name) for step in steps) for name in names}
-        watched = zip(*(step.watch for step in steps if step.watch), strict=True)
-        return StepSeries(**series, **dict(zip(Watch._fields, watched, strict=False)))
 
     def controllers(self) -> dict[str, ControllerResult]:
         return {name: self._totals(name) for name in self._points}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from coordinator.experiments.track.controllers import OtherControllers, state_after
-from coordinator.experiments.track.ledger import Ledger, Step
+from coordinator.experiments.track.ledger import Ledger
 from coordinator.experiments.track.meters import Meters
 from coordinator.experiments.track.model_error import (
     CorrectedLimits,
@@ -20,6 +20,7 @@ from coordinator.experiments.track.volt_var import settle_volt_var
 from coordinator.results.checks import Check, Optimum
 from coordinator.results.grid import GridState
 from coordinator.results.outcome import LostAgent, Outcome, Solve, StepNews, Track
+from coordinator.results.steps import Step
 from coordinator.results.track import Readings, TrackProgress, TrackSeconds
 from coordinator.runtime.session import Session, open_engine
 from coordinator.verify.reference import Reference
@@ -110,7 +111,7 @@ class _Loop:
         self._ledger.add(step, outcome, readings)
         self._warnings = option_warnings(outcome, self._settings) | self._warnings
         self._compare_s += time.monotonic() - decided_s
-        return StepNews(self._progress(step, outcome, readings), outcome)
+        return StepNews(self._progress(step, outcome, readings), step, outcome)
 
     def result(self) -> Track:
         session = self._session

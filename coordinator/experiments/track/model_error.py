@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from coordinator.results.grid import GridState
 from coordinator.results.outcome import Solve
+from coordinator.results.steps import Watch
 from coordinator.results.track import Readings
 from protocol.control import Correction
 from protocol.local import BusData
@@ -15,16 +15,6 @@ from scenarios.feeder import Feeder
 from scenarios.models import flow_at
 from scenarios.plant.base import Plant
 from scenarios.powerflow import linear_flow
-
-
-class Watch(NamedTuple):
-    """One entry of each of these series of `StepSeries`."""
-
-    watched_bus: str | None
-    measured_v_pu: float | None
-    modelled_v_pu: float | None
-    limit_error_pu: float | None
-    ignored_meters: int
 
 
 class CorrectedLimits:

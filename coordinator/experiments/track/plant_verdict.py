@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from coordinator.experiments.track.ledger import Step, when
 from coordinator.experiments.track.task import Task
+from coordinator.results.steps import Step, when
 from coordinator.results.track import CENTRAL, ControllerResult
 from protocol.local import ABSURD, FROZEN, MISSING_READING
 from scenarios.errors import counted, some_of

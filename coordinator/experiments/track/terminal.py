@@ -2,17 +2,16 @@
 
 import time
 from pathlib import Path
-from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from agents.algorithm import IterativeAlgorithm
 from coordinator.experiments.track.task import Task
+from coordinator.report.style import duration
 from coordinator.report.terminal import (
     AT_STOPPING_TEST,
     LOG_INTERVAL_S,
-    console,
+    ProgressDisplay,
     print_comparison,
     print_remarks,
     print_verdict,
@@ -26,77 +25,39 @@ from coordinator.runtime.session import Session
 from protocol.sums import total
 from scenarios.errors import counted
 
-REDRAW_S = 0.2
+BAR_CELLS = 20
 # Once it has run this long, a profile that looks like taking this long gets advice.
 ADVICE_AFTER_S, SLOW_S = 15.0, 900.0
 
 
-class ProgressBar:
-    """On a terminal a bar; in a log, a line now and then."""
-
+class ProgressBar(ProgressDisplay):
     def __init__(self, task: Task) -> None:
-        self._console = console(stderr=True)
-        self._bar = Progress(
-            BarColumn(bar_width=20),
-            MofNCompleteColumn(),
-            TimeRemainingColumn(),
-            TextColumn("{task.description}", markup=False),
-            console=self._console,
-            auto_refresh=False,
-            transient=True,
-            redirect_stdout=False,
-            disable=not self._console.is_terminal,
-        )
-        self._profile = task.profile
-        self._row = self._bar.add_task("starting the agents", total=len(task.profile))
-        self._advice = _ways_to_be_faster(task)
-        self._done = self._late = self._round = 0
-        self._is_testing = False
-        self._began_s = time.monotonic()
-        self._due_s = self._began_s + (0.0 if self._console.is_terminal else LOG_INTERVAL_S)
-
-    def __enter__(self) -> Self:
-        self._bar.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._console.is_terminal:
-            self._bar.stop()
+        ways = _ways_to_be_faster(task)
+        super().__init__(f"Faster: {ways}. Ctrl-C keeps the steps so far." if ways else "")
+        self._labels, self._began_s = task.profile.labels, time.monotonic()
+        self._done = self._late = 0
+        self._due_s = 0.0 if self._console.is_terminal else LOG_INTERVAL_S
 
     def __call__(self, news: StepNews) -> None:
-        progress = news.progress
-        self._done, self._late, self._round = progress.step + 1, progress.late_steps, 0
-        self._draw_if_due()
+        self._done, self._late = news.progress.step + 1, news.progress.late_steps
+        self.on_poll(None)
 
-    def on_poll(self, session: Session) -> None:
-        """Shows that a long step is alive."""
-        if session.started and time.monotonic() >= self._due_s:
-            self._round = session.trace.latest_round
-            self._is_testing = session.traffic.is_testing
-            self._draw_if_due()
-
-    def _draw_if_due(self) -> None:
-        now_s, steps = time.monotonic(), len(self._profile)
-        if now_s < self._due_s:
+    def on_poll(self, session: Session | None) -> None:
+        """Show the steps so far and, within a step, that it is alive."""
+        elapsed_s, steps, done = time.monotonic() - self._began_s, len(self._labels), self._done
+        if elapsed_s < self._due_s:
             return
-        text = f"{self._profile.labels[min(self._done, steps - 1)]}  {self._late:,} late"
-        if self._round:
-            text += f"  round {self._round:,}"
-            text += f"  {AT_STOPPING_TEST}" if self._is_testing else ""
+        expected_s = elapsed_s * steps / (done + 1)
+        label = self._labels[min(done, steps - 1)]
+        text = f"{done:,} of {steps:,} steps  {label}  {self._late:,} late"
         if self._console.is_terminal:
-            self._due_s = now_s + REDRAW_S
-            self._bar.update(self._row, completed=self._done, description=text, refresh=True)
-        else:
-            self._due_s = now_s + LOG_INTERVAL_S
-            self._console.print(f"{self._done:,} of {steps:,} steps  {text}")
-        elapsed_s = now_s - self._began_s
-        expected_s = elapsed_s * steps / (self._done + 1)
-        if self._advice and elapsed_s > ADVICE_AFTER_S and expected_s > SLOW_S:
-            self._console.print(
-                f"At this pace it takes {_span(expected_s)} or more. Faster: {self._advice}. "
-                "Ctrl-C keeps the steps so far."
-            )
-            self._advice = ""
+            bar = ("━" * (BAR_CELLS * done // steps)).ljust(BAR_CELLS, "·")
+            text = f"{bar}  {duration(round(expected_s - elapsed_s))} left  {text}"
+        if session and (rounds := session.trace.latest_round):
+            text += f"  round {rounds:,}  {AT_STOPPING_TEST if session.traffic.is_testing else ''}"
+        self.show(text.rstrip(), elapsed_s)
+        if elapsed_s > ADVICE_AFTER_S and expected_s > SLOW_S:
+            self.advise(f"At this pace it takes {duration(expected_s)} or more.")
 
 
 def _ways_to_be_faster(task: Task) -> str:
@@ -133,7 +94,7 @@ def _cells(totals: ControllerResult) -> dict[str, str]:
         "lost kWh": f"{totals.loss_kwh:,.4f}",
         "lowest pu": "-" if totals.v_min_pu is None else f"{totals.v_min_pu:.4f}",
         "highest pu": "-" if totals.v_max_pu is None else f"{totals.v_max_pu:.4f}",
-        "outside": _span(totals.outside_s) if totals.outside_steps else "never",
+        "outside": duration(totals.outside_s) if totals.outside_steps else "never",
         "by pu": "collapse" if totals.collapsed_steps else depth,
     }
 
@@ -141,9 +102,9 @@ def _cells(totals: ControllerResult) -> dict[str, str]:
 def _effort(result: TrackResult) -> str:
     series, seconds = result.series, result.seconds
     text = (
-        f"{counted(result.steps, 'step')} over {_span(total(series.duration_s))}, "
+        f"{counted(result.steps, 'step')} over {duration(total(series.duration_s))}, "
         f"{result.late_steps:,} late, with {counted(result.messages, 'message')}; "
-        f"computed in {_span(seconds.solve + seconds.compare)}."
+        f"computed in {duration(seconds.solve + seconds.compare)}."
     )
     if result.median_warm_rounds:
         text += (
@@ -151,16 +112,10 @@ def _effort(result: TrackResult) -> str:
             f"{result.median_warm_rounds:,g} and at most {max(series.rounds[1:]):,}."
         )
     if slowest_s := max(series.decision_s):
-        text += f"\nThe longest a step took the agents was {_span(slowest_s)}."
+        text += f"\nThe longest a step took the agents was {duration(slowest_s)}."
     if result.outside_while_deciding_s:
         text += (
             " While they decided, the old setpoints left a bus outside its limits for a further "
-            f"{_span(result.outside_while_deciding_s)}."
+            f"{duration(result.outside_while_deciding_s)}."
         )
     return text
-
-
-def _span(seconds: float) -> str:
-    if seconds < 120.0:
-        return f"{seconds:.3g} s"
-    return f"{seconds / 60:.3g} min" if seconds < 10_800.0 else f"{seconds / 3600:,.1f} h"

@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
-from coordinator.experiments.track.ledger import HOUR_S, Ledger, Step, when
+from coordinator.experiments.track.ledger import HOUR_S, Ledger
 from coordinator.experiments.track.plant_verdict import describe_plant, meter_warnings
 from coordinator.experiments.track.task import Task
 from coordinator.results import exit_codes
 from coordinator.results.checks import LOCAL_OPTIMUM
 from coordinator.results.outcome import LostAgent
+from coordinator.results.steps import Step, series_of, when
 from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
 from coordinator.verify.verdict import FIXED_POLICY, describe_match
 from coordinator.verify.warnings import supply_warnings, with_rating_advice
@@ -73,7 +74,7 @@ def conclude(task: Task, ledger: Ledger, lost: LostAgent | None, interrupted: bo
         controllers=controllers,
         settings=task.replay_settings(),
         worst_step=ledger.worst_step,
-        series=ledger.series(),
+        series=series_of(steps),
         polished_steps=len(polished),
         limits_held=held if steps else None,
         setpoints_kvar={bus: tuple(each) for bus, each in ledger.setpoints_kvar.items()},

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from coordinator.report import style
 from coordinator.report.page import Chart, Panel, Plotly
-from coordinator.report.views import style
 from coordinator.results.result import HandoverResult, HistoryRow
 
 

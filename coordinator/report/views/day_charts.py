@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cached_property
 
+from coordinator.report import style
 from coordinator.report.page import Chart, Panel, Plotly
-from coordinator.report.views import style
+from coordinator.report.style import MIN_CURTAILED_KW, axis, layout, plotted
 from coordinator.report.views.sketch import Sketch
-from coordinator.report.views.style import axis, layout, plotted
 from coordinator.report.views.voltages import limit_levels
-from coordinator.results.track import CENTRAL, GridSeries
+from coordinator.results.track import CENTRAL, GridSeries, StepSeries
 from scenarios.profiles.profile import DAY_S
 
 # A longer series keeps only the lowest and highest value of each stretch.
@@ -30,12 +30,7 @@ class Day:
     """The steps so far, of which there is at least one."""
 
     algorithm: str
-    time_s: Sequence[float]
-    time: Sequence[str]
-    load_kw: Series
-    pv_kw: Series
-    rounds: Sequence[int]
-    late: Sequence[bool]
+    steps: StepSeries
     controllers: Mapping[str, GridSeries] = field(repr=False)
 
     def curve(self, name: str, values: Series, line: Plotly, hover: str) -> Plotly:
@@ -43,9 +38,9 @@ class Day:
         return {
             "name": name,
             "legendgroup": name,
-            "x": [self._place(self.time_s[i]) for i in steps],
+            "x": [self._place(self.steps.time_s[i]) for i in steps],
             "y": plotted(values[i] for i in steps),
-            "text": [style.label(self.time[i]) for i in steps],
+            "text": [style.label(self.steps.time[i]) for i in steps],
             "mode": "lines" if len(values) > 1 else "markers",
             "line": line,
             "hovertemplate": f"%{{text}}<br>{hover}",
@@ -61,14 +56,14 @@ class Day:
     @cached_property
     def _midnight(self) -> datetime | None:
         """When `time_s` is 0, on the first step's clock. None for a mere count of seconds."""
-        first = self.time[0]
+        first = self.steps.time[0]
         if "T" in first:
             return datetime.fromisoformat(first).replace(hour=0, minute=0, second=0, microsecond=0)
         return _ANY_MIDNIGHT if ":" in first else None
 
     @cached_property
     def _unit(self) -> tuple[float, str]:
-        last_s = max(abs(self.time_s[0]), abs(self.time_s[-1]))
+        last_s = max(abs(self.steps.time_s[0]), abs(self.steps.time_s[-1]))
         return next((unit_s, name) for least_s, unit_s, name in _TIME_UNITS if last_s >= least_s)
 
     def _place(self, time_s: float) -> str | float:
@@ -83,7 +78,7 @@ class Day:
         if self._midnight is not _ANY_MIDNIGHT:
             zone = self._midnight.tzname()
             return axis(f"time, {zone}" if zone else "time", type="date")
-        day = "<br>day %-j" if self.time_s[-1] > DAY_S else ""
+        day = "<br>day %-j" if self.steps.time_s[-1] > DAY_S else ""
         formats = ((999, "%H:%M:%S.%L"), (59_999, "%H:%M:%S"), (None, "%H:%M"))
         stops = [{"dtickrange": [None, up_to_ms], "value": f + day} for up_to_ms, f in formats]
         return axis("time of day", type="date", tickformatstops=stops)
@@ -104,8 +99,18 @@ def telling_steps(values: Series) -> Sequence[int]:
 
 
 def day_charts(sketch: Sketch, day: Day) -> list[Panel]:
-    usual = [_losses(day), _profile(day), _gap(day), _effort(day)]
-    return [_voltages(sketch, day), *_loading(day), *_curtailment(day), *usual]
+    rating = [style.level(100, style.LIMIT, " rating")]
+    fullest, summed = (
+        "The current of the most loaded line, as a share of its rating.",
+        "Summed over the feeder.",
+    )
+    return [
+        _voltages(sketch, day),
+        *_compared(day, "max_loading_percent", 0, "Loading", fullest, "loading, %", shapes=rating),
+        *_compared(day, "curtailed_kw", MIN_CURTAILED_KW, "Curtailment", summed, "curtailed, kW"),
+        *_compared(day, "loss_kw", -math.inf, "Loss", "Exact power flow at each step.", "loss, kW"),
+        *(chart(day) for chart in (_profile, _gap, _effort)),
+    ]
 
 
 def _voltages(sketch: Sketch, day: Day) -> Chart:
@@ -119,44 +124,26 @@ def _voltages(sketch: Sketch, day: Day) -> Chart:
     return Chart("Voltage over time", caption, traces=traces, layout=frame, wide=True)
 
 
-def _losses(day: Day) -> Chart:
+def _compared(
+    day: Day, name: str, least: float, title: str, caption: str, label: str, **more: object
+) -> list[Panel]:
+    """A series of each controller under which it is ever above `least`. `label` ends in a unit."""
+    unit = label.rpartition(" ")[2]
     traces = [
-        day.controller_curve(key, series.loss_kw, "%{y:.4~r} kW")
+        day.controller_curve(key, values, f"%{{y:.4~r}} {unit}")
         for key, series in day.controllers.items()
+        if (values := getattr(series, name)) and max(x or 0.0 for x in values) > least
     ]
-    frame = day.frame(axis("loss, kW", rangemode="tozero"))
-    return Chart("Loss over time", "Exact power flow at each step.", traces=traces, layout=frame)
-
-
-def _loading(day: Day) -> list[Panel]:
-    traces = [
-        day.controller_curve(key, series.max_loading_percent, "%{y:.1f} %")
-        for key, series in day.controllers.items()
-        if any(series.max_loading_percent)
-    ]
-    rating = [style.level(100, style.LIMIT, " rating")]
-    frame = day.frame(axis("loading, %", rangemode="tozero"), shapes=rating)
-    caption = "The current of the most loaded line, as a share of its rating."
-    return [Chart("Loading over time", caption, traces=traces, layout=frame)] if traces else []
-
-
-def _curtailment(day: Day) -> list[Panel]:
-    traces = [
-        day.controller_curve(key, series.curtailed_kw, "%{y:.4~r} kW")
-        for key, series in day.controllers.items()
-        if max(series.curtailed_kw, default=0.0) > style.MIN_CURTAILED_KW
-    ]
-    frame = day.frame(axis("curtailed, kW", rangemode="tozero"))
-    caption = "Summed over the feeder."
-    return [Chart("Curtailment over time", caption, traces=traces, layout=frame)] if traces else []
+    frame = day.frame(axis(label, rangemode="tozero"), **more)
+    return [Chart(f"{title} over time", caption, traces=traces, layout=frame)] if traces else []
 
 
 def _profile(day: Day) -> Chart:
     traces = [
         day.curve(name, values, {"color": colour, "width": 1.3}, "%{y:.4~r} kW")
         for name, values, colour in (
-            ("load", day.load_kw, style.INK),
-            ("PV", day.pv_kw, style.SAND),
+            ("load", day.steps.load_kw, style.INK),
+            ("PV", day.steps.pv_kw, style.SAND),
         )
     ]
     frame = day.frame(axis("real power, kW", rangemode="tozero"))
@@ -186,9 +173,12 @@ def _gap(day: Day) -> Panel:
 
 def _effort(day: Day) -> Chart:
     line = {"color": style.AGENTS, "width": 1.3, "shape": "hv"}
-    traces = [day.curve("rounds", day.rounds, line, "%{y:,} rounds")]
-    if any(day.late):
-        rounds = [count if late else None for count, late in zip(day.rounds, day.late, strict=True)]
+    traces = [day.curve("rounds", day.steps.rounds, line, "%{y:,} rounds")]
+    if any(day.steps.late):
+        rounds = [
+            count if late else None
+            for count, late in zip(day.steps.rounds, day.steps.late, strict=True)
+        ]
         marks = {"mode": "markers", "marker": {"color": style.LIMIT, "size": 5}}
         traces.append(day.curve("late", rounds, {}, "cut short after %{y:,} rounds") | marks)
     caption = "A step is late if the next one comes before the agents have decided."

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from coordinator.report import style
 from coordinator.report.page import Chart, Panel, Plotly, Table
-from coordinator.report.views import style
+from coordinator.report.style import axis, label, layout, level, plotted
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import axis, label, layout, level, plotted
 from coordinator.results.track import CENTRAL
 from protocol.sums import total
 from scenarios.errors import counted

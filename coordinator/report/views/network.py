@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from pathlib import PurePath
 
 from coordinator.config.problem import Problem
+from coordinator.report import style
 from coordinator.report.page import Chart, Panel, Plotly, Table
+from coordinator.report.style import axis, label, layout
 from coordinator.report.terminal import describe_faults
-from coordinator.report.views import style
-from coordinator.report.views.style import axis, label, layout
 from coordinator.results.result import FaultCounts, LinkResult
 from scenarios.errors import counted
 

@@ -1,10 +1,10 @@
 """The plant against the agents' model of it, when the two are told apart."""
 
+from coordinator.report import style
 from coordinator.report.page import Chart, Panel, Plotly
-from coordinator.report.views import style
+from coordinator.report.style import axis, label, level
 from coordinator.report.views.day_charts import Day, Series, telling_steps
 from coordinator.report.views.sketch import Sketch
-from coordinator.report.views.style import axis, label, level
 from coordinator.report.views.voltages import (
     MAX_DOTTED_BUSES,
     along_feeder,
@@ -17,7 +17,9 @@ _MEASURED = {"color": style.AGENTS, "width": 1.6}
 _MODELLED = {"color": style.SAND, "width": 1.3}
 
 
-def plant_charts(sketch: Sketch, day: Day, series: StepSeries) -> list[Panel]:
+def plant_charts(sketch: Sketch, day: Day) -> list[Panel]:
+    series = day.steps
+
     def curve(name: str, values: Series, line: Plotly, hover: str) -> Plotly:
         buses = [label(series.watched_bus[i] or "") for i in telling_steps(values)]
         return day.curve(name, values, line, f"bus %{{customdata}}: {hover}") | {

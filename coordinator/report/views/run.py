@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from coordinator.config.problem import Problem
+from coordinator.report import style
 from coordinator.report.page import Banner, Page, Panel, Plotly, Table, Tile, Tone
-from coordinator.report.views import network, shared, style
+from coordinator.report.style import amount, per_unit
+from coordinator.report.views import network, shared
 from coordinator.report.views.convergence import convergence_chart
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import amount, per_unit
 from coordinator.report.views.tiles import grid_tiles
 from coordinator.results.grid import GridState
 from coordinator.results.outcome import Run
@@ -131,22 +132,15 @@ def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
     if after.v_pu is None:
         headline += ", but the voltage collapses" if tone == "good" else "; the voltage collapses"
         tone = "bad"
-    elif tone == "good" and outside:
+    elif tone == "good" and (count := outside or overloaded):
+        noun, flaw = ("bus", "outside the limits") if outside else ("line", "overloaded")
         tone = "warn"
-        headline += (
-            f", but {counted(outside, 'bus')} {'is' if outside == 1 else 'are'} outside the limits"
-        )
-    elif tone == "good" and overloaded:
-        tone = "warn"
-        headline += (
-            f", but {counted(overloaded, 'line')} {'is' if overloaded == 1 else 'are'} overloaded"
-        )
-    checks = [shared.limits_check(bool(result.limits_held))]
-    if result.max_loading_percent is not None:
-        checks.append(shared.ratings_check(not overloaded))
-    if optimises and result.status != Status.INFEASIBLE:
-        checks.insert(0, shared.optimum_check(settings, result.verified))
-    return Banner(tone, headline, result.message, result.warnings, result.notes, tuple(checks))
+        headline += f", but {counted(count, noun)} {'is' if count == 1 else 'are'} {flaw}"
+    passed = result.verified, result.limits_held, not overloaded
+    checks = shared.checks(run.problem, *(None if each else "" for each in passed))
+    first = not optimises or result.status == Status.INFEASIBLE
+    checks = checks[first : 2 if result.max_loading_percent is None else 3]
+    return Banner(tone, headline, result.message, result.warnings, result.notes, checks)
 
 
 def _run_tiles(run: Run) -> list[Tile]:
@@ -158,14 +152,10 @@ def _run_tiles(run: Run) -> list[Tile]:
     if result.cost and result.cost.stopping.messages:
         messages += f", {result.cost.stopping.messages:,} of them to test"
     tiles = [Tile("Rounds", f"{result.rounds:,}", messages)]
+    took = Tile("Time", f"{seconds.solve:.2f} s", f"and {seconds.startup:.1f} s to start")
     if seconds.virtual:
-        tiles.append(
-            Tile("Virtual time", f"{seconds.virtual:.3g} s", f"{seconds.solve:.1f} s real")
-        )
-    else:
-        tiles.append(
-            Tile("Time", f"{seconds.solve:.2f} s", f"and {seconds.startup:.1f} s to start")
-        )
+        took = Tile("Virtual time", f"{seconds.virtual:.3g} s", f"{seconds.solve:.1f} s real")
+    tiles.append(took)
     if check and check.opendss:
         agreement = f"voltages within {check.opendss.max_difference_pu:.1g} pu of these"
         tiles.append(Tile("Loss in OpenDSS", amount(check.opendss.loss_kw, "kW"), agreement))
@@ -190,28 +180,20 @@ def _allowed_error_kvar(sketch: Sketch, result: Result) -> float | None:
 
 
 def _comparison(sketch: Sketch, state: FeederState) -> Table:
-    keys = list(state.snapshots)
-    each, idle_kw = [x.point for x in state.states.values()], state.states[NONE].point.loss_kw
-    voltages = (shot.v_pu for shot in state.snapshots.values())
-    columns = {
-        "": list(map(style.controller_name, keys)),
-        "loss, kW": ["collapse" if p.loss_kw is None else amount(p.loss_kw) for p in each],
-        "change": [style.change_from(p.loss_kw, idle_kw) for p in each],
-        "lowest, pu": [per_unit(p.v_min_pu) for p in each],
-        "highest, pu": [per_unit(p.v_max_pu) for p in each],
-        "buses outside": [f"{len(sketch.outside_ids(v)):,}" if v else "–" for v in voltages],
+    points = {key: each.point for key, each in state.states.items()}
+    rows = {
+        key: {
+            "loss, kW": "collapse" if point.loss_kw is None else amount(point.loss_kw),
+            "change": style.change_from(point.loss_kw, points[NONE].loss_kw),
+            "lowest, pu": per_unit(point.v_min_pu),
+            "highest, pu": per_unit(point.v_max_pu),
+            "buses outside": f"{len(sketch.outside_ids(shot.v_pu)):,}" if shot.v_pu else "–",
+        }
+        for (key, point), shot in zip(points.items(), state.snapshots.values(), strict=True)
     }
-    more = shared.loading_columns(
-        [p.max_loading_percent for p in each], [p.curtailed_kw for p in each], "kW"
-    )
-    return Table(
-        "Comparison",
-        "Exact power flow at each controller's setpoints.",
-        header=(*columns, *more),
-        rows=list(zip(*columns.values(), *more.values(), strict=True)),
-        marked_row=keys.index(state.algorithm) if state.own else None,
-        wide=bool(more),
-    )
+    figures = [(point.max_loading_percent, point.curtailed_kw) for point in points.values()]
+    caption = "Exact power flow at each controller's setpoints."
+    return shared.comparison_table("Comparison", caption, rows, figures, "kW", state.algorithm)
 
 
 def _stranded(result: Result) -> list[Panel]:

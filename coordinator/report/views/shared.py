@@ -5,18 +5,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from coordinator.config.problem import Problem
-from coordinator.config.settings import Settings
 from coordinator.report.page import Banner, Cells, Page, Panel, Table, Tile, Tone
+from coordinator.report.style import amount, controller_name
 from coordinator.report.views import inverters, voltages
 from coordinator.report.views.network import header_line
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import amount, controller_name
 from coordinator.report.views.tree_chart import tree_chart
-from coordinator.results.result import OVERLOADED_PERCENT, FaultCounts
+from coordinator.results.result import FaultCounts
+from coordinator.results.track import NONE
 from protocol.control import Status
 from scenarios.errors import counted
 from scenarios.feeder import Feeder
+from scenarios.records import OVERLOADED_PERCENT
 
+MAX_NARROW_COLUMNS = 6
 ENDINGS: dict[str, tuple[Tone, str]] = {
     Status.ROUND_LIMIT: ("bad", "Stopped at the round limit"),
     Status.INFEASIBLE: ("bad", "Infeasible"),
@@ -122,40 +124,41 @@ def settings_table(settings: Mapping[str, Any]) -> Table:
     )
 
 
-def loading_columns(
-    loadings_percent: Sequence[float | None], curtailed: Sequence[float], unit: str
-) -> dict[str, list[str]]:
-    """For a comparison of controllers, where there are ratings or curtailment."""
-    columns = {}
-    if any(percent is not None for percent in loadings_percent):
-        columns["highest loading, %"] = ["–" if x is None else f"{x:.1f}" for x in loadings_percent]
-    if any(curtailed):
-        columns[f"curtailed, {unit}"] = [amount(round(each, 2)) for each in curtailed]
-    return columns
+def comparison_table(
+    title: str,
+    caption: str,
+    rows: Mapping[str, Mapping[str, str]],
+    figures: Sequence[tuple[float | None, float]],
+    unit: str,
+    algorithm: str,
+) -> Table:
+    """Each controller's cells by their titles, then `figures`: its loading and curtailment."""
+    columns = {"": list(map(controller_name, rows))}
+    columns |= {name: [row[name] for row in rows.values()] for name in rows[NONE]}
+    if any(percent is not None for percent, _ in figures):
+        columns["highest loading, %"] = ["–" if x is None else f"{x:.1f}" for x, _ in figures]
+    if any(curtailed for _, curtailed in figures):
+        columns[f"curtailed, {unit}"] = [amount(round(each, 2)) for _, each in figures]
+    cells, wide = list(zip(*columns.values(), strict=True)), len(columns) > MAX_NARROW_COLUMNS
+    marked = list(rows).index(algorithm) if algorithm in rows else None
+    return Table(title, caption, header=tuple(columns), rows=cells, marked_row=marked, wide=wide)
 
 
-def optimum_check(
-    settings: Settings, met: bool, extent: str = "", has_plant: bool = False
-) -> tuple[Tone, str]:
-    """The agents against the central solve, which knows only the run's own model."""
+def checks(
+    problem: Problem, unverified: str | None, outside: str | None, overloaded: str | None
+) -> tuple[tuple[Tone, str], ...]:
+    """Three answers that can differ. Each is None if all is well, and else ends its sentence."""
+    settings, plant = problem.settings, problem.plant_settings
     optimum = "the linear optimum" if settings.model == "lindistflow" else "the exact optimum"
-    if has_plant:  # the central optimum in the charts is then that of the plant
+    if plant and plant.has_plant:  # the central optimum in the charts is then that of the plant
         optimum += " of the agents' model"
     if not settings.algorithm_class.holds_limits:
         optimum += " without limits"
-    return (
-        ("good", f"Matches {optimum}")
-        if met
-        else ("bad", f"Not verified against {optimum}{extent}")
+    answers = (
+        (unverified, f"Matches {optimum}", f"Not verified against {optimum}"),
+        (outside, "Holds the limits", "Breaks the limits"),
+        (overloaded, "Holds the lines' ratings", "Overloads a line"),
     )
-
-
-def limits_check(held: bool, extent: str = "") -> tuple[Tone, str]:
-    """The exact power flow against the limits, whatever the model was."""
-    if held:
-        return "good", "Holds the limits"
-    return "bad", f"Breaks the limits{extent}"
-
-
-def ratings_check(held: bool, extent: str = "") -> tuple[Tone, str]:
-    return ("good", "Holds the lines' ratings") if held else ("bad", f"Overloads a line{extent}")
+    return tuple(
+        ("good", good) if end is None else ("bad", bad + end) for end, good, bad in answers
+    )

@@ -8,14 +8,15 @@ from functools import cached_property
 from typing import TypeVar
 
 from coordinator.report.page import Plotly
-from coordinator.report.views.style import axis, label, plotted
+from coordinator.report.style import axis, label, plotted
 from coordinator.report.views.tree_layout import TreeLayout, lay_out, longest_runs
 from coordinator.results.grid import GridState
-from coordinator.results.result import LIMIT_TOLERANCE_PU, OVERLOADED_PERCENT, LinkResult
+from coordinator.results.result import LIMIT_TOLERANCE_PU, LinkResult
 from coordinator.results.track import NONE, Snapshot
 from protocol.local import NO_PARENT
 from scenarios.feeder import Feeder
 from scenarios.flow import Flow
+from scenarios.records import OVERLOADED_PERCENT
 
 # Below this share of the longest distance, a voltage level would vanish on a linear axis.
 MIN_LEVEL_SHARE = 0.1

@@ -1,12 +1,12 @@
 """The tiles that tell of the grid at one moment."""
 
 from coordinator.report.page import Tile
+from coordinator.report.style import MIN_CURTAILED_KW, amount, change_from
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import MIN_CURTAILED_KW, amount, change_from
-from coordinator.results.result import OVERLOADED_PERCENT
 from coordinator.results.track import NONE
 from scenarios.errors import counted
 from scenarios.flow import Flow
+from scenarios.records import OVERLOADED_PERCENT
 
 
 def grid_tiles(sketch: Sketch, state: FeederState) -> list[Tile]:

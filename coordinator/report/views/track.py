@@ -1,19 +1,20 @@
 """The pages of `varmesh track`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from coordinator.config.problem import Problem
-from coordinator.config.settings import Settings
+from coordinator.report import style
 from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
-from coordinator.report.views import network, plant, shared, style
+from coordinator.report.style import amount, duration, per_unit
+from coordinator.report.views import network, plant, shared
 from coordinator.report.views.day_charts import Day, day_charts
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import amount, duration, per_unit
 from coordinator.report.views.tiles import grid_tiles, loading_tile
 from coordinator.report.views.tree_chart import tree_chart
 from coordinator.results.outcome import StepNews, Track
-from coordinator.results.result import LIMIT_TOLERANCE_PU, FaultCounts
+from coordinator.results.result import LIMIT_TOLERANCE_PU, FaultCounts, OperatingPoint
+from coordinator.results.steps import Step, series_of
 from coordinator.results.track import (
     CENTRAL,
     NONE,
@@ -29,21 +30,8 @@ def track_page(track: Track, live_panels: Sequence[Panel] = ()) -> Page:
     problem, result, outcome = track
     sketch, series, panels = Sketch(problem.feeder), result.series, list(live_panels)
     if result.steps:
-        day = Day(
-            result.algorithm,
-            series.time_s,
-            series.time,
-            series.load_kw,
-            series.pv_kw,
-            series.rounds,
-            series.late,
-            {key: controller.series for key, controller in result.controllers.items()},
-        )
-        panels += [
-            _totals(result),
-            *day_charts(sketch, day),
-            *plant.plant_charts(sketch, day, series),
-        ]
+        day = Day(result.algorithm, series, {k: x.series for k, x in result.controllers.items()})
+        panels += [_totals(result), *day_charts(sketch, day), *plant.plant_charts(sketch, day)]
     state = FeederState(algorithm=result.algorithm)
     if (worst := result.worst_step) and outcome:
         when = f" at {series.time[worst.step]}, the worst step"
@@ -52,7 +40,7 @@ def track_page(track: Track, live_panels: Sequence[Panel] = ()) -> Page:
     state = replace(state, lost_bus=result.lost_bus, links=result.links)
     panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
     panels += [*network.link_panels(result.links), shared.settings_table(result.settings)]
-    verdict, tiles = _verdict(result, problem.settings), _tiles(result, sketch, state)
+    verdict, tiles = _verdict(result, problem), _tiles(result, sketch, state)
     return shared.page(problem, verdict, tiles, panels, result.faults, result.profile)
 
 
@@ -60,20 +48,10 @@ class LiveTrack:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sketch = problem, Sketch(problem.feeder)
         self._latest: StepNews | None = None
-        self._steps: list[TrackProgress] = []
+        self._steps: list[tuple[Step, Mapping[str, OperatingPoint], FaultCounts]] = []
 
     def add(self, news: StepNews) -> None:
-        # Only the latest step keeps what it has for each bus.
-        self._steps.append(
-            replace(
-                news.progress,
-                snapshots={},
-                headroom_kvar=(),
-                agent_status=(),
-                links=(),
-                readings=None,
-            )
-        )
+        self._steps.append((news.step, news.progress.controllers, news.progress.faults))
         self._latest = news
 
     def page(self) -> Page:
@@ -83,54 +61,37 @@ class LiveTrack:
             agents = shared.agent_cells(problem.feeder, ["starting"] * len(problem.feeder))
             drawing = tree_chart(sketch, FeederState(algorithm=problem.settings.algorithm))
             return shared.page(problem, verdict, [], [agents, drawing], FaultCounts())
-        (news, outcome), steps = latest, self._steps[:]
-        day, when = _day_so_far(steps), f" at {news.time}"
+        (news, _, outcome), when = latest, f" at {latest.step.time}"
+        day, live_panels = self._so_far(news)
         state = FeederState(
             algorithm=news.algorithm, states=outcome.states, when=when, links=news.links
         )
         panels = [
-            *self._live_panels(news, steps, day),
+            *live_panels,
             *day_charts(sketch, day),
             *plant.readings_chart(sketch, news.readings, when),
             *shared.feeder_panels(sketch, state),
         ]
         verdict = Banner(
-            "busy", "Tracking", f"Step {len(steps):,} of {news.planned_steps:,},{when}."
+            "busy", "Tracking", f"Step {news.step + 1:,} of {news.planned_steps:,},{when}."
         )
-        return shared.page(problem, verdict, _live_tiles(news, sketch, state), panels, news.faults)
+        tiles = [*grid_tiles(sketch, state), _late_tile(news.late_steps, news.step + 1)]
+        tiles.append(Tile("Rounds", f"{news.rounds:,}", "in this step"))
+        return shared.page(problem, verdict, tiles, panels, news.faults)
 
     def final_page(self, ending: Track) -> Page:
-        news, steps = self._latest, self._steps
-        panels = self._live_panels(news.progress, steps, _day_so_far(steps)) if news else []
-        return track_page(ending, panels)
+        return track_page(ending, self._so_far(self._latest.progress)[1] if self._latest else [])
 
-    def _live_panels(
-        self, news: TrackProgress, steps: Sequence[TrackProgress], day: Day
-    ) -> list[Panel]:
-        """What a result does not keep."""
-        return [
-            shared.agent_cells(self._problem.feeder, news.agent_status),
-            *network.faults_over_time([step.faults for step in steps], day.curve, day.time_axis()),
-        ]
+    def _so_far(self, news: TrackProgress) -> tuple[Day, list[Panel]]:
+        """The day up to this step, and the panels of what a result does not keep."""
+        steps, points, faults = zip(*self._steps[: news.step + 1], strict=True)
+        series = {key: GridSeries.of([each[key] for each in points]) for key in news.controllers}
+        day = Day(news.algorithm, series_of(steps), series)
+        agents = shared.agent_cells(self._problem.feeder, news.agent_status)
+        return day, [agents, *network.faults_over_time(faults, day.curve, day.time_axis())]
 
 
-def _day_so_far(steps: Sequence[TrackProgress]) -> Day:
-    return Day(
-        steps[0].algorithm,
-        [step.time_s for step in steps],
-        [step.time for step in steps],
-        [step.load_kw for step in steps],
-        [step.pv_kw for step in steps],
-        [step.rounds for step in steps],
-        [step.late for step in steps],
-        {
-            key: GridSeries.of([step.controllers[key] for step in steps])
-            for key in steps[0].controllers
-        },
-    )
-
-
-def _verdict(result: TrackResult, settings: Settings) -> Banner:
+def _verdict(result: TrackResult, problem: Problem) -> Banner:
     tone: Tone
     if result.status in shared.ENDINGS:
         tone, headline = shared.ENDINGS[result.status]
@@ -152,23 +113,16 @@ def _verdict(result: TrackResult, settings: Settings) -> Banner:
             headline += " and verified"
         failed = result.exit_code or own.collapsed_steps
         tone = "bad" if failed else "warn" if late or flaws else "good"
-    checks = tuple(_checks(result, settings)) if result.steps else ()
+    checks = _checks(result, problem) if result.steps else ()
     return Banner(tone, headline, result.message, result.warnings, result.notes, checks)
 
 
-def _checks(result: TrackResult, settings: Settings) -> Iterator[tuple[Tone, str]]:
-    def extent(steps: int) -> str:
-        return f" in {steps:,} of {counted(result.steps, 'step')}"
-
-    if settings.algorithm_class.optimises:
-        missed = result.steps - result.verified_steps
-        yield shared.optimum_check(
-            settings, not missed, extent(missed), any(result.series.watched_bus)
-        )
-    own = result.controllers[result.algorithm]
-    yield shared.limits_check(not own.outside_steps, extent(own.outside_steps))
-    if own.max_loading_percent is not None:
-        yield shared.ratings_check(not own.overloaded_steps, extent(own.overloaded_steps))
+def _checks(result: TrackResult, problem: Problem) -> tuple[tuple[Tone, str], ...]:
+    own, of_all = result.controllers[result.algorithm], f"of {counted(result.steps, 'step')}"
+    counts = result.steps - result.verified_steps, own.outside_steps, own.overloaded_steps
+    checks = shared.checks(problem, *(f" in {n:,} {of_all}" if n else None for n in counts))
+    first = not problem.settings.algorithm_class.optimises
+    return checks[first : 2 if own.max_loading_percent is None else 3]
 
 
 def _tiles(result: TrackResult, sketch: Sketch, worst: FeederState) -> list[Tile]:
@@ -215,39 +169,27 @@ def _voltage_tiles(own: ControllerResult, sketch: Sketch, worst: FeederState) ->
     return tiles
 
 
-def _live_tiles(news: TrackProgress, sketch: Sketch, state: FeederState) -> list[Tile]:
-    return [
-        *grid_tiles(sketch, state),
-        _late_tile(news.late_steps, news.step + 1),
-        Tile("Rounds", f"{news.rounds:,}", "in this step"),
-    ]
-
-
 def _late_tile(late_steps: int, steps: int) -> Tile:
     return Tile("Late steps", f"{late_steps:,}", f"of {steps:,}", "bad" if late_steps else "good")
 
 
 def _totals(result: TrackResult) -> Table:
     controllers = result.controllers
-    uncontrolled = controllers[NONE]
-    rows: list[tuple[str, ...]] = [
-        (
-            style.controller_name(key),
-            amount(each.loss_kwh),
-            style.change_from(
-                None if each.collapsed_steps or uncontrolled.collapsed_steps else each.loss_kwh,
-                uncontrolled.loss_kwh,
-            ),
-            per_unit(each.v_min_pu),
-            per_unit(each.v_max_pu),
-            duration(each.outside_s),
-            per_unit(each.worst_excess_pu),
-            amount(each.reactive_kvarh),
-            f"{each.late_steps:,}",
-            f"{each.messages:,}",
-        )
+    idle_kwh = None if controllers[NONE].collapsed_steps else controllers[NONE].loss_kwh
+    rows = {
+        key: {
+            "lost, kWh": amount(each.loss_kwh),
+            "change": style.change_from(None if each.collapsed_steps else each.loss_kwh, idle_kwh),
+            "lowest, pu": per_unit(each.v_min_pu),
+            "highest, pu": per_unit(each.v_max_pu),
+            "time outside": duration(each.outside_s),
+            "depth outside, pu": per_unit(each.worst_excess_pu),
+            "effort, kvarh": amount(each.reactive_kvarh),
+            "late steps": f"{each.late_steps:,}",
+            "messages": f"{each.messages:,}",
+        }
         for key, each in controllers.items()
-    ]
+    }
     caption = f"Over {counted(result.steps, 'step')}."
     if result.infeasible_steps and CENTRAL in controllers:
         caption += f" In {result.infeasible_steps:,} of them no setpoints meet the limits."
@@ -257,19 +199,5 @@ def _totals(result: TrackResult) -> Table:
         if each.collapsed_steps:
             left_out = counted(each.collapsed_steps, "collapsed step")
             caption += f" The energy for {style.controller_name(key)} leaves out {left_out}."
-    header: tuple[str, ...] = (
-        *("", "lost, kWh", "change", "lowest, pu", "highest, pu", "time outside"),
-        *("depth outside, pu", "effort, kvarh", "late steps", "messages"),
-    )
-    totals = controllers.values()
-    more = shared.loading_columns(
-        [each.max_loading_percent for each in totals],
-        [each.curtailed_kwh for each in totals],
-        "kWh",
-    )
-    header, rows = (
-        (*header, *more),
-        [(*row, *rest) for row, *rest in zip(rows, *more.values(), strict=True)],
-    )
-    marked = list(controllers).index(result.algorithm)
-    return Table("Controllers", caption, header=header, rows=rows, marked_row=marked, wide=True)
+    figures = [(each.max_loading_percent, each.curtailed_kwh) for each in controllers.values()]
+    return shared.comparison_table("Controllers", caption, rows, figures, "kWh", result.algorithm)

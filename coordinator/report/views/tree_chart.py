@@ -4,10 +4,10 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
+from coordinator.report import style
 from coordinator.report.page import Chart, Plotly
-from coordinator.report.views import style
+from coordinator.report.style import label, layout
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import label, layout
 from coordinator.report.views.tree_layout import Point
 from coordinator.results.result import LinkResult
 from coordinator.results.track import Snapshot

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from itertools import cycle
 
+from coordinator.report import style
 from coordinator.report.page import Chart, Panel, Plotly
-from coordinator.report.views import style
+from coordinator.report.style import axis, layout, level, plotted
 from coordinator.report.views.sketch import FeederState, Sketch
-from coordinator.report.views.style import axis, layout, level, plotted
 from scenarios.records import NodeVoltage
 
 MAX_DOTTED_BUSES = 120

@@ -6,16 +6,18 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from coordinator.results.checks import LOCAL_OPTIMUM, Check, Infeasibility, Optimum, StrandedBus
+from coordinator.results.checks import LOCAL_OPTIMUM, Check, Infeasibility, Optimum
 from coordinator.results.result import LIMIT_TOLERANCE_PU
-from coordinator.verify.central import LOSS_TOLERANCE, Central, Mask, Target, describe_excess, fault
+from coordinator.verify.central import LOSS_TOLERANCE, Central, Target, describe_excess, fault
+from coordinator.verify.infeasibility import left_broken
 from coordinator.verify.limits import held_limits_pu
 from coordinator.verify.problem import Scope
 from coordinator.verify.three_phase.nonlinear import Choices, IpoptAnswer, NonlinearProgram
 from protocol.local import CURRENT_WEIGHT, BusData
 from protocol.setpoints import Setpoints
-from scenarios.errors import InputError, VoltageCollapseError, counted, some_of
+from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.flow import Flow
 from scenarios.formats.opendss.edits import confirm
 from scenarios.records import Confirmation
@@ -31,7 +33,6 @@ BROKEN_PU = 1e-6
 NO_LOSS_SHARE = 1e-6
 # An inverter that is this share of its rating below the real power that its kvar needs, is at it.
 AT_THRESHOLD = 1e-4
-NAMED = 3
 
 
 class ThreePhaseCentral(Central):
@@ -104,20 +105,11 @@ class ThreePhaseCentral(Central):
         """The nodes that the setpoints of least violation leave outside their limits."""
         flow = self._best[1]
         assert flow is not None
-        nodes, limits_pu = flow.held_nodes, flow.allowed_pu.tolist()
-        outside = self._outside(flow)
-        stranded = tuple(
-            StrandedBus(node.label, "lower" if v_pu < limit else "upper", limit, v_pu, v_pu)
-            for index in np.argsort(-flow.excess_pu, kind="stable").tolist()
-            for node, limit, v_pu in [(nodes[index], limits_pu[index], float(flow.held_pu[index]))]
-            if outside[index]
+        opening, names = (
+            "No setpoints were found that meet the limits",
+            [x.label for x in flow.held_nodes],
         )
-        even = ", even with curtailment" if self.scope.curtail else ""
-        lines = [f"No setpoints were found that meet the limits{even}. At the best compromise:"]
-        lines += [f"{x[0].upper()}{x[1:]}." for x in self.broken_limits(flow, outside, NAMED)]
-        if others := [each.bus for each in stranded[NAMED:]]:
-            lines.append(f"Also outside: {counted(len(others), 'node')}, {some_of(others)}.")
-        return Infeasibility(stranded, False, "\n  ".join(lines))
+        return left_broken(opening, flow, self._outside(flow), names, self.scope)
 
     @cached_property
     def _best(self) -> tuple[IpoptAnswer, ThreePhaseFlow | None, bool]:
@@ -134,7 +126,7 @@ class ThreePhaseCentral(Central):
                     return answer, flow, True
         except VoltageCollapseError:
             return answer._replace(status="voltage collapse"), None, False
-        feasible = not any(self.broken_limits(flow, self._outside(flow), 1))
+        feasible = not (self._outside(flow).any() or (self.scope.hold_ratings and flow.overloads))
         return answer, flow if answer.solved else None, feasible
 
     def _search(self, start: ThreePhaseFlow, choices: Choices) -> tuple[IpoptAnswer, bool]:
@@ -175,10 +167,9 @@ class ThreePhaseCentral(Central):
         overloads = CURRENT_WEIGHT * (loading_sq - 1.0).clip(0.0).sum()
         return float(abs(v_sq - v_sq.clip(*self._limits_pu**2)).sum() + overloads)
 
-    def _outside(self, flow: ThreePhaseFlow) -> Mask:
+    def _outside(self, flow: ThreePhaseFlow) -> NDArray[np.bool_]:
         """Which voltages are outside the limits that are held."""
-        outside: Mask = abs(flow.held_pu - flow.held_pu.clip(*self._limits_pu)) > BROKEN_PU
-        return outside
+        return np.asarray(abs(flow.held_pu - flow.held_pu.clip(*self._limits_pu)) > BROKEN_PU)
 
     def _disputed(self, flow: ThreePhaseFlow, found: Confirmation, feasible: bool) -> Iterator[str]:
         if abs(found.loss_kw - flow.loss_kw) > LOSS_TOLERANCE * flow.loss_kw + self._least_kw:

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import varmesh
+from benchmarks.synthetic import random_tree
 from coordinator.verify.solve import solve_central
-from scenarios.synthetic import random_tree
 from tests.coordinator.verify.feeders import EXPECTED, ODDITIES, odd_tree
 from tests.support import BARAN_WU, DATA
 

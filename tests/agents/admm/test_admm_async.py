@@ -7,9 +7,9 @@ import varmesh
 from agents.algorithms.admm.asynchronous import absorb, reflect
 from agents.algorithms.admm.edge import Edge
 from agents.algorithms.admm.rounds import Belief, average, update_multipliers
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.runtime.session import Session, open_engine
-from scenarios.synthetic import random_tree
 from tests.support import BARAN_WU, plan_file
 
 beliefs = st.builds(Belief, st.floats(-100, 100), st.floats(-1, 1))

@@ -5,10 +5,10 @@ from collections import Counter
 import pytest
 
 from agents.runtime.host import Host
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.runtime.specs import host_specs
 from protocol.control import Begin
-from scenarios.synthetic import random_tree
 
 
 def solve_in_lockstep(feeder, rounds, paired):

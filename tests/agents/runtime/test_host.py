@@ -7,12 +7,12 @@ import pytest
 
 import varmesh
 from agents.runtime.host import Host
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.runtime.specs import host_specs
 from protocol.control import Begin, Status
 from protocol.link import EAGER
 from scenarios.feeder import Feeder
-from scenarios.synthetic import random_tree
 
 
 @pytest.fixture

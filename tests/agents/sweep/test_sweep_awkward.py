@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.synthetic import random_tree
 from scenarios.feeder import Bus, Feeder
-from scenarios.synthetic import random_tree
 from tests.agents.sweep.solving import both_models, optimal, q_kvar, sweep
 from tests.coordinator.verify.feeders import FLOWS, POWERS, chain, changed, odd_tree, reference
 

@@ -117,7 +117,7 @@ def test_reactive_power_alone_can_hold_a_rating():
 def test_a_rating_that_the_load_breaks_is_infeasible_and_named():
     result = best_possible(chain({}, {**EXPORTER, "p_load_kw": 90.0, "s_max_kva": 5.0}), **BOTH)
     assert (result.status, result.curtailed_kw) == ("infeasible", 0)
-    assert "even with curtailment" in result.message and "line to bus '2'" in result.message
+    assert "even with curtailment" in result.message and "to bus '2'" in result.message
 
 
 @pytest.mark.parametrize(

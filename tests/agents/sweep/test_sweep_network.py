@@ -2,7 +2,7 @@
 
 import pytest
 
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.agents.sweep.solving import optimal, q_kvar, sweep
 from tests.support import MIXED_FAULTS, plan_file
 

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.agents.sweep.solving import best_possible, both_models, optimal, q_kvar, sweep
 from tests.coordinator.verify.feeders import EXPECTED, ODDITIES, odd_tree, reference
 

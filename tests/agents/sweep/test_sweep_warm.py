@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from agents.algorithms.sweep.full_step.bus import SUMS
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.agents.sweep.solving import best_possible, both_models, optimal, q_kvar, sweep
 from tests.coordinator.verify.feeders import odd_tree, reference
 

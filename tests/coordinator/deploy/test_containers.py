@@ -13,8 +13,8 @@ from itertools import count
 
 import pytest
 
+from benchmarks.synthetic import random_tree
 from scenarios.formats.table import write_table
-from scenarios.synthetic import random_tree
 from tests.coordinator.deploy.harness import BUSES, cannot_run, cli, setpoints_of
 from tests.support import ROOT, plan_file, wait_until
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 import pytest
 
 import varmesh
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.experiments.track.loop import follow
 from coordinator.experiments.track.task import pose_task
 from coordinator.report import open_dashboard
 from coordinator.report.views.run import LiveRun
 from coordinator.report.views.track import LiveTrack
-from scenarios.synthetic import random_tree
 from tests.coordinator.report.pages import (
     AWKWARD_NAMES,
     AWKWARD_TITLE,

@@ -6,7 +6,7 @@ import pytest
 
 import varmesh
 from benchmarks.schedules import KINDS, play, random_schedule
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.coordinator.verify.feeders import chain
 from tests.support import BARAN_WU, MIXED_FAULTS, ROOT, plan_file
 

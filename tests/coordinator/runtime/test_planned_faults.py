@@ -4,7 +4,7 @@ import pytest
 
 import varmesh
 from agents.runtime.host import Host
-from scenarios.synthetic import random_tree
+from benchmarks.synthetic import random_tree
 from tests.support import plan_file
 
 TREE = random_tree(12, seed=3)

@@ -17,12 +17,12 @@ import zmq
 
 import varmesh
 from agents.runtime import supervisor
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.runtime.session import Session, open_engine
 from protocol.envelope import Abort, Envelope
 from protocol.link import EAGER, Link
 from scenarios.formats.table import write_table
-from scenarios.synthetic import random_tree
 from tests.support import BARAN_WU, MIXED_FAULTS, alive, plan_file, start_command, wait_until
 
 TREE = random_tree(8, seed=3)
@@ -276,7 +276,7 @@ class Mine(Sweep):
 if __name__ == "__main__":
     import varmesh
     from agents.runtime import local
-    from scenarios.synthetic import random_tree
+    from benchmarks.synthetic import random_tree
     local.can_fork = lambda: sys.argv[1] == "fork"
     print(varmesh.run(random_tree(3, seed=1), algorithm=Mine).verified)
 """

@@ -4,12 +4,12 @@ import json
 import random
 from dataclasses import replace
 
+from benchmarks.synthetic import random_tree
 from coordinator.verify.balanced import BalancedCentral
 from protocol.setpoints import Setpoints
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow, linear_flow
 from scenarios.sources import load_feeder
-from scenarios.synthetic import random_tree
 from tests.support import DATA
 
 EXPECTED = json.loads((DATA / "expected.json").read_text())

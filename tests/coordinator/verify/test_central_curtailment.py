@@ -85,7 +85,7 @@ def test_an_infeasible_verdict_says_whether_curtailment_would_help(row, helps, w
 
 def test_the_advice_holds_the_ratings_too():
     found = Reference(Settings(model="distflow", hold_ratings=True)).explain(RATED)
-    assert "The line to bus '1' carries" in found.message and "for 49.1 kW" in found.message
+    assert "to bus '1' carries" in found.message and "for 49.1 kW" in found.message
 
 
 def test_the_linear_model_is_refused():

@@ -8,13 +8,13 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
+from benchmarks.synthetic import random_tree
 from coordinator.verify import convex
 from coordinator.verify.solve import solve_central
 from protocol.setpoints import Setpoints
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow
-from scenarios.synthetic import random_tree
 from tests.coordinator.verify.feeders import (
     EXPECTED,
     FLOWS,

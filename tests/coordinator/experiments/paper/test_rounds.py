@@ -11,6 +11,7 @@ import pytest
 
 import varmesh
 from agents.runtime.agent import Agent
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.experiments.paper.chains import Chains, Method, setpoints
 from coordinator.experiments.paper.convergence import (
@@ -20,7 +21,6 @@ from coordinator.experiments.paper.convergence import (
 )
 from coordinator.experiments.paper.experiments import EXPERIMENTS, agents_costs
 from coordinator.runtime.session import Session, open_engine
-from scenarios.synthetic import random_tree
 from tests.support import DATA
 from varmesh import Bus, Feeder
 

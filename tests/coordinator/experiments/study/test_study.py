@@ -9,10 +9,10 @@ import pytest
 from click.testing import CliRunner
 
 import varmesh
+from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
 from coordinator.experiments.study.grid import StudySettings, plan_study
 from coordinator.experiments.study.plots import cost_figure, error_figure
-from scenarios.synthetic import random_tree
 from tests.support import BARAN_WU, plan_file
 from varmesh.cli import main
 

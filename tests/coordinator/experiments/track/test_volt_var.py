@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.synthetic import random_tree
 from coordinator.experiments.track.volt_var import settle_volt_var
 from protocol.setpoints import Setpoints
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow
-from scenarios.synthetic import random_tree
 
 
 def on_the_curve(feeder, q_kvar):
