@@ -74,8 +74,11 @@ class Algorithm(ABC):
     @shares.setter
     def shares(self, shares: Shares) -> None:
         self._shares = shares
-        if shares and self.bus.inverter_data:
-            self.curtailed_kw, self.q_kvar = map(total, zip(*shares, strict=True))
+        if (count := len(self.bus.inverter_data)) and len(shares):
+            if len(shares) != count:
+                raise MistakeError(f"`shares` needs a pair for each of the bus's {count} inverters")
+            self._shares = tuple((float(kw), float(q_kvar)) for kw, q_kvar in shares)
+            self.curtailed_kw, self.q_kvar = map(total, zip(*self._shares, strict=True))
 
     @property
     def setpoint_kvar(self) -> float:

@@ -38,11 +38,9 @@ class Measurement(NamedTuple):
     inverters: tuple[InverterReading, ...] = ()
 
     def with_errors(self, errors_pu: Sequence[float], parent_error_pu: float) -> "Measurement":
-        """The same with each phase's voltage, and the parent's, off by this much."""
-        mean_pu, phases = (
-            total(errors_pu) / len(errors_pu),
-            zip(self.phases, errors_pu, strict=True),
-        )
+        """The measurement with each phase's voltage, and the parent's, off by this much."""
+        mean_pu = total(errors_pu) / len(errors_pu)
+        phases = zip(self.phases, errors_pu, strict=True)
         return self._replace(
             v_pu=self.v_pu + mean_pu,
             v_parent_pu=self.v_parent_pu + parent_error_pu,

@@ -70,4 +70,4 @@ def _spread(
     rest = amount - total(start)
     rooms = [abs(ends[rest > 0.0] - x) for x, ends in zip(start, ranges, strict=True)]
     rooms = rooms if any(rooms) else [1.0] * len(rooms)
-    return [float(x + rest * room / total(rooms)) for x, room in zip(start, rooms, strict=True)]
+    return [x + rest * room / total(rooms) for x, room in zip(start, rooms, strict=True)]

@@ -1,7 +1,7 @@
 """An operating point of either kind of feeder."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
@@ -12,8 +12,6 @@ from protocol.measurement import PhaseReading
 from scenarios.feeder import Feeder
 from scenarios.records import OVERLOADED_PERCENT, InverterOutput, Loading, NodeVoltage
 from scenarios.tree import Vector
-
-_NO_FEEDER = Feeder(())
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +28,14 @@ class Flow:
     q_kvar: Vector
     loss_kw: float
     loading_percent: Vector | None = None
-    feeder: Feeder = field(default=_NO_FEEDER, kw_only=True, repr=False)
 
     nouns: ClassVar[str] = "buses"  # what the monitored voltages are of
+
+    @property
+    def feeder(self) -> Feeder:
+        """The feeder that it was solved on. It is no field, so a flow converts to plain numbers."""
+        feeder: Feeder = vars(self)["feeder"]
+        return feeder
 
     @property
     def held_pu(self) -> Vector:

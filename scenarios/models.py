@@ -37,7 +37,7 @@ def solve_flow(feeder: Feeder, setpoints: Setpoints) -> Flow:
 
 
 def flow_at(feeder: Feeder, setpoints: Setpoints) -> Flow | None:
-    """The same, where a collapse is a finding and not an error."""
+    """The power flow at these setpoints, or None if the voltage collapses."""
     try:
         return solve_flow(feeder, setpoints)
     except VoltageCollapseError:
@@ -52,18 +52,14 @@ def loop_gain(feeder: Feeder, kva_per_pu: Vector, reactive: bool) -> float:
 def measure(flow: Flow, setpoints: Setpoints) -> list[Measurement]:
     """What each bus's meter shows in the flow at these setpoints."""
     feeder, ids = flow.feeder, flow.held_bus_ids
-    sums_pu, counts = (
-        np.bincount(ids, flow.held_pu, len(feeder)),
-        np.bincount(ids, None, len(feeder)),
-    )
-    v_pu = (sums_pu / counts.clip(1)).tolist()
+    counts = np.bincount(ids, minlength=len(feeder)).clip(1)
+    v_pu = (np.bincount(ids, flow.held_pu, len(feeder)) / counts).tolist()
     inverters: list[tuple[InverterReading, ...]] = [()] * len(feeder)
     controls = zip(feeder.settable, setpoints.shares, flow.control_v_pu.tolist(), strict=True)
     for control, (kw, q_kvar), own_pu in controls:
         if control.data.rating_kva:
-            inverters[control.bus_id] += (
-                InverterReading(control.data.p_pv_kw - kw, q_kvar, own_pu),
-            )
+            p_kw = control.data.p_pv_kw - kw
+            inverters[control.bus_id] += (InverterReading(p_kw, q_kvar, own_pu),)
     parents_pu = [v_pu[i if up == NO_PARENT else up] for i, up in enumerate(feeder.parent_ids)]
     lines = flow.p_kw.tolist(), flow.q_kvar.tolist(), v_pu, parents_pu
     return list(map(Measurement, *lines, flow.phase_readings(), inverters))

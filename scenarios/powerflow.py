@@ -84,7 +84,9 @@ def _in_bus_order(
     feeder: Feeder, state: _State, loss_kw: float, loading_percent: Vector | None = None
 ) -> Flow:
     v_sq, p_kw, q_kvar = (values[feeder.arrays.positions] for values in state)
-    return Flow(np.sqrt(v_sq), p_kw, q_kvar, float(loss_kw), loading_percent, feeder=feeder)
+    flow = Flow(np.sqrt(v_sq), p_kw, q_kvar, float(loss_kw), loading_percent)
+    vars(flow)["feeder"] = feeder
+    return flow
 
 
 def _sweep(tree: FeederArrays, q_net_kvar: Vector) -> _State | None:

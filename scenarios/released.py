@@ -1,6 +1,7 @@
 """The methods of `Feeder` that remain only for programs written against release 0.2.0.
 
-They pass setpoints by bus, as two lists. Everything else passes `Setpoints`, by control.
+They pass setpoints by bus, as two lists. Everything else passes `Setpoints`, by control. A
+`Snapshot` is made with `by_bus`, since such a program may hand its kvar to `by_control`.
 """
 
 from collections.abc import Mapping, Sequence

@@ -86,7 +86,7 @@ def validate(
 
 
 def validate_limits(feeder: Feeder) -> Feeder:
-    """The same for a valid feeder whose buses have all been given voltage limits."""
+    """Validate only the voltage limits, which every bus of this valid feeder has been given."""
     (lowest, low_top), (high_bottom, highest) = RANGES["v_min_pu"], RANGES["v_max_pu"]
     limits = {(bus.v_min_pu or 0.0, bus.v_max_pu or 0.0) for bus in feeder.buses}
     fit = all(lowest <= a <= low_top and high_bottom <= b <= highest and a < b for a, b in limits)

@@ -127,10 +127,10 @@ class Neighbourhood:
         """Count rounds from zero again, before another `solve` within one attempt."""
         self.staged_rounds, self.round, self.quiet_until_round = self.attempt_rounds, 0, 0
 
-    def enter(self, kind: CostKind, beliefs: tuple[type, ...] = ()) -> None:
-        """Book what follows to this kind, in which a lying bus falsifies `beliefs`."""
+    def enter(self, phase: CostKind, beliefs: tuple[type, ...] = ()) -> None:
+        """Book what follows to this kind of cost, in which a lying bus falsifies `beliefs`."""
         self.spent()
-        self._cost_kind, self._beliefs = kind, beliefs
+        self._cost_kind, self._beliefs = phase, beliefs
 
     def spent(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The messages and the hops so far, by kind."""

@@ -24,6 +24,8 @@ _NOT_FOR_TRACK = "{flag} is not for track: "
 NEEDS = (
     ("three phases", "solves three phases", "{algorithm} rests on the balanced equations; three "
      "phases need the sweep, or a policy that needs no model"),
+    ("three phases", "checked with limits",
+     "{algorithm} ignores the voltage limits, and three phases are only checked with them"),
     ("three phases", "exact model",
      "lindistflow is a balanced model; three phases need --model distflow"),
     ("limits", "room", "--v-min {v_min_pu} must be below --v-max {v_max_pu}"),
@@ -70,7 +72,9 @@ class Request(NamedTuple):
 
 def refuse_conflicts(request: Request) -> None:
     if refused := refusals(request):
-        raise InputError.listing("options", list(dict.fromkeys(refused.values())))
+        of_feeder = refused.keys() & {"three phases", "preferences", "plant"}
+        source = request.feeder.name if of_feeder else "options"
+        raise InputError.listing(source, list(dict.fromkeys(refused.values())))
 
 
 def refusals(request: Request) -> dict[str, str]:
@@ -109,7 +113,8 @@ def _offered(request: Request) -> dict[str, bool]:
     return {
         # By the algorithm. Three phases and curtailment have rows that cover their model.
         "solves it": model_free or settings.model in kind.models or extended or not balanced,
-        "solves three phases": model_free or (exact and kind.holds_limits),
+        "solves three phases": model_free or exact,
+        "checked with limits": kind.holds_limits or not kind.optimises,
         "softens limits": kind.has_soft_limits,
         "in step": kind.synchronous,
         "can stop so": settings.stop != "residuals" or kind.residuals is not Algorithm.residuals,
@@ -136,6 +141,7 @@ def _for_other_algorithms(settings: Settings) -> Iterator[tuple[str, str]]:
     for name in settings.changed():
         if not applies_to(name, settings.algorithm):
             users = [each for each in ALGORITHMS if applies_to(name, each)]
-            users += ["any other IterativeAlgorithm"] * (name in IterativeAlgorithm.takes_options)
+            if name in IterativeAlgorithm.takes_options:
+                users.append("any other IterativeAlgorithm")
             flag = flag_of(name, OPTIONS[name])
             yield name, f"--{flag} is for {' and '.join(users)}, not {settings.algorithm}"

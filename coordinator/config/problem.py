@@ -72,15 +72,12 @@ def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Fe
     source, given = given_options(source, options)
     settings = settings_from(given)
     feeder = load_feeder(source, ReadOptions(**{k: getattr(settings, k) for k in FEEDER_OPTIONS}))
-    return (
-        str(source) if isinstance(source, str | Path) else None,
-        feeder,
-        settings_for(feeder, given),
-    )
+    name = str(source) if isinstance(source, str | Path) else None
+    return name, feeder, settings_for(feeder, given)
 
 
 def settings_for(feeder: Feeder, given: Mapping[str, Any]) -> Settings:
-    """From checked values, over the defaults of this kind of feeder."""
+    """The settings with these checked values, over the defaults of this kind of feeder."""
     return settings_from({**feeder.default_options, **given})
 
 

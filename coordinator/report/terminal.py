@@ -36,7 +36,7 @@ def console(stderr: bool = False) -> Console:
 
 
 class ProgressDisplay:
-    """On a terminal one line that is redrawn; in a log, a line now and then."""
+    """Shows progress: on a terminal in one line that is redrawn, and in a log now and then."""
 
     def __init__(self, advice: str) -> None:
         self._console, self._advice, self._due_s = console(stderr=True), advice, 0.0

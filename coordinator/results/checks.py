@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from protocol.setpoints import Setpoints
 from scenarios.records import Confirmation
 
-LOCAL_OPTIMUM = "The three-phase problem is not convex, so this optimum is a local one."
-
 
 @dataclass(frozen=True)
 class Optimum:

@@ -24,9 +24,7 @@ def build_history(
             since = since or RoundAndTime(sampled.round, sampled.time_s)
             since = since if error_kvar <= allowed_kvar else None
         flow = flow_at(feeder, setpoints)
-        loss, low, high = (
-            (flow.loss_kw, flow.v_min_pu, flow.v_max_pu) if flow else (None, None, None)
-        )
+        loss, low, high = (getattr(flow, x, None) for x in ("loss_kw", "v_min_pu", "v_max_pu"))
         residuals = sampled.primal_residual, sampled.dual_residual
         rows.append(HistoryRow(sampled.round, d_kvar, *residuals, loss, low, high, sampled.time_s))
     return tuple(rows), since

@@ -37,12 +37,11 @@ class Central(ABC):
     limits: bool = True  # whether the voltage limits are part of it
     limits_name: str = "the limits"
     bounds_setpoints: bool  # as in `Check`
-    confirms: bool = True  # whether `check` may take the time to ask the feeder's own simulator
     judged: Sequence[int]  # the controls whose errors count, in the order in which they are added
 
     @abstractmethod
     def optimum(self, soft: bool, start: Setpoints | None = None) -> Optimum:
-        """With `soft`, limits that cannot be met get the setpoints that break them least."""
+        """The best setpoints or, with `soft`, those that break unmeetable limits least."""
 
     @abstractmethod
     def explain(self) -> Infeasibility:
@@ -54,7 +53,7 @@ class Central(ABC):
 
     @abstractmethod
     def violation_sq(self, flow: Flow) -> float:
-        """As in `Optimum`."""
+        """How far the limits are broken in all, as `Optimum.violation_sq` counts it."""
 
     @abstractmethod
     def accept(
@@ -65,8 +64,12 @@ class Central(ABC):
     def target(
         self, given: Setpoints, best: Target, optimum: Optimum, within_kvar: float
     ) -> Target:
-        """Where there are several optima, another may serve better than `best`."""
+        """The optimum to measure the setpoints from: `best`, unless there are several."""
         return best
+
+    def confirmed(self, check: Check, given: Setpoints, feasible: bool) -> Check:
+        """The check with the word of the feeder's own simulator, if it has one."""
+        return check
 
     def range_of(self, index: int, curtailed_kw: float) -> BusData:
         """What a control can do once it has given up this much."""
@@ -131,8 +134,8 @@ class Central(ABC):
         if self.limits and flow.excess_pu[worst] > LIMIT_TOLERANCE_PU:
             limit = f"its limit of {flow.allowed_pu[worst]:.6g} pu"
             yield f"{flow.held_label(worst)} is at {flow.held_pu[worst]:.5f} pu, beyond {limit}"
-        for each in flow.overloads[: self.limits and self.scope.hold_ratings]:
-            yield f"{each.name} carries {each.percent:.2f} % of {each.rating}"
+        if self.limits and self.scope.hold_ratings and (over := flow.overloads):
+            yield f"{over[0].name} carries {over[0].percent:.2f} % of {over[0].rating}"
 
     def _beyond_ranges(self, given: Setpoints) -> list[str]:
         """The control that gives up most beyond what it may, and the same for its kvar."""
@@ -160,7 +163,7 @@ class Central(ABC):
 
 
 def fault(check: Check, *reasons: str) -> Check:
-    return replace(check, reasons=(*check.reasons, *reasons))
+    return replace(check, reasons=(*check.reasons, *reasons), passed=check.passed and not reasons)
 
 
 def describe_excess(what: str, objective_kw: float, best_kw: float, is_local_optimum: bool) -> str:

@@ -59,7 +59,7 @@ def left_broken(
         f"{bus.side} limit is {bus.limit_pu:g} pu."
         for i, bus in zip(worst[:BUSES_NAMED], buses, strict=False)
     ]
-    for each in flow.overloads[: BUSES_NAMED * scope.hold_ratings]:
+    for each in flow.overloads[:BUSES_NAMED] if scope.hold_ratings else ():
         lines.append(f"{each.name} carries {each.percent:.5g} % of {each.rating}.")
     if others := [each.bus for each in buses[BUSES_NAMED:]]:
         lines.append(f"also outside: {len(others):,} more, {some_of(others)}.")

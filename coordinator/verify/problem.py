@@ -118,11 +118,7 @@ class ScaledProblem:
 
     @property
     def limits_name(self) -> str:
-        return (
-            "the voltage limits and the ratings"
-            if len(self.ratings.lines)
-            else "the voltage limits"
-        )
+        return f"the voltage limits{' and the ratings' if len(self.ratings.lines) else ''}"
 
     def flow(self, setpoints: Powers) -> Flow:
         """The model's operating point; raises VoltageCollapseError if it has none."""

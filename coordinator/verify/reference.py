@@ -41,8 +41,9 @@ class Reference:
     def check(self, feeder: Feeder, solve: Solve) -> Check:
         """Judge the agents' solve. This may improve on what `optimum` returns."""
         central, optimum = self._solved(feeder)
-        central.confirms = solve.status != Status.INTERRUPTED
         check = central.check(solve.asked, optimum, self._settings.tol)
+        if solve.status != Status.INTERRUPTED:
+            check = central.confirmed(check, solve.asked, optimum.feasible)
         # A warm solve is a local search, so it alone must not fail the agents.
         doubt = optimum.solver == WARM_SOLVER and not optimum.proved
         if doubt and solve.status == Status.CONVERGED and not check.passed:

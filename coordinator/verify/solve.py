@@ -59,7 +59,7 @@ def solve_central(
 
 
 def solve_problem(problem: ScaledProblem, soft: bool, start: Setpoints | None) -> Optimum:
-    """With `soft`, a feeder that cannot meet its limits gets the setpoints of least violation.
+    """The optimum or, with `soft`, the setpoints that break unmeetable limits least.
 
     `start` is for a series of like problems: only Newton's method runs, from those setpoints, and
     the convex solve is the fallback.

@@ -1,4 +1,4 @@
-"""What every plant can do. Each controller has its own, and the agents learn of it by `measure`."""
+"""The grid as it is, over time. Each controller has its own, and agents only `measure` it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -197,10 +197,8 @@ def loop_gain(feeder: ThreePhaseFeeder, kva_per_pu: Vector, reactive: bool) -> f
     q_kvar, curtailed_kw = np.outer((reactive, not reactive), PROBE_PU * kva_per_pu)
     p_kw = [each.available_kw for each in feeder.inverters] - curtailed_kw
     try:
-        idle, probed = (
-            three_phase_flow(feeder, 0.0 * q_kvar),
-            three_phase_flow(feeder, q_kvar, p_kw),
-        )
+        idle = three_phase_flow(feeder, 0.0 * q_kvar)
+        probed = three_phase_flow(feeder, q_kvar, p_kw)
     except VoltageCollapseError:
         return 1.0
     return float(abs(probed.control_v_pu - idle.control_v_pu).max(initial=0)) / PROBE_PU

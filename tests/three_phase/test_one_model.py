@@ -79,6 +79,23 @@ def test_a_subclass_of_the_sweep_has_all_that_the_sweep_has(hamlet, tmp_path):
     assert (halved.verified, halved.setpoints_kvar) == (False, pytest.approx(halves))
 
 
+def test_shares_set_each_inverter_in_any_kind_of_number(hamlet):
+    class Each(Absorb):
+        missing = 0
+
+        async def solve(self):
+            count = len(self.bus.inverter_data) - self.missing
+            self.shares = np.array([(0, 1 + i) for i in range(count)], np.float32)
+            return Status.CONVERGED
+
+    result = varmesh.run(hamlet, algorithm=Each, engine="sim")
+    counts = [len(bus.inverter_data) for bus in hamlet.local_data]
+    assert [x.q_kvar for x in result.inverters] == [1 + i for n in counts for i in range(n)]
+    Each.missing = 1
+    with pytest.raises(varmesh.InputError, match="a pair for each of the bus's 2 inverters"):
+        varmesh.run(hamlet, algorithm=Each, engine="sim")
+
+
 def test_an_algorithm_that_rests_on_the_balanced_model_is_refused(hamlet):
     class Optimiser(Absorb):
         optimises = True

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import click
 
-from coordinator.config.settings import OUTPUT_OPTIONS
+from coordinator.config.settings import OUTPUT_OPTIONS, with_adopted_algorithm
 from coordinator.deploy.invitations import inviting
 from coordinator.results import exit_codes
 from protocol.transport.addresses import ALL_IPV4, parse_address
 from scenarios.errors import InputError, counted
 from varmesh.cli.agent import PATH, address_of, say, wait_flag
-from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
+from varmesh.cli.flags import GroupedCommand, by_flag, json_flag, settings_flags
 
 if TYPE_CHECKING:
     from coordinator.config.problem import Problem
@@ -136,12 +136,12 @@ def coordinator(
     are instead handed out to replicas, and a variable such as VARMESH_DROP stands for its flag.
     """
     flags = _Replicas(*(options.pop(name) for name in _Replicas._fields))
-    given = {name: value for name, value in options.items() if value is not None}
+    given = with_adopted_algorithm({name: x for name, x in options.items() if x is not None})
     if flags.invite or flags.key:
         try:
             _coordinate_replicas(source, given, bind, wait_s, flags, as_json)
         except InputError as error:
-            say(f"Error: {error}")
+            say(f"Error: {by_flag(error)}")
             time.sleep(STAY_AFTER_ERROR_S if flags.outlast else 0)
             sys.exit(exit_codes.BAD_INPUT)
     if any(value is not None for value in flags):

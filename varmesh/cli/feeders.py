@@ -23,11 +23,8 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
     feeder = _load(source, options)
     state = api.flow(feeder)
     if as_json:
-        percents = (
-            [None] * len(feeder)
-            if state.loading_percent is None
-            else state.loading_percent.tolist()
-        )
+        rated = state.loading_percent
+        percents = [None] * len(feeder) if rated is None else rated.tolist()
         buses = [
             {"bus": bus.name, "q_kvar": bus.q_set_kvar, "v_pu": v_pu, "loading_percent": percent}
             for bus, v_pu, percent in zip(feeder.buses, state.v_pu.tolist(), percents, strict=True)

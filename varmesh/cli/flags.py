@@ -1,7 +1,7 @@
 """Flags made from the fields of `Settings`, and those that several commands share."""
 
-import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import click
 
 from coordinator.config.options import BadOptionsError, Option, flag_of, options_of
 from coordinator.config.settings import GROUPS, OUTPUT, Settings
+from scenarios.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,18 +20,23 @@ class GroupedFlag(click.Option):
         self.group = group
 
 
+def by_flag(error: InputError) -> str:
+    """The message, naming the flag where it is about an option's value."""
+    if isinstance(error, BadOptionsError) and error.source == "options":
+        name, _, cause = error.problems[0].partition(" ")
+        for flag in (x for x in click.get_current_context().command.params if x.name == name):
+            return f"Invalid value for '{flag.opts[0]}': {cause}"
+    return str(error)
+
+
 class GroupedCommand(click.Command):
     """Its `--help` lists the flags under headings, the command's own first."""
 
     def invoke(self, context: click.Context) -> Any:
-        """The values are checked where those from Python are. A fault is told by its flag."""
         try:
             return super().invoke(context)
         except BadOptionsError as error:
-            name, _, cause = error.problems[0].partition(" ")
-            if error.source == "options" and (flags := [x for x in self.params if x.name == name]):
-                raise click.BadParameter(cause, context, flags[0]) from None
-            raise
+            raise InputError(by_flag(error)) from None
 
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         rows: dict[str, list[tuple[str, str]]] = {title: [] for title in ("Options", *GROUPS)}
@@ -63,7 +69,9 @@ def settings_flags(
 
 def _flag(name: str, described: Option, default: Any) -> Callable[[F], F]:
     def number_or_word(text: str) -> int | str:
-        return int(text) if re.fullmatch(r"[-+]?\d{1,30}", text) else text
+        with suppress(ValueError):
+            return int(text)
+        return text
 
     kind = number_or_word if described.words else described.kind
     shown = described.unset

@@ -82,7 +82,8 @@ def plan_study(
     axes = read_axes(vary)
     if (count := own.seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}")
-    of_track = take_track_options(options := with_adopted_algorithm(options))
+    options = with_adopted_algorithm(options)
+    of_track = {name: x for name, x in take_track_options(options).items() if x is not False}
     given = accepted(Settings, options, "options")
     _refuse_idle_options(given | of_track, axes)
     is_track = not TRACK_OPTIONS.keys().isdisjoint([*of_track, *axes])
@@ -111,11 +112,8 @@ def plan_study(
             _day_options(chosen, reading, seed if own.feeder_seed is None else own.feeder_seed)
             for seed in seeds
         ]
-        problem = (
-            pose_task(drawn[key][0], chosen | days[0]).problem
-            if is_track
-            else pose_problem(drawn[key][0], chosen)
-        )
+        posing = drawn[key][0], chosen | days[0]
+        problem = pose_task(*posing).problem if is_track else pose_problem(*posing)
         if isinstance(problem.settings.faults, str):
             fault_plans[problem.settings.faults] = problem.faults.document
         for name, met in selected.items():
@@ -200,7 +198,7 @@ def _for_others(
 def _day_options(
     options: Mapping[str, Any], reading: Mapping[str, Any], seed: int
 ) -> dict[str, Any]:
-    """Those that only a track has, for a worker that may be in another folder."""
+    """The options that only a track has, made fit for a worker in another folder."""
     own = {name: value for name, value in options.items() if name in TRACK_OPTIONS}
     if isinstance(own.get("profile"), str):
         own["profile"] = str(Path(own["profile"]).absolute())

@@ -66,7 +66,8 @@ def _run_figures(result: Result) -> dict[str, Any]:
 def _track_figures(result: TrackResult) -> dict[str, Any]:
     own, judged = result.controllers[result.algorithm], ("loss_kwh", "outside_s", "worst_excess_pu")
     return {
-        **_fields(own, *judged, "outside_steps", "curtailed_kwh", "max_loading_percent"),
+        **_fields(own, *judged, "outside_steps", "collapsed_steps", "curtailed_kwh"),
+        "max_loading_percent": own.max_loading_percent,
         **_fields(result, "limits_held", "steps", "verified_steps", "late_steps", "polished_steps"),
         **_fields(result, "median_warm_rounds", "messages"),
         **_fields(result.faults, "frames", "dropped", "retransmitted"),

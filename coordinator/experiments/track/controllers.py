@@ -13,7 +13,7 @@ from scenarios.plant.base import Plant
 
 
 class OtherControllers:
-    """Each has its own plant, and starts a step from its own answer to the one before."""
+    """The baselines and the central optimum, each on its own plant."""
 
     def __init__(
         self, settings: Settings, central: Reference, open_plant: Callable[[], Plant]

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from coordinator.experiments.track.controllers import OtherControllers, state_after
 from coordinator.experiments.track.ledger import Ledger
@@ -65,10 +65,8 @@ class _Loop:
             model = "distflow" if task.plant else settings.model
             self._central = Reference(replace(soft, model=model), limits=True)
         open_plant = profiled_plants(task.profile, task.plant)
-        self._plant, self._others = (
-            open_plant(),
-            OtherControllers(settings, self._central, open_plant),
-        )
+        self._plant = open_plant()
+        self._others = OtherControllers(settings, self._central, open_plant)
         noise_pu = task.plant_settings.noise_pu or 0.0
         self._meters = Meters(task.problem.faults.meters, noise_pu, settings.seed)
         self._corrected = CorrectedLimits()
@@ -93,11 +91,8 @@ class _Loop:
         if not session.started:
             return None
 
-        before, ignored = (
-            GridState(plant.feeder, plant.setpoints, plant.flow()),
-            ignored_meters(solve),
-        )
-        exact = self._settings.model == "distflow"
+        before = GridState(plant.feeder, plant.setpoints, plant.flow())
+        ignored, exact = ignored_meters(solve), self._settings.model == "distflow"
         readings = readings_of(plant, exact, told, ignored) if self._task.plant else None
         check, optimum = self._check(solve)
         applied, fallback_inverters = self._with_fallback(solve)
@@ -145,9 +140,8 @@ class _Loop:
         done = eased_ids(solve) | {i for i, x in solve.finals.items() if x.status in with_setpoint}
         count = sum(x.data.rating_kva > 0.0 and x.bus_id not in done for x in feeder.settable)
         fixed = [each.bus_id in done for each in feeder.settable]
-        return (
-            settle_volt_var(feeder, solve.applied, fixed) if count else None
-        ) or solve.applied, count
+        settled = settle_volt_var(feeder, solve.applied, fixed) if count else None
+        return settled or solve.applied, count
 
     def _describe(self, index: int, outcome: Outcome, before: GridState) -> Step:
         profile, solve, as_given = self._task.profile, outcome.solve, outcome.optimum
@@ -185,17 +179,7 @@ class _Loop:
 
     def _progress(self, step: Step, outcome: Outcome, readings: Readings | None) -> TrackProgress:
         finals, feeder, session = outcome.solve.finals, outcome.own.feeder, self._session
-        shared = (
-            "time_s",
-            "time",
-            "load_kw",
-            "pv_kw",
-            "status",
-            "late",
-            "verified",
-            "rounds",
-            "messages",
-        )
+        shared = {x.name for x in fields(Step)} & {x.name for x in fields(TrackProgress)}
         return TrackProgress(
             **{name: getattr(step, name) for name in shared},
             step=len(self._ledger.steps) - 1,

@@ -18,10 +18,8 @@ class Meters:
 
     def tell(self, plant: Plant, time_s: float) -> list[BusData]:
         """Each bus's data `time_s` after the first step. Only `measured` is of the plant."""
-        buses, (held_kvar, held_kw) = (
-            plant.on_record.local_data,
-            plant.feeder.bus_totals(plant.setpoints),
-        )
+        buses = plant.on_record.local_data
+        held_kvar, held_kw = plant.feeder.bus_totals(plant.setpoints)
         rows = buses, self._read(plant.measure(), time_s), held_kvar, held_kw or [0.0] * len(buses)
         return [
             bus._replace(measured=reading, held_kvar=kvar, held_curtailed_kw=kw)

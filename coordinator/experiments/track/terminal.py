@@ -52,7 +52,10 @@ class ProgressBar(ProgressDisplay):
         text = f"{done:,} of {steps:,} steps  {label}  {self._late:,} late"
         if self._console.is_terminal:
             bar = ("━" * (BAR_CELLS * done // steps)).ljust(BAR_CELLS, "·")
-            text = f"{bar}  {duration(round(expected_s - elapsed_s))} left  {text}"
+            left = f"{duration(round(elapsed_s * (steps - done) / done))} left  " if done else ""
+            text = (
+                f"{bar}  {left}{text}" if not session or session.started else "starting the agents"
+            )
         if session and (rounds := session.trace.latest_round):
             text += f"  round {rounds:,}  {AT_STOPPING_TEST if session.traffic.is_testing else ''}"
         self.show(text.rstrip(), elapsed_s)

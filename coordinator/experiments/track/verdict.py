@@ -9,7 +9,6 @@ from coordinator.experiments.track.ledger import HOUR_S, Ledger
 from coordinator.experiments.track.plant_verdict import describe_plant, meter_warnings
 from coordinator.experiments.track.task import Task
 from coordinator.results import exit_codes
-from coordinator.results.checks import LOCAL_OPTIMUM
 from coordinator.results.outcome import LostAgent
 from coordinator.results.steps import Step, series_of, when
 from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
@@ -18,6 +17,7 @@ from coordinator.verify.warnings import supply_warnings, with_rating_advice
 from protocol.control import Status
 from protocol.sums import total
 from scenarios.errors import counted
+from scenarios.feeder import Feeder
 
 _CAUSES = {
     Status.ROUND_LIMIT.value: "used up --max-rounds",
@@ -57,7 +57,7 @@ def conclude(task: Task, ledger: Ledger, lost: LostAgent | None, interrupted: bo
             *_warnings(task, steps, controllers),
             *meter_warnings(task, steps),
         ),
-        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(ledger)),
+        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(feeder, steps)),
         algorithm=task.problem.settings.algorithm,
         profile=task.profile.name,
         steps=len(steps),
@@ -158,9 +158,8 @@ def _warnings(
         )
 
 
-def _notes(ledger: Ledger) -> Iterator[str]:
-    steps = ledger.steps
-    if ledger.worst and ledger.worst.optimum.note == LOCAL_OPTIMUM:
+def _notes(feeder: Feeder, steps: Sequence[Step]) -> Iterator[str]:
+    if feeder.origin:
         yield "On three phases each optimum is a local one, and OpenDSS does not confirm the steps."
     if clipped := [step for step in steps if step.clipped_kw > 0.0]:
         energy_kwh = total(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S

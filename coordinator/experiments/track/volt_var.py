@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from protocol.local import BusData
 from protocol.setpoints import Setpoints
 from scenarios.feeder import Feeder
 from scenarios.models import flow_at, loop_gain
@@ -38,9 +39,7 @@ def settle_volt_var(
     each inverter's range does.
     """
     start_kvar, given_up_kw = start.q_kvar, np.array([kw for kw, _ in start.shares])
-    controls = (
-        x.data.curtailed_by(kw) for x, (kw, _) in zip(feeder.settable, start.shares, strict=True)
-    )
+    controls = map(BusData.curtailed_by, (x.data for x in feeder.settable), given_up_kw.tolist())
     ranges = [(each.rating_kva, *each.q_range_kvar) for each in controls]
     for index in np.flatnonzero(fixed).tolist():
         ranges[index] = 0.0, start_kvar[index], start_kvar[index]

@@ -100,10 +100,8 @@ def telling_steps(values: Series) -> Sequence[int]:
 
 def day_charts(sketch: Sketch, day: Day) -> list[Panel]:
     rating = [style.level(100, style.LIMIT, " rating")]
-    fullest, summed = (
-        "The current of the most loaded line, as a share of its rating.",
-        "Summed over the feeder.",
-    )
+    fullest = "The current of the most loaded line, as a share of its rating."
+    summed = "Summed over the feeder."
     return [
         _voltages(sketch, day),
         *_compared(day, "max_loading_percent", 0, "Loading", fullest, "loading, %", shapes=rating),

@@ -136,10 +136,10 @@ def _verdict(run: Run, sketch: Sketch, after: Snapshot) -> Banner:
         noun, flaw = ("bus", "outside the limits") if outside else ("line", "overloaded")
         tone = "warn"
         headline += f", but {counted(count, noun)} {'is' if count == 1 else 'are'} {flaw}"
-    passed = result.verified, result.limits_held, not overloaded
-    checks = shared.checks(run.problem, *(None if each else "" for each in passed))
-    first = not optimises or result.status == Status.INFEASIBLE
-    checks = checks[first : 2 if result.max_loading_percent is None else 3]
+    met = {"optimum": result.verified} if optimises and result.status != Status.INFEASIBLE else {}
+    met["limits"] = bool(result.limits_held)
+    met |= {} if result.max_loading_percent is None else {"ratings": not overloaded}
+    checks = shared.checks(run.problem, **{name: None if x else "" for name, x in met.items()})
     return Banner(tone, headline, result.message, result.warnings, result.notes, checks)
 
 

@@ -144,21 +144,19 @@ def comparison_table(
     return Table(title, caption, header=tuple(columns), rows=cells, marked_row=marked, wide=wide)
 
 
-def checks(
-    problem: Problem, unverified: str | None, outside: str | None, overloaded: str | None
-) -> tuple[tuple[Tone, str], ...]:
-    """Three answers that can differ. Each is None if all is well, and else ends its sentence."""
+def checks(problem: Problem, **faults: str | None) -> tuple[tuple[Tone, str], ...]:
+    """Whether the `optimum`, `limits` and `ratings` were met. A fault ends its own sentence."""
     settings, plant = problem.settings, problem.plant_settings
     optimum = "the linear optimum" if settings.model == "lindistflow" else "the exact optimum"
     if plant and plant.has_plant:  # the central optimum in the charts is then that of the plant
         optimum += " of the agents' model"
     if not settings.algorithm_class.holds_limits:
         optimum += " without limits"
-    answers = (
-        (unverified, f"Matches {optimum}", f"Not verified against {optimum}"),
-        (outside, "Holds the limits", "Breaks the limits"),
-        (overloaded, "Holds the lines' ratings", "Overloads a line"),
-    )
+    words = {
+        "optimum": (f"Matches {optimum}", f"Not verified against {optimum}"),
+        "limits": ("Holds the limits", "Breaks the limits"),
+        "ratings": ("Holds the lines' ratings", "Overloads a line"),
+    }
     return tuple(
-        ("good", good) if end is None else ("bad", bad + end) for end, good, bad in answers
+        ("good", words[k][0]) if x is None else ("bad", words[k][1] + x) for k, x in faults.items()
     )

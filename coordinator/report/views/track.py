@@ -119,10 +119,13 @@ def _verdict(result: TrackResult, problem: Problem) -> Banner:
 
 def _checks(result: TrackResult, problem: Problem) -> tuple[tuple[Tone, str], ...]:
     own, of_all = result.controllers[result.algorithm], f"of {counted(result.steps, 'step')}"
-    counts = result.steps - result.verified_steps, own.outside_steps, own.overloaded_steps
-    checks = shared.checks(problem, *(f" in {n:,} {of_all}" if n else None for n in counts))
-    first = not problem.settings.algorithm_class.optimises
-    return checks[first : 2 if own.max_loading_percent is None else 3]
+    optimises = problem.settings.algorithm_class.optimises
+    counts = {"optimum": result.steps - result.verified_steps} if optimises else {}
+    counts["limits"] = own.outside_steps
+    counts |= {} if own.max_loading_percent is None else {"ratings": own.overloaded_steps}
+    return shared.checks(
+        problem, **{k: f" in {n:,} {of_all}" if n else None for k, n in counts.items()}
+    )
 
 
 def _tiles(result: TrackResult, sketch: Sketch, worst: FeederState) -> list[Tile]:

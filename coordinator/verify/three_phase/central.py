@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.results.checks import LOCAL_OPTIMUM, Check, Infeasibility, Optimum
+from coordinator.results.checks import Check, Infeasibility, Optimum
 from coordinator.results.result import LIMIT_TOLERANCE_PU
 from coordinator.verify.central import LOSS_TOLERANCE, Central, Target, describe_excess, fault
 from coordinator.verify.infeasibility import left_broken
@@ -25,6 +25,7 @@ from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
 
 SOLVER, METHOD = "IPOPT", "the exact three-phase equations"
+NOTE = "The three-phase problem is not convex, so this optimum is a local one."
 # A breach of 1/this, in squared per-unit voltage, costs as much as the loss without control.
 BREACH_WEIGHT = 1e6
 # IPOPT rounds the corners of the loads' laws, which moves a voltage by less than this.
@@ -36,7 +37,7 @@ AT_THRESHOLD = 1e-4
 
 
 class ThreePhaseCentral(Central):
-    """The optimum can be flat or one of several. It is solved for once, when first asked for."""
+    """Solves by IPOPT. The optimum can be flat or one of several, so the kvar are not judged."""
 
     bounds_setpoints = False
     feeder: ThreePhaseFeeder
@@ -68,7 +69,7 @@ class ThreePhaseCentral(Central):
             found,
             setpoints=flow.setpoints if self.scope.curtail else Setpoints(flow.setpoints.q_kvar),
             objective_kw=self._objective_kw(flow),
-            note=LOCAL_OPTIMUM if self.feeder.inverters else "",
+            note=NOTE if self.feeder.inverters else "",
             proved=not self.feeder.inverters,
             violation_sq=0.0 if feasible else self.violation_sq(flow),
         )
@@ -93,10 +94,13 @@ class ThreePhaseCentral(Central):
         if feasible and excess > LOSS_TOLERANCE:
             is_local = not check.reasons and self._is_local_optimum(flow, check)
             check = fault(check, describe_excess("objective", objective_kw, best_kw, is_local))
-        if not (self.confirms and self.feeder.origin):
+        return check
+
+    def confirmed(self, check: Check, given: Setpoints, feasible: bool) -> Check:
+        if not (self.feeder.origin and check.loss_error is not None):
             return check
         try:
-            found = confirm(flow)
+            found = confirm(flow := self.flow(given))
         except InputError as error:
             return fault(check, f"OpenDSS cannot confirm them: {error}")
         return fault(replace(check, opendss=found), *self._disputed(flow, found, feasible))
@@ -105,10 +109,8 @@ class ThreePhaseCentral(Central):
         """The nodes that the setpoints of least violation leave outside their limits."""
         flow = self._best[1]
         assert flow is not None
-        opening, names = (
-            "No setpoints were found that meet the limits",
-            [x.label for x in flow.held_nodes],
-        )
+        names = [each.label for each in flow.held_nodes]
+        opening = "No setpoints were found that meet the limits"
         return left_broken(opening, flow, self._outside(flow), names, self.scope)
 
     @cached_property

@@ -1,9 +1,11 @@
 import json
 import re
 import stat
+import sys
 from dataclasses import replace
 
 import pytest
+from click.testing import CliRunner
 
 import varmesh
 from coordinator.config.problem import pose_problem
@@ -14,6 +16,7 @@ from scenarios import validation
 from scenarios.errors import InputError
 from scenarios.formats.table import write_table
 from tests.coordinator.deploy.harness import BUSES, cli
+from varmesh.cli import main
 
 
 def test_each_file_is_private_and_holds_one_secret_and_one_bus(site):
@@ -149,3 +152,11 @@ def test_a_planned_crash_is_refused(site):
     plan.write_text('[[crash]]\nbus = "b"\nat_s = 1\n')
     refused = cli("split", site.feeder, "--out", site.folder / "nodes", "--faults", plan)
     assert refused.exit_code == 2 and "[[crash]]" in refused.output
+
+
+def test_the_coordinators_flag_loads_an_algorithm_that_is_not_installed(tmp_path, monkeypatch):
+    flag = "--algorithm=examples.gradient:Gradient"
+    assert CliRunner().invoke(main, ["split", "case1", f"--out={tmp_path}", flag]).exit_code == 0
+    monkeypatch.setattr("agents.algorithms._loaded", {})
+    monkeypatch.setattr("varmesh.cli.deploy._run", lambda *_: sys.exit(7))
+    assert CliRunner().invoke(main, ["coordinator", str(tmp_path), flag]).exit_code == 7
