@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from coordinator.config.problem import Problem
 from coordinator.results.grid import GridState
 from coordinator.results.outcome import Outcome, Run
-from coordinator.results.track import CENTRAL, LOCAL, NONE
+from coordinator.results.track import AS_BUILT, CENTRAL, LOCAL, NONE, VOLT_VAR
 from coordinator.runtime.progress import ProgressFeed, Watcher
 from coordinator.runtime.session import Session, StartEngine, open_engine
+from scenarios.volt_var import settle_volt_var
 
 
 def execute(
@@ -36,7 +37,13 @@ def execute(
     problem = note_lack_of_choice(problem, solve)
     feeder, whole = problem.final_feeder, problem.unnarrowed or problem.final_feeder
     check, optimum = reference.check(feeder, solve), reference.optimum(feeder)
-    compared = {NONE: whole.idle, LOCAL: whole.local_policy, CENTRAL: optimum.setpoints}
+    compared = {
+        NONE: whole.idle,
+        LOCAL: whole.local_policy,
+        VOLT_VAR: settle_volt_var(whole, whole.idle),
+        AS_BUILT: whole.as_given if any(map(any, whole.as_given)) else None,
+        CENTRAL: optimum.setpoints,
+    }
     others = {name: GridState.at(whole, each) for name, each in compared.items() if each}
     own = GridState.at(feeder, solve.setpoints)
     outcome = Outcome(problem.settings.algorithm, solve, optimum, check, own, others)

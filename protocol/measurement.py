@@ -36,6 +36,8 @@ class Measurement(NamedTuple):
     v_parent_pu: float
     phases: tuple[PhaseReading, ...] = ()
     inverters: tuple[InverterReading, ...] = ()
+    # The regulators that feed the bus and its switched banks, as tap:NAME and capacitor:NAME.
+    positions: tuple[tuple[str, int], ...] = ()
 
     def with_errors(self, errors_pu: Sequence[float], parent_error_pu: float) -> "Measurement":
         """The measurement with each phase's voltage, and the parent's, off by this much."""

@@ -31,6 +31,10 @@ class FaultyAlgorithmError(InputError):
         return type(self), self.args, {"__notes__": getattr(self, "__notes__", [])}
 
 
+class PlantLostError(Exception):
+    """The plant's simulator cannot go on. The text says why, without a capital or a full stop."""
+
+
 @contextmanager
 def users_own_exceptions() -> Iterator[None]:
     """For the Python API, which raises what a user's algorithm raised, with its traceback."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from protocol.local import NO_PARENT, BusData, RatedEnd
 from protocol.setpoints import Control, Setpoints, local_policy, nearest
@@ -17,6 +17,7 @@ from scenarios.errors import counted
 from scenarios.origin import Origin
 from scenarios.reading import ReadOptions
 from scenarios.released import ReleasedFeeder
+from scenarios.shapes import Shapes
 
 if TYPE_CHECKING:
     from scenarios.records import InverterOutput
@@ -108,6 +109,14 @@ class Feeder(ReleasedFeeder):
     unsupplied: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
     # How to make the same circuit in OpenDSS, for a feeder that is as its script has it.
     origin: Origin | None = field(default=None, compare=False, kw_only=True)
+    # The pandapower net, if that has time series or controllers.
+    net: Any = field(default=None, compare=False, kw_only=True)
+    # The source's own course over time, if it has one that this feeder is not a moment of.
+    shapes: Shapes | None = field(default=None, compare=False, kw_only=True)
+    # Where the source draws its buses, by name.
+    coordinates: Mapping[str, tuple[float, float]] = field(
+        default_factory=dict, compare=False, kw_only=True
+    )
 
     three_phase: ClassVar[bool] = False
     default_options: ClassVar[Mapping[str, str]] = {}  # where a run's usual ones cannot serve

@@ -75,11 +75,20 @@ class Flow:
         return float(self.held_pu.max())
 
     @property
+    def mean_v_pu(self) -> Vector:
+        """For each bus, the mean of its monitored voltages, or 0 without any."""
+        ids, count = self.held_bus_ids, len(self.feeder)
+        mean_pu: Vector = np.bincount(ids, self.held_pu, count) / np.bincount(
+            ids, None, count
+        ).clip(1)
+        return mean_pu
+
+    @property
     def control_v_pu(self) -> Vector:
         """The voltage that each control measures."""
         return self.v_pu
 
-    @property
+    @cached_property
     def bought_kw(self) -> float:
         """What the substations supply."""
         return float(self.p_kw[list(self.feeder.substation_ids)].sum())

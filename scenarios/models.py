@@ -51,9 +51,7 @@ def loop_gain(feeder: Feeder, kva_per_pu: Vector, reactive: bool) -> float:
 
 def measure(flow: Flow, setpoints: Setpoints) -> list[Measurement]:
     """What each bus's meter shows in the flow at these setpoints."""
-    feeder, ids = flow.feeder, flow.held_bus_ids
-    counts = np.bincount(ids, minlength=len(feeder)).clip(1)
-    v_pu = (np.bincount(ids, flow.held_pu, len(feeder)) / counts).tolist()
+    feeder, v_pu = flow.feeder, flow.mean_v_pu.tolist()
     inverters: list[tuple[InverterReading, ...]] = [()] * len(feeder)
     controls = zip(feeder.settable, setpoints.shares, flow.control_v_pu.tolist(), strict=True)
     for control, (kw, q_kvar), own_pu in controls:

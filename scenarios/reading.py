@@ -21,6 +21,7 @@ _RANGES = {
 _LINE_TABLES = "a table of lines, with from and to columns"
 FORMAT_OPTIONS = {
     "open_loops": "a pandapower or MATPOWER grid, an OpenDSS script, or a table of lines",
+    "at": "an OpenDSS script with load shapes, or a pandapower net with time series",
     "kv": "a table that does not state its voltage",
     **dict.fromkeys(
         ("loads", "substation", "power_unit", "impedance_unit", "base_mva"), _LINE_TABLES
@@ -52,6 +53,7 @@ class ReadOptions:
     power_unit: str | None = None
     impedance_unit: str | None = None
     base_mva: float | None = None
+    at: str | None = None
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in _RANGES.items():

@@ -12,12 +12,12 @@ from scenarios.cases import paper_case
 from scenarios.errors import InputError, some_of
 from scenarios.feeder import Feeder
 from scenarios.formats import sheets
-from scenarios.formats.grids.network import Network
 from scenarios.formats.grids.radial import to_feeder
 from scenarios.formats.lines import is_line_table, read_lines
 from scenarios.formats.matpower import case as matpower
 from scenarios.formats.pandapower.files import holds_net, load_net, save_net
-from scenarios.formats.pandapower.net import read_net
+from scenarios.formats.pandapower.moments import at_hour
+from scenarios.formats.pandapower.net import coordinates_of, over_time, read_net
 from scenarios.formats.pandapower.setpoints import apply_setpoints
 from scenarios.formats.pandapower.tables import is_net
 from scenarios.formats.table import is_bus_table, read_table, write_table
@@ -58,7 +58,8 @@ def load_feeder(source: Any, reading: ReadOptions | None = None) -> Feeder:
         feeder = with_options(source, reading)
     else:
         feeder = replace(_read(source, reading), placement=reading)
-    return validate(place_inverters(feeder, reading)) if reading.pv_share else feeder
+    feeder = validate(place_inverters(feeder, reading)) if reading.pv_share else feeder
+    return at_hour(feeder, reading.at) if reading.at and not isinstance(source, Feeder) else feeder
 
 
 def write_back(
@@ -110,7 +111,7 @@ def _is_script(source: Any) -> bool:
 
 def _read(source: Any, reading: ReadOptions) -> Feeder:
     if is_net(source):
-        return _from_grid(read_net(source), "a pandapower net", reading)
+        return _from_net(source, None, reading)
     if sheets.is_records(source):
         return _read_any_table(source, reading)
     if isinstance(source, str) and (case := re.fullmatch(r"case(\d)", source)):
@@ -124,19 +125,21 @@ def _read(source: Any, reading: ReadOptions) -> Feeder:
     path = Path(source)
     suffix = path.suffix.lower()
     if holds_net(path):
-        return _from_grid(read_net(load_net(path), path), "a pandapower net", reading)
+        return _from_net(load_net(path), path, reading)
     if suffix in sheets.SUFFIXES:
         return _read_any_table(path, reading)
     if suffix in _MATPOWER_SUFFIXES:
         network = matpower.read_case(matpower.load_case(path), path)
-        return _from_grid(network, "a MATPOWER case", reading)
+        reading.refuse_format_options(network.source, "a MATPOWER case", but=["open_loops"])
+        return to_feeder(network, reading)
     advice = _ADVICE.get(suffix, f"a feeder is {_KINDS}")
     raise InputError(f"{path}: {_what_is_wrong(path)}; {advice}")
 
 
-def _from_grid(network: Network, kind: str, reading: ReadOptions) -> Feeder:
-    reading.refuse_format_options(network.source, kind, but=["open_loops"])
-    return to_feeder(network, reading)
+def _from_net(net: Any, path: Path | None, reading: ReadOptions) -> Feeder:
+    network = read_net(net, path)
+    reading.refuse_format_options(network.source, "a pandapower net", but=["open_loops", "at"])
+    return replace(to_feeder(network, reading), coordinates=coordinates_of(net), **over_time(net))
 
 
 def _read_any_table(table: Any, reading: ReadOptions) -> Feeder:

@@ -17,6 +17,7 @@ from scenarios.feeder import Feeder
 
 _BALANCED = "{flag} is for balanced feeders"
 _NO_OPTION = "{algorithm} has no {flag}; use --algorithm sweep"
+_CHANGED = "needs the script, whose loads or PV were changed after loading"
 _NOT_FOR_TRACK = "{flag} is not for track: "
 
 # Who asks, for what, and the refusal without it. An option asks when it is not at its default.
@@ -51,8 +52,17 @@ NEEDS = (
        "--algorithm admm or sweep") for asker in ("q_price", "weight_changes", "preferences")),
     ("feedback", "holds limits", "--feedback corrects the voltage limits, which {algorithm} "
      "ignores; use --algorithm admm or sweep"),
-    ("plant", "balanced", "--plant, --model-error, --noise, --feedback and [[meter]] faults are "
-     "for balanced feeders, and this one has three phases"),
+    ("feedback", "balanced", "--feedback is for balanced feeders, and this one has three phases"),
+    ("plant", "balanced", "--plant is for balanced feeders; a script is its own plant"),
+    ("plant", "scaled by a profile", "--plant has no shapes or controls to follow, so it goes with "
+     "neither --day nor the source's own taps or capacitors"),
+    ("model_error", "its source", "--model-error " + _CHANGED),
+    ("own controls", "track", "--taps own and --capacitors own are for track; a single moment has "
+     "them where they settled"),
+    ("own controls", "its source", "--taps own or --capacitors own " + _CHANGED),
+    ("day", "shapes", "--day follows the source's own shapes or time series, and it has none; "
+     "give a --profile, or leave --day out for a cloudy day"),
+    ("at", "run", _NOT_FOR_TRACK + "--day follows the shapes over time"),
     ("meters", "track", "[[meter]] faults are for track, since a single solve reads no meter"),
     ("lies", "beliefs", "a [[lie]] falsifies a belief about reactive power, and with --curtail, "
      "--hold-ratings or three phases the agents send none"),
@@ -72,7 +82,7 @@ class Request(NamedTuple):
 
 def refuse_conflicts(request: Request) -> None:
     if refused := refusals(request):
-        of_feeder = refused.keys() & {"three phases", "preferences", "plant"}
+        of_feeder = refused.keys() & {"three phases", "preferences", "day"}
         source = request.feeder.name if of_feeder else "options"
         raise InputError.listing(source, list(dict.fromkeys(refused.values())))
 
@@ -96,15 +106,17 @@ def _asking(request: Request) -> dict[str, object]:
         "q_price": settings.q_price,
         "preferences": any(bus.v_weight_kw or bus.q_price_kw_per_kvar for bus in feeder.buses),
         "three phases": feeder.three_phase,
-        "feedback": plant and plant.feedback,
-        "plant": plant and (plant.has_plant or faults.meters),
+        "at": feeder.reading.at,
+        "own controls": "own" in (settings.taps, settings.capacitors),
+        "plant": plant and plant.plant is not None,
+        **{name: plant and getattr(plant, name) for name in ("feedback", "model_error", "day")},
         "meters": faults.meters,
         "lies": faults.lies,
     }
 
 
 def _offered(request: Request) -> dict[str, bool]:
-    settings, kind = request.settings, request.settings.algorithm_class
+    (settings, feeder, _, plant), kind = request, request.settings.algorithm_class
     balanced, iterative = not _asking(request)["three phases"], issubclass(kind, IterativeAlgorithm)
     model_free = not (iterative or (kind.optimises and kind.models))
     exact = "distflow" in kind.models and not iterative
@@ -123,9 +135,12 @@ def _offered(request: Request) -> dict[str, bool]:
         "holds limits": kind.optimises and kind.holds_limits,
         # By the feeder and the command.
         "balanced": balanced,
+        "shapes": feeder.shapes is not None,
+        "its source": balanced or feeder.origin is not None,
+        "scaled by a profile": not (plant and plant.acting(settings)),
         "beliefs": balanced and not extended,
-        "run": request.plant is None,
-        "track": request.plant is not None,
+        "run": plant is None,
+        "track": plant is not None,
         # By other options.
         "exact model": settings.model == "distflow",
         "room": settings.v_min_pu < settings.v_max_pu,

@@ -1,17 +1,21 @@
 """The options that only `track` has."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, datetime
 from functools import partial
 from typing import Any
 
 from coordinator.config.options import T, accepted, names_by_key, option, options_of
-from coordinator.config.settings import PLANT, PROFILE
+from coordinator.config.settings import PLANT, PROFILE, Settings
+from scenarios.curve import CATEGORY_B, Curve
 from scenarios.formats.sheets.records import table_or_path
 from scenarios.profiles.dates import DATE_ORDERS
-from scenarios.profiles.profile import DAY_S
 from scenarios.profiles.times import MIN_STEP_S
+from scenarios.shapes import DAY_S
 
 _profile = partial(option, group=PROFILE)
 _plant = partial(option, group=PLANT)
@@ -24,10 +28,11 @@ class ProfileSettings:
         None, str, "Columns time, load and pv, and load:BUS or pv:BUS.",
         metavar="FILE.csv", unset="a seeded cloudy day", path=True, check=table_or_path)
     step_s: float | None = _profile(
-        None, float, "Seconds per step of the cloudy day.",
-        flag="step", metavar="S", unset="60", at_least=MIN_STEP_S, at_most=DAY_S)
+        None, float, "Seconds per step of the cloudy day, or of --day.",
+        flag="step", metavar="S", unset="60, or the source's own",
+        at_least=MIN_STEP_S, at_most=DAY_S)
     hours: str | None = _profile(
-        None, str, "A part of the cloudy day: 10-14 or 11:30-12:15.",
+        None, str, "A part of either day: 10-14 or 11:30-12:15.",
         metavar="FROM-TO", unset="all of it")
     date_order: str | None = _profile(
         None, str, "Whether 01/02/2025 in a profile has its day or its month first.",
@@ -38,6 +43,21 @@ class ProfileSettings:
 def _any_source(source: Any) -> Any:
     """Take any value as a source. Loading it tells whether it is one."""
     return os.fspath(source) if isinstance(source, os.PathLike) else source
+
+
+def _a_day(given: Any) -> str:
+    text = str(given.date() if isinstance(given, datetime) else given).strip()
+    with suppress(ValueError):
+        return text if re.fullmatch("[1-9][0-9]{0,5}", text) else str(date.fromisoformat(text))
+    raise ValueError(f"must be a number from 1, or a date such as 2016-06-21, not {given!r:.60}")
+
+
+def _a_curve(given: Any) -> str:
+    """As text. Python may give the points as pairs instead."""
+    with suppress(TypeError, ValueError):
+        given = given if isinstance(given, str) else ",".join(f"{v}:{q}" for v, q in given)
+    Curve.parsed(str(given))
+    return str(given)
 
 
 # fmt: off
@@ -56,7 +76,23 @@ class PlantSettings:
     fallback: str | None = _plant(
         None, str, "What the inverter of an agent that is late or cut off does.",
         choices=("volt-var",), unset="keep its setpoint, or follow the local policy")
+    day: str | None = _profile(
+        None, str, "Follow that day of the source's own shapes or profiles, from 1.",
+        metavar="N|DATE", check=_a_day)
+    volt_var: str | None = _plant(
+        None, str, "The Volt-VAr curve, in per unit of voltage and of the rating.",
+        metavar="V:Q,V:Q,…", unset="IEEE 1547's, category B", check=_a_curve)
     # fmt: on
+
+    @property
+    def curve(self) -> Curve:
+        return Curve.parsed(self.volt_var) if self.volt_var else CATEGORY_B
+
+    def acting(self, settings: Settings) -> frozenset[str]:
+        """The kinds of position that the source's own controls move."""
+        usual = "own" if self.day else "frozen"
+        modes = {"tap": settings.taps, "capacitor": settings.capacitors}
+        return frozenset(kind for kind, mode in modes.items() if (mode or usual) == "own")
 
     @property
     def has_plant(self) -> bool:

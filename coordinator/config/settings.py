@@ -18,6 +18,7 @@ from scenarios.errors import InputError
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 from scenarios.formats.sheets.records import table_or_path
 from scenarios.reading import ReadOptions
+from scenarios.shapes import seconds_of_hour
 
 HOUR_MS = 3_600_000
 EXACT_SWEEP = {"algorithm": "sweep", "model": "distflow"}
@@ -43,6 +44,11 @@ def _known_algorithm(name: Any) -> str:
         raise ValueError(f"must be text, not {name!r:.60}")
     load_algorithm(name)
     return name
+
+
+def _an_hour(given: Any) -> str:
+    seconds_of_hour(text := f"{given:.12g}" if isinstance(given, float) else str(given))
+    return text
 
 
 # fmt: off
@@ -194,6 +200,15 @@ class Settings:
     hold_ratings: bool = _limits(
         False, bool, "Keep currents within the lines' ratings. Selects sweep and distflow.",
         selects=EXACT_SWEEP)
+    at: str | None = _feeder(
+        None, str, "Take the source's own shapes at this hour from their start: 18 or 12:30.",
+        metavar="HOUR", unset="its base powers", check=_an_hour)
+    taps: str | None = _limits(
+        None, str, "Who moves the regulators: nobody, or in track the source's own controls.",
+        choices=("frozen", "own"), unset="own with --day, else frozen")
+    capacitors: str | None = _limits(
+        None, str, "The same for switched capacitors.",
+        choices=("frozen", "own"), unset="own with --day, else frozen")
     # fmt: on
 
     @property

@@ -183,7 +183,9 @@ def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Itera
 
 def _scenario(settings: Settings, copies: Mapping[str, str]) -> str:
     # The table already has its inverters placed, but the seed also draws the faults.
-    spent = {*FEEDER_OPTIONS, *OUTPUT_OPTIONS} - {"seed"}
+    # A script is copied with its shapes, and not at its hour.
+    kept = {"seed", "at"} if copies["feeder"] == SCRIPT_FILE else {"seed"}
+    spent = {*FEEDER_OPTIONS, *OUTPUT_OPTIONS} - kept
     values = {name: getattr(settings, name) for name in settings.changed() if name not in spent}
     lines = {"feeder": copies["feeder"], **values, **copies}.items()
     return "".join(f"{name} = {_quoted(value)}\n" for name, value in lines)

@@ -96,6 +96,11 @@ class ResultFolder(OutputFolder):
         for table in ("steps", "setpoints"):
             header, columns = zip(*track.result.columns(table), strict=True)
             self.write(f"{table}.csv", csv_text(header, zip(*columns, strict=True)))
+        if track.problem.feeder.origin and (name := written_back_name(track.problem)):
+            if track.replay:
+                self.write(name, track.replay)
+            else:
+                print(f"Warning: {name} would be too large, and is not written.", file=sys.stderr)
         return track_page(track)
 
     def _write_back(self, run: Run) -> None:

@@ -23,6 +23,7 @@ class Banner:
     notes: tuple[str, ...] = ()
     # Answers that can differ, such as whether the optimum was met and whether the limits hold.
     checks: tuple[tuple[Tone, str], ...] = ()
+    finding: str = ""  # what a reader should know first
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,14 @@
 
 import html
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from coordinator.report.page import Plotly
+from coordinator.results.track import ControllerResult
 
 AGENTS, LIMIT, INK, FAINT, GRID = "#1769c2", "#c22f2f", "#1c2733", "#5b6875", "#e9edf1"
 SAND, VIOLET, GREY, TEAL = "#d9922b", "#9467bd", "#98a3ae", "#1b9e8f"
+BROWN = "#8c564b"
 CHART_HEIGHT_PX = 340
 MAX_LABEL_CHARS = 80
 MAX_LOG_TICKS = 7
@@ -19,6 +21,7 @@ _CONTROLLERS = {
     "local": ("local policy", SAND),
     "volt-var": ("Volt-VAr", VIOLET),
     "volt-watt": ("Volt-Watt", TEAL),
+    "as-built": ("as built", BROWN),
     "central": ("central optimum", INK),
 }
 
@@ -76,6 +79,13 @@ def duration(seconds: float) -> str:
         hours, minutes = divmod(round(seconds / 60), 60)
         return f"{hours:,} h {minutes} min" if minutes else f"{hours:,} h"
     return f"{seconds / 60:.3g} min" if seconds >= 60 else f"{seconds:.3g} s"
+
+
+def move_cells(own: ControllerResult, every: Collection[ControllerResult]) -> dict[str, str]:
+    """A controller's tap steps and switchings, where any controller has some."""
+    names = {"tap steps": "tap_steps", "switchings": "capacitor_switchings"}
+    shown = {title: name for title, name in names.items() if any(getattr(x, name) for x in every)}
+    return {title: f"{getattr(own, name):,}" for title, name in shown.items()}
 
 
 def axis(title: str, **settings: object) -> Plotly:

@@ -128,6 +128,8 @@ def print_verdict(
     where = ", ".join((feeder.name, f"{len(feeder):,} buses", problem.settings.algorithm, *more))
     colour = "red" if result.exit_code else "green" if result.limits_held else "yellow"
     screen.print(Text.assemble(f"{where}: ", (result.headline, f"bold {colour}")))
+    if finding := getattr(result, "finding", ""):
+        screen.print(finding, style="bold")
     screen.print(result.message)
 
 

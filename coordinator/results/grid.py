@@ -1,7 +1,8 @@
 """What the grid does at given setpoints."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,7 @@ class GridState:
     feeder: Feeder
     setpoints: Setpoints
     flow: Flow | None  # None if the voltage collapses
+    positions: Mapping[str, int] = field(default_factory=dict)  # as in `Plant`
 
     @classmethod
     def at(cls, feeder: Feeder, setpoints: Setpoints) -> "GridState":
@@ -35,7 +37,8 @@ class GridState:
         voltages = flow.v_min_pu, flow.v_max_pu, float(flow.excess_pu.max())
         loadings = flow.loading_percent
         bus = None if loadings is None else self.feeder.buses[int(np.nanargmax(loadings))].name
-        return OperatingPoint(flow.loss_kw, *voltages, flow.max_loading_percent, curtailed_kw, bus)
+        percent = flow.max_loading_percent
+        return OperatingPoint(flow.loss_kw, *voltages, percent, curtailed_kw, bus, flow.bought_kw)
 
     @cached_property
     def snapshot(self) -> Snapshot:

@@ -13,6 +13,7 @@ from coordinator.results.trace import Trace
 from coordinator.results.track import CENTRAL, TrackProgress, TrackResult
 from protocol.control import Final, Handover, Status
 from protocol.setpoints import Setpoints
+from scenarios.tree import Vector
 
 
 class LostAgent(NamedTuple):
@@ -85,6 +86,8 @@ class Track(NamedTuple):
     problem: Problem
     result: TrackResult
     worst: Outcome | None
+    voltages_pu: Mapping[int, Vector] = {}  # by bus under the agents, at some of the steps
+    replay: str | None = None  # the script that goes through the steps, if one was asked for
 
 
 class StepNews(NamedTuple):

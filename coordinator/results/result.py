@@ -41,6 +41,7 @@ class OperatingPoint:
     max_loading_percent: float | None = None  # None without ratings
     curtailed_kw: float = 0.0
     most_loaded_bus: str | None = None  # which that line feeds
+    bought_kw: float | None = None  # what the substations supply
 
     @property
     def overloaded(self) -> bool:
@@ -152,7 +153,7 @@ class Result(Displayed):
     v_min_pu: float | None
     v_max_pu: float | None
     check: Check | None
-    # Under the keys `none`, `local` and, where there is one, `central`.
+    # Under the keys `none`, `local`, `volt-var`, `as-built` and, where there is one, `central`.
     comparison: dict[str, OperatingPoint]
     infeasibility: Infeasibility | None = None
     lost_bus: str | None = None

@@ -4,6 +4,7 @@ Every series has one entry for each step that was run, in order. All figures com
 power flow, and are None at a step where the grid collapses or a controller has no setpoints.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
@@ -23,7 +24,9 @@ from scenarios.errors import InputError, counted
 NONE, LOCAL, VOLT_VAR, CENTRAL = "none", "local", "volt-var", "central"
 VOLT_WATT = "volt-watt"  # Volt-VAr and Volt-Watt together; only under `--curtail`
 
-TrackStatus = Literal["completed", "agent_lost", "interrupted"]
+AS_BUILT = "as-built"  # the source with its own inverter settings and controls
+
+TrackStatus = Literal["completed", "agent_lost", "plant_lost", "interrupted"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class GridSeries:
     excess_pu: tuple[float | None, ...]  # how far the worst bus is outside its limits, or 0
     max_loading_percent: tuple[float | None, ...] = ()  # empty without ratings
     curtailed_kw: tuple[float, ...] = ()  # empty if nothing is ever curtailed
+    bought_kw: tuple[float | None, ...] = ()
 
     @classmethod
     def of(cls, points: Sequence[OperatingPoint]) -> "GridSeries":
@@ -63,6 +67,17 @@ class ControllerResult:
     max_loading_percent: float | None = None
     most_loaded_bus: str | None = None  # which that line feeds
     overloaded_steps: int = 0
+    bought_kwh: float | None = None  # None in a result of an earlier release
+    # Moves in the first step do not count.
+    tap_steps: int = 0
+    capacitor_switchings: int = 0
+
+    def is_like(self, other: "ControllerResult") -> bool:
+        mine, others = ((x.loss_kwh, x.reactive_kvarh, x.curtailed_kwh) for x in (self, other))
+        return all(
+            math.isclose(a, b, rel_tol=1e-7, abs_tol=1e-6)
+            for a, b in zip(mine, others, strict=True)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +165,7 @@ class TrackResult(Displayed):
     # Time outside the limits at the old setpoints, in steps that were then decided in time.
     outside_while_deciding_s: float = 0.0
     lost_bus: str | None = None
-    # In the order none, local, volt-var, volt-watt, the algorithm, central.
+    # In the order none, local, volt-var, volt-watt, as-built, the algorithm, central.
     controllers: dict[str, ControllerResult]
     faults: FaultCounts = field(default_factory=FaultCounts)
     seconds: TrackSeconds = TrackSeconds()
@@ -164,6 +179,15 @@ class TrackResult(Displayed):
     # What each inverter applied at each step, by its bus.
     setpoints_kvar: dict[str, tuple[float, ...]] = field(default_factory=dict)
     setpoints_kw: dict[str, tuple[float, ...]] = field(default_factory=dict)  # under `--curtail`
+    finding: str = ""  # one sentence on the agents against the best baseline
+    # Where each regulator and bank ended each step under the agents, if its control acts.
+    positions: dict[str, tuple[int, ...]] = field(default_factory=dict, repr=False)
+
+    @property
+    def shown_controllers(self) -> dict[str, ControllerResult]:
+        """The controllers, without the source as built if that is just no control."""
+        every = self.controllers
+        return {k: x for k, x in every.items() if k != AS_BUILT or not x.is_like(every[NONE])}
 
     @property
     def headline(self) -> str:
@@ -187,11 +211,13 @@ class TrackResult(Displayed):
             for each in fields(part):
                 # A field with a default came after the first release, whose columns stay first.
                 column = prefix + each.name, getattr(part, each.name)
-                if each.default is MISSING:
+                if each.default is MISSING and not prefix.startswith("as_built"):
                     columns.append(column)
                 elif len(column[1]) == self.steps:
                     newer.append(column)
-        return columns + newer
+        # What came after the second release is last.
+        newer.sort(key=lambda each: each[0].startswith("as_built") or each[0].endswith("bought_kw"))
+        return columns + newer + list(self.positions.items())
 
     def to_frame(self, table: str = "steps") -> Any:
         """A pandas DataFrame of the `steps` or of the `setpoints`, by time."""
@@ -201,6 +227,7 @@ class TrackResult(Displayed):
         losses = (f"{name} {figure(each.loss_kwh)}" for name, each in self.controllers.items())
         return {
             "TrackResult": self.headline,
+            **({"finding": self.finding} if self.finding else {}),
             "verdict": self.message,
             "lost kWh": ", ".join(losses),
             "effort": f"{counted(self.steps, 'step')} and {self.messages:,} messages",

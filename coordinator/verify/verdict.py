@@ -149,11 +149,16 @@ def _verdict(
     return exit_codes.FAILED, f"The iteration broke down{advice}.{cause}"
 
 
-def describe_match(settings: Settings, held: bool, subject: str = "The setpoints") -> str:
-    """Say that the optimum of the model was met, and whether the exact power flow agrees."""
+def describe_match(
+    settings: Settings,
+    held: bool,
+    subject: str = "The setpoints",
+    judge: str = "the exact power flow",
+) -> str:
+    """Say that the optimum of the model was met, and whether the `judge` finds the limits held."""
     model = "exact" if settings.model == "distflow" else "linear"
     grid = "and hold" if held else "but do NOT hold"
-    text = f"{subject} match the {model} optimum, {grid} the limits in the exact power flow."
+    text = f"{subject} match the {model} optimum, {grid} the limits in {judge}."
     if held or settings.model == "distflow":
         return text
     return f"{text} To hold them, use --algorithm sweep --model distflow."

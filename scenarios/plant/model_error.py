@@ -21,10 +21,15 @@ _KNOWN_TO_AGENTS = (
 _UNSET = Bus("")
 
 
+def length_factors(count: int, error: float, seed: int) -> list[float]:
+    """For the line to each bus, how many times as long it is as on record."""
+    rng = random.Random(f"model error, seed {seed}")
+    return [1.0 + error * rng.random() for _ in range(count)]
+
+
 def with_longer_lines(feeder: Feeder, error: float, seed: int) -> Feeder:
     """Each line's impedance grows by its own share, drawn evenly between 0 and `error`."""
-    rng = random.Random(f"model error, seed {seed}")
-    factors = (1.0 + error * rng.random() for _ in feeder.buses)
+    factors = length_factors(len(feeder), error, seed)
     return feeder.with_buses(
         replace(bus, r_ohm=bus.r_ohm * factor, x_ohm=bus.x_ohm * factor)
         for bus, factor in zip(feeder.buses, factors, strict=True)

@@ -10,12 +10,11 @@ import random
 import numpy as np
 
 from protocol.local import NO_PARENT
-from scenarios.errors import InputError
 from scenarios.feeder import Feeder
-from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S, MAX_STEPS, Profile, clock_label
+from scenarios.profiles.profile import DEFAULT_STEP_S, Profile, clock_label, refuse_too_many
+from scenarios.shapes import DAY_S, SUNRISE_S, SUNSET_S, clear_sky
 from scenarios.tree import Vector
 
-SUNRISE_S, SUNSET_S = 5 * 3600.0, 19 * 3600.0
 # Households, by the hour: low while the sun is high, with the feeder's own load in the evening.
 LOAD_HOURS = (0.0, 4.0, 6.0, 7.5, 10.0, 14.0, 16.5, 19.0, 21.0, 24.0)
 LOAD_SHARES = (0.45, 0.33, 0.42, 0.68, 0.5, 0.48, 0.62, 1.0, 0.88, 0.45)
@@ -38,11 +37,7 @@ def cloudy_day(
     """The feeder's own PV power is that of a clear noon, and its own load the evening's."""
     start_s, end_s = window_s
     count = max(math.ceil((end_s - start_s) / step_s - 1e-6), 1)
-    if count > MAX_STEPS:
-        raise InputError(
-            f"--step {step_s:g} gives {count:,} steps, and the limit is {MAX_STEPS:,}; "
-            "take longer steps or fewer --hours"
-        )
+    refuse_too_many(count, step_s)
     times_s = tuple(start_s + step * step_s for step in range(count))
     weather = _Weather(feeder, seed)
     has_pv = any(bus.has_pv for bus in feeder.buses)
@@ -73,13 +68,10 @@ class _Weather:
         return load
 
     def pv(self, time_s: float) -> Vector:
-        if not SUNRISE_S < time_s < SUNSET_S:
-            return np.zeros_like(self._places)
-        clear_sky = math.sin(math.pi * (time_s - SUNRISE_S) / (SUNSET_S - SUNRISE_S)) ** 1.5
         behind_front = (time_s - self._arrivals_s) / self._crossings_s - self._places[:, None]
         inside = np.minimum(behind_front, self._widths - behind_front)
         shade = self._opacities * np.clip(inside / EDGE, 0.0, 1.0)
-        pv: Vector = clear_sky * (1.0 - shade).prod(axis=1)
+        pv: Vector = clear_sky(time_s) * (1.0 - shade).prod(axis=1)
         return pv
 
 

@@ -1,16 +1,17 @@
 """A profile: one feeder at a series of times."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.tree import Vector
 
 MAX_STEPS = 100_000
 DEFAULT_STEP_S = 60.0
-DAY_S = 86_400.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +26,14 @@ class Profile:
     # A step's multipliers of load and of PV, per bus. On demand, since all of them may not fit.
     multipliers: Callable[[int], tuple[Vector, Vector]]
     notes: tuple[str, ...] = ()
+    # For a day of the source's own shapes, the seconds before it. The multipliers are then all 1.
+    own_start_s: float | None = None
 
     def __len__(self) -> int:
         return len(self.times_s)
+
+    def step_at(self, time_s: float) -> int:
+        return max(bisect_right(self.times_s, time_s) - 1, 0)
 
     def feeder_at(self, step: int) -> Feeder:
         """Loads keep their power factor, and PV stops at its inverter's rating."""
@@ -49,6 +55,14 @@ class Profile:
         """The PV power that the inverters' ratings cut off."""
         pv_kw, rating_kva = np.array([(b.p_pv_kw, b.s_inverter_kva) for b in self.feeder.buses]).T
         return float(np.maximum(pv_kw * self.multipliers(step)[1] - rating_kva, 0.0).sum())
+
+
+def refuse_too_many(count: int, step_s: float) -> None:
+    if count > MAX_STEPS:
+        raise InputError(
+            f"--step {step_s:g} gives {count:,} steps, and the limit is {MAX_STEPS:,}; "
+            "take longer steps or fewer --hours"
+        )
 
 
 def clock_label(time_s: float) -> str:

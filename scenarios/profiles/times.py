@@ -11,7 +11,8 @@ from scenarios.errors import InputError
 from scenarios.formats.sheets import Row, Sheet
 from scenarios.formats.sheets.sheet import column_key
 from scenarios.profiles.dates import DATE_ORDERS, clock_seconds, needs_order, timestamp
-from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S, clock_label
+from scenarios.profiles.profile import DEFAULT_STEP_S, clock_label
+from scenarios.shapes import DAY_S
 
 MIN_STEP_S = 0.001
 MAX_SPAN_DAYS = 1000

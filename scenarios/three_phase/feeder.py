@@ -130,8 +130,12 @@ class ThreePhaseFeeder(Feeder):
                 "buses can be changed; change the rest in the script"
             )
         phases = tuple(map(_scaled, self.phases, self.buses, new))
-        origin = self.origin if all(map(operator.is_, phases, self.phases)) else None
-        return replace(self, buses=new, notes=(*self.notes, *notes), phases=phases, origin=origin)
+        changed = replace(self, buses=new, notes=(*self.notes, *notes), phases=phases)
+        if not all(map(operator.is_, phases, self.phases)):
+            return replace(changed, origin=None, shapes=None)
+        if "grid" in vars(self):
+            vars(changed)["grid"] = self.grid  # it is slow to make
+        return changed
 
     @property
     def sha256(self) -> str:

@@ -3,12 +3,14 @@
 The state is x = (V, J, the source's voltage), each over all nodes in the order of the buses.
 """
 
+import copy
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from protocol.local import NO_PARENT
 from protocol.three_phase import GROUND, Device, Matrix, Phases, Piece, Span
@@ -119,9 +121,13 @@ class NodeGrid:
         self.ratings = ratings.matrix(len(self.rated), size)
 
         self.base_pu = np.array([device.base_pu for device, _ in devices])
-        self.fixed_kva: Phasors = np.array(
-            [complex(x.p_kw, x.q_kvar) / len(x.legs) if i < 0 else 0j for x, i in devices]
-        )
+        self.fixed_kva = _fixed_kva(buses)
+        self.leg_counts = np.array([len(device.legs) for device, _ in devices])
+        self._first_legs = [
+            i for i, each in enumerate(devices) if not i or each is not devices[i - 1]
+        ]
+        self._root_id = parent_ids.index(NO_PARENT)
+        self._by_currents: dict[None, Any] = {}  # factors, which the copies share
         shares = _Entries()
         laws: dict[tuple[Piece, ...], list[int]] = {}
         for row, (device, index) in enumerate(devices):
@@ -130,6 +136,31 @@ class NodeGrid:
                 shares.put([row], [index], (1.0 / len(device.legs), 0.0))
         self.inverter_shares = shares.matrix(len(devices), inverter_count).real
         self.laws = {law: np.array(rows) for law, rows in laws.items()}
+
+    def with_powers(self, buses: Sequence[Phases]) -> "NodeGrid":
+        """The same network with other powers of its devices, and another voltage of its source."""
+        grid = copy.copy(self)
+        grid.source = np.array(buses[self._root_id].source).view(complex)
+        grid.fixed_kva = _fixed_kva(buses)
+        return grid
+
+    def state_at(self, v_pu: Phasors, nominal_kva: Phasors) -> Phasors:
+        """The state whose currents are what the devices and shunts draw at these voltages."""
+        count, w = self.node_count, self.legs @ v_pu
+        if not self._by_currents:
+            self._by_currents[None] = splu(self.linear[count:, count : 2 * count].tocsc())
+        state: Phasors = np.concatenate([v_pu, np.zeros(count), self.source])
+        legs = self.admittances(abs(w) / self.base_pu, nominal_kva)[0] * w
+        drawn = (self.linear @ state)[count:] + self.legs.T @ legs
+        state[count : 2 * count] = self._by_currents[None].solve(-drawn)
+        return state
+
+    def drawn_shares(self, v_pu: Phasors) -> Phasors:
+        """For each device, the share of its P that it draws, plus j times the share of its Q."""
+        w = abs(self.legs @ v_pu)
+        y = self.admittances(w / self.base_pu, (1.0 + 1.0j) / self.leg_counts)[0]
+        shares: Phasors = np.add.reduceat(y.conj() * w**2, self._first_legs) if len(w) else y
+        return shares
 
     def nodes_of(self, bus_id: int) -> range:
         return range(self.starts[bus_id], self.starts[bus_id + 1])
@@ -147,6 +178,16 @@ class NodeGrid:
                     y[at] += term
                     slope[at] += (exponent - 2.0) * term
         return y / self.base_pu**2, slope / self.base_pu**2
+
+
+def _fixed_kva(buses: Sequence[Phases]) -> Phasors:
+    """What each leg draws at its rated voltage. An inverter's is left to its setpoints."""
+    kva: list[complex] = []
+    for bus in buses:
+        for each in (*bus.loads, *bus.fixed):
+            kva += [complex(each.p_kw, each.q_kvar) / len(each.legs)] * len(each.legs)
+        kva += [0j for each in bus.inverters for _ in each.device.legs]
+    return np.array(kva, dtype=complex)
 
 
 def in_parts(matrix: Any) -> Any:

@@ -65,7 +65,7 @@ class ThreePhaseFlow(Flow):
     def q_kvar(self) -> Vector:
         return self._line_kva.imag
 
-    @property
+    @cached_property
     def bought_kw(self) -> float:
         return self.feeder.copies * super().bought_kw
 

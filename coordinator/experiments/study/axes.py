@@ -81,7 +81,9 @@ def _entries(vary: Vary) -> Iterator[tuple[str, str, list[Any]]]:
         key, equals, listed = str(text).partition("=")
         if not equals:
             raise InputError(f"--vary {text!r:.200}: write it as OPTION=VALUE,VALUE")
-        yield f"--vary {text!r:.200}", key.strip(), [each.strip() for each in listed.split(",")]
+        # A curve has commas of its own.
+        values = listed.split(";" if key.strip().replace("_", "-") == "volt-var" else ",")
+        yield f"--vary {text!r:.200}", key.strip(), [each.strip() for each in values]
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -86,7 +86,8 @@ def plan_study(
     of_track = {name: x for name, x in take_track_options(options).items() if x is not False}
     given = accepted(Settings, options, "options")
     _refuse_idle_options(given | of_track, axes)
-    is_track = not TRACK_OPTIONS.keys().isdisjoint([*of_track, *axes])
+    modes = [x for name in ("taps", "capacitors") for x in axes.get(name, [given.get(name)])]
+    is_track = "own" in modes or not TRACK_OPTIONS.keys().isdisjoint([*of_track, *axes])
     # With the first values of the axes, since a feeder may not load without them.
     first = {name: values[0] for name, values in axes.items() if name in FEEDER_OPTIONS}
     feeder_source, _, base = open_source(source, given | first)

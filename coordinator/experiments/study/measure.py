@@ -67,6 +67,7 @@ def _track_figures(result: TrackResult) -> dict[str, Any]:
     own, judged = result.controllers[result.algorithm], ("loss_kwh", "outside_s", "worst_excess_pu")
     return {
         **_fields(own, *judged, "outside_steps", "collapsed_steps", "curtailed_kwh"),
+        **_fields(own, "bought_kwh", "tap_steps", "capacitor_switchings"),
         "max_loading_percent": own.max_loading_percent,
         **_fields(result, "limits_held", "steps", "verified_steps", "late_steps", "polished_steps"),
         **_fields(result, "median_warm_rounds", "messages"),

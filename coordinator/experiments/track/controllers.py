@@ -3,51 +3,85 @@
 from collections.abc import Callable
 
 from coordinator.config.settings import Settings
-from coordinator.experiments.track.volt_var import settle_volt_var, settle_volt_watt
 from coordinator.results.grid import GridState
-from coordinator.results.track import CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT
+from coordinator.results.track import AS_BUILT, CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT
 from coordinator.verify.reference import Reference
 from protocol.setpoints import Setpoints
+from scenarios.curve import Curve
 from scenarios.feeder import Feeder
-from scenarios.plant.base import Plant
+from scenarios.plant.base import Plant, Plants
+from scenarios.volt_var import settle_volt_var
+
+# How often inverters on a curve answer taps that have moved, in one step.
+MAX_TURNS = 10
 
 
 class OtherControllers:
     """The baselines and the central optimum, each on its own plant."""
 
     def __init__(
-        self, settings: Settings, central: Reference, open_plant: Callable[[], Plant]
-    ) -> None:
-        self._policies: dict[str, Callable[[Feeder], Setpoints | None]] = {
-            NONE: lambda feeder: feeder.idle,
-            LOCAL: lambda feeder: feeder.local_policy,
-            VOLT_VAR: self._volt_var,
-            **({VOLT_WATT: self._volt_watt} if settings.curtail else {}),
-            CENTRAL: lambda feeder: central.optimum(feeder).setpoints,
-        }
-        self.names = list(self._policies)
+        self,
+        settings: Settings,
+        curve: Curve,
+        central: Reference,
+        plants: Plants,
+        pose: Callable[[Plant], Feeder],
+    ):
+        """`pose` gives the problem of a plant's present step."""
+        self.names = [
+            NONE,
+            LOCAL,
+            VOLT_VAR,
+            *([VOLT_WATT] if settings.curtail else []),
+            AS_BUILT,
+            CENTRAL,
+        ]
         # Agents that run `none` or `local` take the place of that controller.
-        self._plants = {name: open_plant() for name in self.names if name != settings.algorithm}
-        self._on_curve: Setpoints | None = None
+        own = (name for name in self.names if name != settings.algorithm)
+        self._plants = {name: plants.open(as_built=name == AS_BUILT) for name in own}
+        self._curve = curve
+        self._central, self._pose = central, pose
 
     def act(self, time_s: float) -> dict[str, GridState]:
         """What the grid does at this time under each of them that finds setpoints."""
-        states = {}
-        for name, plant in self._plants.items():
-            plant.advance(time_s)
-            if setpoints := self._policies[name](plant.feeder):
-                states[name] = state_after(plant, setpoints)
-        return states
+        return {
+            name: state_of(plant)
+            for name, plant in self._plants.items()
+            if self._step(name, time_s)
+        }
 
-    def _volt_var(self, feeder: Feeder) -> Setpoints | None:
-        settled = settle_volt_var(feeder, self._on_curve or feeder.idle)
-        self._on_curve = settled or self._on_curve
-        return settled
+    def _step(self, name: str, time_s: float) -> bool:
+        plant = self._plants[name]
+        if name == AS_BUILT:
+            plant.run_as_built(time_s)
+            return True
+        plant.advance(time_s)
+        if name in (VOLT_VAR, VOLT_WATT):
+            return self._follow_curves(plant, with_volt_watt=name == VOLT_WATT)
+        setpoints: Setpoints | None
+        if name == CENTRAL:
+            setpoints = self._central.optimum(self._pose(plant)).setpoints
+        else:
+            setpoints = plant.feeder.local_policy if name == LOCAL else plant.feeder.idle
+        if setpoints:
+            plant.apply(setpoints)
+        return setpoints is not None
 
-    def _volt_watt(self, feeder: Feeder) -> Setpoints | None:
-        return settle_volt_watt(feeder, self._on_curve or feeder.idle)
+    def _follow_curves(self, plant: Plant, with_volt_watt: bool) -> bool:
+        """Unlike the agents, these inverters answer at once, and so again if a tap moves."""
+        for _ in range(MAX_TURNS):
+            before = plant.positions
+            if not (
+                settled := settle_volt_var(
+                    plant.feeder, plant.setpoints, self._curve, with_volt_watt
+                )
+            ):
+                return False
+            plant.apply(settled)
+            if plant.positions == before:
+                break
+        return True
 
 
-def state_after(plant: Plant, setpoints: Setpoints) -> GridState:
-    plant.apply(setpoints)
-    return GridState(plant.feeder, setpoints, plant.flow())
+def state_of(plant: Plant) -> GridState:
+    return GridState(plant.feeder, plant.setpoints, plant.flow(), plant.positions)

@@ -8,7 +8,7 @@ from rich.console import Console
 from coordinator.experiments.track.task import Task
 from coordinator.experiments.track.terminal import ProgressBar, print_summary
 from coordinator.job import Job
-from coordinator.report.folder import TRACK_FILES
+from coordinator.report.folder import TRACK_FILES, written_back_name
 from coordinator.report.page import LiveViews
 from coordinator.results.outcome import StepNews, Track
 from coordinator.runtime.session import Session
@@ -22,7 +22,8 @@ class TrackJob(Job[StepNews, Track]):
         self._on_poll: Callable[[Session], None] = lambda _: None
 
     def output_names(self) -> Sequence[str]:
-        return TRACK_FILES
+        script = written_back_name(self.problem) if self.problem.feeder.origin else None
+        return [*TRACK_FILES, *filter(None, [script])]
 
     def work(
         self, interrupted: Callable[[], bool], watchers: Sequence[Callable[[StepNews], None]]

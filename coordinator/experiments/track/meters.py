@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from coordinator.config.fault_plan import MeterFault
 from protocol.local import ABSURD, FROZEN, BusData
 from protocol.measurement import Measurement
+from scenarios.feeder import Feeder
 from scenarios.plant.base import Plant
 
 
@@ -16,9 +17,9 @@ class Meters:
         self._fired: set[str] = set()
         self._shown: dict[int, Measurement | None] = {}
 
-    def tell(self, plant: Plant, time_s: float) -> list[BusData]:
+    def tell(self, plant: Plant, on_record: Feeder, time_s: float) -> list[BusData]:
         """Each bus's data `time_s` after the first step. Only `measured` is of the plant."""
-        buses = plant.on_record.local_data
+        buses = on_record.local_data
         held_kvar, held_kw = plant.feeder.bus_totals(plant.setpoints)
         rows = buses, self._read(plant.measure(), time_s), held_kvar, held_kw or [0.0] * len(buses)
         return [

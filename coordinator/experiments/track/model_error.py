@@ -55,7 +55,7 @@ def readings_of(
             bus.measured.v_pu if bus.measured and bus_id not in ignored else None
             for bus_id, bus in enumerate(told)
         ),
-        modelled_v_pu=tuple(flow.v_pu.tolist()) if flow else (None,) * len(model),
+        modelled_v_pu=tuple(flow.mean_v_pu.tolist()) if flow else (None,) * len(model),
     )
 
 

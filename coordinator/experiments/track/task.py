@@ -22,12 +22,14 @@ from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import read_bytes
 from scenarios.formats.sheets.sheet import MAX_BYTES
+from scenarios.plant.base import Conditions
 from scenarios.plant.model_error import load_plant, with_longer_lines
-from scenarios.profiles import Profile, cloudy_day, read_profile
+from scenarios.profiles import Profile, cloudy_day, own_day, read_profile
 from scenarios.profiles.dates import clock_seconds
-from scenarios.profiles.profile import DAY_S, DEFAULT_STEP_S
+from scenarios.profiles.profile import DEFAULT_STEP_S
 from scenarios.profiles.times import MIN_STEP_S
 from scenarios.reading import ReadOptions
+from scenarios.shapes import DAY_S
 
 POLISH_AFTER_ROUNDS = 200
 
@@ -38,11 +40,20 @@ class Task:
     profile: Profile
     profile_settings: ProfileSettings
     profile_sha256: str | None = None
-    plant: Feeder | None = None  # None unless the plant is told apart from the model
+    # None unless the plant is told apart from the model. Its lines are not yet any longer.
+    plant: Feeder | None = None
 
     @property
     def plant_settings(self) -> PlantSettings:
         return self.problem.plant_settings or PlantSettings()
+
+    @property
+    def conditions(self) -> Conditions:
+        own, settings = self.plant_settings, self.problem.settings
+        real = None if own.plant is None else self.plant
+        return Conditions(
+            self.profile, real, own.model_error or 0.0, settings.seed, own.acting(settings)
+        )
 
     @property
     def agents_problem(self) -> Problem:
@@ -61,13 +72,15 @@ class Task:
                 yield name, getattr(record, name), described
 
     def replay_settings(self) -> dict[str, Any]:
-        plant = self.plant_settings
+        plant, real = self.plant_settings, self.plant
+        if real and plant.model_error and not real.origin:
+            real = with_longer_lines(real, plant.model_error, self.problem.settings.seed)
         return {
             **self.problem.replay_settings(),
             **asdict(self.profile_settings),
             "profile_sha256": self.profile_sha256,
             **asdict(plant if isinstance(plant.plant, str) else replace(plant, plant=None)),
-            "plant_sha256": self.plant.sha256 if self.plant else None,
+            "plant_sha256": real.sha256 if real else None,
         }
 
     def command(self) -> str | None:
@@ -102,20 +115,27 @@ def _plant(problem: Problem, own: PlantSettings) -> Feeder | None:
     if own.plant is not None:
         reading = ReadOptions(**{name: getattr(settings, name) for name in FEEDER_OPTIONS})
         plant = load_plant(own.plant, problem.feeder, reading)
-    return with_longer_lines(plant, own.model_error, settings.seed) if own.model_error else plant
+    return plant
 
 
 def _profile(problem: Problem, own: ProfileSettings) -> tuple[Profile, str | None]:
     """Read the profile, and hash its file if it has one."""
-    settings = problem.settings
+    settings, day = problem.settings, problem.plant_settings and problem.plant_settings.day
     if own.profile is None:
         if own.date_order:
             raise InputError("--date-order is for the dates of a --profile")
         window_s = (0.0, DAY_S) if own.hours is None else _window_s(own.hours)
-        day = cloudy_day(problem.feeder, settings.seed, own.step_s or DEFAULT_STEP_S, window_s)
-        return day, None
+        if day:
+            return own_day(problem.feeder, day, own.step_s, window_s), None
+        return cloudy_day(
+            problem.feeder, settings.seed, own.step_s or DEFAULT_STEP_S, window_s
+        ), None
+    if day:
+        raise InputError("--day follows the source's own shapes, and --profile others; give one")
     if own.step_s is not None or own.hours is not None:
-        raise InputError("--step and --hours shape the built-in day; a --profile has its own times")
+        raise InputError(
+            "--step and --hours are for the built-in day and --day; a --profile has its own times"
+        )
     profile = read_profile(own.profile, problem.feeder, own.date_order)
     if not isinstance(own.profile, str):
         return profile, None

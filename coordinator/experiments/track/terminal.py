@@ -7,7 +7,7 @@ from rich.console import Console
 
 from agents.algorithm import IterativeAlgorithm
 from coordinator.experiments.track.task import Task
-from coordinator.report.style import duration
+from coordinator.report.style import duration, move_cells
 from coordinator.report.terminal import (
     AT_STOPPING_TEST,
     LOG_INTERVAL_S,
@@ -76,9 +76,12 @@ def _ways_to_be_faster(task: Task) -> str:
 def print_summary(task: Task, result: TrackResult, screen: Console) -> None:
     print_verdict(task.problem, result, screen, result.profile)
     if result.steps:
-        totals = result.controllers.values()
+        totals = result.shown_controllers.values()
         more = [x.max_loading_percent for x in totals], [x.curtailed_kwh for x in totals]
-        rows = {name: _cells(each) for name, each in result.controllers.items()}
+        rows = {
+            name: _cells(each) | move_cells(each, totals)
+            for name, each in result.shown_controllers.items()
+        }
         print_comparison(rows, *more, "kWh", result.algorithm, screen)
         screen.print(_effort(result))
         screen.print(_where_setpoints_are(task))
@@ -95,6 +98,7 @@ def _cells(totals: ControllerResult) -> dict[str, str]:
     depth = f"{totals.worst_excess_pu:.4f}" if totals.outside_steps else "-"
     return {
         "lost kWh": f"{totals.loss_kwh:,.4f}",
+        "bought kWh": f"{totals.bought_kwh or 0:,.1f}",
         "lowest pu": "-" if totals.v_min_pu is None else f"{totals.v_min_pu:.4f}",
         "highest pu": "-" if totals.v_max_pu is None else f"{totals.v_max_pu:.4f}",
         "outside": duration(totals.outside_s) if totals.outside_steps else "never",

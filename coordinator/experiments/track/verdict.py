@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
+from coordinator.experiments.track.finding import finding
 from coordinator.experiments.track.ledger import HOUR_S, Ledger
 from coordinator.experiments.track.plant_verdict import describe_plant, meter_warnings
 from coordinator.experiments.track.task import Task
@@ -17,7 +18,7 @@ from coordinator.verify.warnings import supply_warnings, with_rating_advice
 from protocol.control import Status
 from protocol.sums import total
 from scenarios.errors import counted
-from scenarios.feeder import Feeder
+from scenarios.plant.base import Plants
 
 _CAUSES = {
     Status.ROUND_LIMIT.value: "used up --max-rounds",
@@ -26,10 +27,18 @@ _CAUSES = {
 }
 
 
-def conclude(task: Task, ledger: Ledger, lost: LostAgent | None, interrupted: bool) -> TrackResult:
+def conclude(
+    task: Task,
+    ledger: Ledger,
+    plants: Plants,
+    lost: LostAgent | None,
+    failure: str | None,
+    interrupted: bool,
+) -> TrackResult:
+    """`failure` is why the plant could not go on, if it could not."""
     steps, feeder, controllers = ledger.steps, task.problem.feeder, ledger.controllers()
     held = not (controllers[task.problem.settings.algorithm].outside_steps or feeder.unsupplied)
-    exit_code, message = _verdict(task, steps, held)
+    exit_code, message = _verdict(task, steps, held, plants.judge)
     if polished := [step for step in steps if step.polished]:
         algorithm = task.problem.settings.algorithm
         message += (
@@ -39,11 +48,16 @@ def conclude(task: Task, ledger: Ledger, lost: LostAgent | None, interrupted: bo
         message += f" Inverters fell back on Volt-VAr {when(on_curve, steps)}."
     if task.plant and steps:
         message += f" {describe_plant(task, steps, controllers)}"
-    plant_notes = task.plant.notes if task.plant else ()
+    notes = [note for note in feeder.notes if not note.startswith(plants.outdated_notes)]
+    notes += task.plant.notes if task.plant else ()
     status: TrackStatus = "completed"
     if lost:
         status, exit_code = "agent_lost", exit_codes.FAILED
         message = f"{lost} {message}"
+    if failure and not interrupted:
+        status, exit_code = "plant_lost", exit_codes.FAILED
+        done = f"{len(steps):,} of {counted(len(task.profile), 'step')}"
+        message = f"The plant failed after {done}: {failure}. {message}"
     if interrupted and len(steps) < len(task.profile):
         status, exit_code = "interrupted", exit_codes.INTERRUPTED
         message = f"Stopped after {len(steps):,} of {len(task.profile):,} steps. {message}"
@@ -54,10 +68,11 @@ def conclude(task: Task, ledger: Ledger, lost: LostAgent | None, interrupted: bo
         message=message.strip(),
         warnings=(
             *supply_warnings(feeder),
-            *_warnings(task, steps, controllers),
+            *_warnings(task, steps, controllers, bool(ledger.positions)),
             *meter_warnings(task, steps),
+            *plants.warnings(),
         ),
-        notes=(*feeder.notes, *plant_notes, *task.profile.notes, *_notes(feeder, steps)),
+        notes=(*notes, *plants.notes, *task.profile.notes, *_notes(task, steps)),
         algorithm=task.problem.settings.algorithm,
         profile=task.profile.name,
         steps=len(steps),
@@ -79,10 +94,12 @@ def conclude(task: Task, ledger: Ledger, lost: LostAgent | None, interrupted: bo
         limits_held=held if steps else None,
         setpoints_kvar={bus: tuple(each) for bus, each in ledger.setpoints_kvar.items()},
         setpoints_kw={bus: tuple(each) for bus, each in ledger.setpoints_kw.items()},
+        finding=finding(controllers, task.problem.settings.algorithm) if steps else "",
+        positions={key: tuple(each) for key, each in ledger.positions.items()},
     )
 
 
-def _verdict(task: Task, steps: Sequence[Step], held: bool) -> tuple[int, str]:
+def _verdict(task: Task, steps: Sequence[Step], held: bool, judge: str) -> tuple[int, str]:
     algorithm = task.problem.settings.algorithm_class
     if not steps:
         return exit_codes.FAILED, ""
@@ -111,7 +128,7 @@ def _verdict(task: Task, steps: Sequence[Step], held: bool) -> tuple[int, str]:
         return exit_codes.OK, f"The agents kept up, and match the optimum of their {model}."
     if not sentences:
         return exit_codes.OK, describe_match(
-            task.problem.settings, held, "The agents kept up. Their setpoints"
+            task.problem.settings, held, "The agents kept up. Their setpoints", judge
         )
     # Without soft limits there is nothing to converge to in an infeasible step.
     failed = wrong or any(algorithm.has_soft_limits or id(s) not in excused for s in late)
@@ -125,7 +142,10 @@ def _causes(late: Sequence[Step]) -> str:
 
 
 def _warnings(
-    task: Task, steps: Sequence[Step], controllers: Mapping[str, ControllerResult]
+    task: Task,
+    steps: Sequence[Step],
+    controllers: Mapping[str, ControllerResult],
+    has_moving_controls: bool,
 ) -> Iterator[str]:
     settings = task.problem.settings
     unsolved = [step for step in steps if step.feasible is None]
@@ -150,7 +170,17 @@ def _warnings(
         )
     if own.avoidable_steps and not settings.algorithm_class.holds_limits:
         yield f"{settings.algorithm} ignores voltage limits."
-    elif count := controllers[CENTRAL].avoidable_steps:
+    elif own.avoidable_steps and has_moving_controls:
+        yield (
+            "The agents decide before the regulators and capacitors act, which can then leave a "
+            "voltage outside its limits. They also leave a high voltage just behind a regulator "
+            "to that regulator."
+        )
+    if (
+        (count := controllers[CENTRAL].avoidable_steps)
+        and settings.model == "lindistflow"
+        and not task.plant
+    ):
         yield (
             f"The optimum of the linear model leaves the exact voltage outside its limits in "
             f"{counted(count, 'step')}; --algorithm sweep --model distflow holds them on the "
@@ -158,9 +188,9 @@ def _warnings(
         )
 
 
-def _notes(feeder: Feeder, steps: Sequence[Step]) -> Iterator[str]:
-    if feeder.origin:
-        yield "On three phases each optimum is a local one, and OpenDSS does not confirm the steps."
+def _notes(task: Task, steps: Sequence[Step]) -> Iterator[str]:
+    if task.problem.feeder.origin:
+        yield "On three phases each optimum is a local one."
     if clipped := [step for step in steps if step.clipped_kw > 0.0]:
         energy_kwh = total(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S
         yield (

@@ -48,6 +48,7 @@ function drawHead({ title, subtitle, faults, verdict, tiles }) {
   find("#verdict").className = verdict.tone;
   fill(find("#verdict"), [
     make("h2", "", verdict.headline),
+    ...(verdict.finding ? [remark("finding", verdict.finding)] : []),
     make("ul", "checks", ...verdict.checks.map(([tone, text]) => make("li", tone, text))),
     remark("", verdict.message),
     ...verdict.warnings.map((text) => remark("warning", text)),

@@ -12,7 +12,7 @@ from coordinator.report.style import MIN_CURTAILED_KW, axis, layout, plotted
 from coordinator.report.views.sketch import Sketch
 from coordinator.report.views.voltages import limit_levels
 from coordinator.results.track import CENTRAL, GridSeries, StepSeries
-from scenarios.profiles.profile import DAY_S
+from scenarios.shapes import DAY_S
 
 # A longer series keeps only the lowest and highest value of each stretch.
 MAX_POINTS = 1500
@@ -109,6 +109,20 @@ def day_charts(sketch: Sketch, day: Day) -> list[Panel]:
         *_compared(day, "loss_kw", -math.inf, "Loss", "Exact power flow at each step.", "loss, kW"),
         *(chart(day) for chart in (_profile, _gap, _effort)),
     ]
+
+
+def positions_chart(day: Day, positions: Mapping[str, Sequence[int]]) -> list[Panel]:
+    traces = [
+        day.curve(style.label(key), values, {"width": 1.3, "shape": "hv"}, "%{y}")
+        for key, values in positions.items()
+    ]
+    caption = "Under the agents: each regulator's tap, and each bank's steps in service."
+    frame = day.frame(axis("position", tickformat="d"))
+    return (
+        [Chart("Taps and capacitors", caption, traces=traces, layout=frame, wide=True)]
+        if traces
+        else []
+    )
 
 
 def _voltages(sketch: Sketch, day: Day) -> Chart:

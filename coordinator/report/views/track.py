@@ -8,10 +8,10 @@ from coordinator.report import style
 from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
 from coordinator.report.style import amount, duration, per_unit
 from coordinator.report.views import network, plant, shared
-from coordinator.report.views.day_charts import Day, day_charts
+from coordinator.report.views.day_charts import Day, day_charts, positions_chart
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.tiles import grid_tiles, loading_tile
-from coordinator.report.views.tree_chart import tree_chart
+from coordinator.report.views.tree_chart import day_map, tree_chart
 from coordinator.results.outcome import StepNews, Track
 from coordinator.results.result import LIMIT_TOLERANCE_PU, FaultCounts, OperatingPoint
 from coordinator.results.steps import Step, series_of
@@ -27,15 +27,24 @@ from scenarios.errors import counted
 
 
 def track_page(track: Track, live_panels: Sequence[Panel] = ()) -> Page:
-    problem, result, outcome = track
+    problem, result, outcome, voltages_pu, _ = track
     sketch, series, panels = Sketch(problem.feeder), result.series, list(live_panels)
     if result.steps:
-        day = Day(result.algorithm, series, {k: x.series for k, x in result.controllers.items()})
-        panels += [_totals(result), *day_charts(sketch, day), *plant.plant_charts(sketch, day)]
+        day = Day(
+            result.algorithm, series, {k: x.series for k, x in result.shown_controllers.items()}
+        )
+        panels += [
+            _totals(result),
+            *day_map(sketch, series.time, voltages_pu),
+            *day_charts(sketch, day),
+            *plant.plant_charts(sketch, day),
+        ]
+        panels += positions_chart(day, result.positions)
     state = FeederState(algorithm=result.algorithm)
     if (worst := result.worst_step) and outcome:
         when = f" at {series.time[worst.step]}, the worst step"
-        state = replace(state, states=outcome.states, when=when)
+        shown = {k: x for k, x in outcome.states.items() if k in result.shown_controllers}
+        state = replace(state, states=shown, when=when)
         panels += plant.readings_chart(sketch, worst.readings, when)
     state = replace(state, lost_bus=result.lost_bus, links=result.links)
     panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
@@ -114,7 +123,9 @@ def _verdict(result: TrackResult, problem: Problem) -> Banner:
         failed = result.exit_code or own.collapsed_steps
         tone = "bad" if failed else "warn" if late or flaws else "good"
     checks = _checks(result, problem) if result.steps else ()
-    return Banner(tone, headline, result.message, result.warnings, result.notes, checks)
+    return Banner(
+        tone, headline, result.message, result.warnings, result.notes, checks, result.finding
+    )
 
 
 def _checks(result: TrackResult, problem: Problem) -> tuple[tuple[Tone, str], ...]:
@@ -177,16 +188,18 @@ def _late_tile(late_steps: int, steps: int) -> Tile:
 
 
 def _totals(result: TrackResult) -> Table:
-    controllers = result.controllers
+    controllers = result.shown_controllers
     idle_kwh = None if controllers[NONE].collapsed_steps else controllers[NONE].loss_kwh
     rows = {
         key: {
             "lost, kWh": amount(each.loss_kwh),
             "change": style.change_from(None if each.collapsed_steps else each.loss_kwh, idle_kwh),
+            "bought, kWh": amount(each.bought_kwh),
             "lowest, pu": per_unit(each.v_min_pu),
             "highest, pu": per_unit(each.v_max_pu),
             "time outside": duration(each.outside_s),
             "depth outside, pu": per_unit(each.worst_excess_pu),
+            **style.move_cells(each, controllers.values()),
             "effort, kvarh": amount(each.reactive_kvarh),
             "late steps": f"{each.late_steps:,}",
             "messages": f"{each.messages:,}",

@@ -12,8 +12,10 @@ from coordinator.report.views.tree_layout import Point
 from coordinator.results.result import LinkResult
 from coordinator.results.track import Snapshot
 from scenarios.errors import counted
+from scenarios.tree import Vector
 
 MAX_NAMED_BUSES = 60
+OUTSIDE, SLIDER_PX = "#f08c8c", 90
 TREE_WIDTH_PX, TREE_HEIGHT_PX = 1150, 620
 # With less room for a column, neighbours' names run into each other.
 COLUMN_PX, COLOUR_BAR_PX, MAX_MIN_WIDTH_PX = 26, 110, 900
@@ -31,10 +33,7 @@ def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
     controller = state.shown
     snapshot, lost_bus = state.snapshots.get(controller), state.lost_bus
     tree, v_pu = sketch.tree, snapshot.v_pu if snapshot else None
-    named = len(sketch.buses) <= MAX_NAMED_BUSES
-    height_px = min(TREE_HEIGHT_PX, max(170, 90 + (40 if named else 16) * tree.rows))
-    pitch_px = min(TREE_WIDTH_PX / tree.columns, (height_px - 60) / tree.rows)
-    size_px = round(min(13.0, max(3.5, 0.75 * pitch_px)), 1)
+    named, size_px = _is_named(sketch), _mark_px(sketch)
     width_px = 1.5 if size_px > 6 else 0.7
     wires = _strokes(tree.wires, style.GREY, width_px) | {"showlegend": False}
 
@@ -66,7 +65,7 @@ def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
     lost = [] if lost_bus is None else [sketch.feeder.ids[lost_bus]]
     no_edge, alarm = {"width": 0}, {"width": 2.5, "color": style.LIMIT}
     layers = [
-        marks("outside its limits", outside, color="#f08c8c", size=1.9 * size_px, line=no_edge),
+        marks("outside its limits", outside, color=OUTSIDE, size=1.9 * size_px, line=no_edge),
         marks("curtailed", curtailed, **ring, line={"width": width_px + 0.5}),
         marks("bus", plain, **by_voltage(plain)),
         marks("inverter", inverters, symbol="diamond", **by_voltage(inverters)),
@@ -75,13 +74,7 @@ def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
         ),
         marks("lost agent", lost, symbol="x-thin", size=16, line=alarm),
     ]
-    frame = layout(
-        {"visible": False},
-        {"visible": False, "range": [tree.rows - 0.5 + tree.rows / 40, -0.8 - tree.rows / 40]},
-        height=height_px,
-        coloraxis={"colorscale": "Viridis", "colorbar": {"title": {"text": "pu"}, "thickness": 10}},
-    )
-    frame["legend"] |= {"itemclick": False, "itemdoubleclick": False}
+    frame = _frame(sketch)
     layers = [layer for layer in layers if layer["x"]]
     lossy = _lossy_lines(sketch, state.links, width_px)
     traces = [
@@ -94,10 +87,96 @@ def tree_chart(sketch: Sketch, state: FeederState) -> Chart:
     caption = f"Voltage with {style.controller_name(controller)}{state.when}." if v_pu else ""
     if lossy:
         caption += " A line's colour is that of its worse direction. Point at it for the counts."
-    least_px = min(COLOUR_BAR_PX + COLUMN_PX * tree.columns, MAX_MIN_WIDTH_PX)
-    return Chart(
-        "Feeder", caption.strip(), traces=traces, layout=frame, min_width_px=least_px, wide=True
+    return _chart("Feeder", caption.strip(), sketch, traces, frame)
+
+
+def day_map(sketch: Sketch, times: Sequence[str], voltages_pu: Mapping[int, Vector]) -> list[Chart]:
+    """The feeder under the agents, with a slider over the steps that were kept."""
+    if len(voltages_pu) < 2:
+        return []
+    points, size_px = sketch.tree.points, _mark_px(sketch)
+    frames = {
+        step: [round(v, 4) or None for v in each.tolist()] for step, each in voltages_pu.items()
+    }
+    outside = {step: sketch.outside_ids(each.tolist()) for step, each in voltages_pu.items()}
+    known = [v for each in frames.values() for v in each if v]
+    first = max(frames, key=lambda step: max(abs(v - 1.0) for v in frames[step] if v))
+    x, y = ([point[axis] for point in points] for axis in (0, 1))
+
+    symbols = ["diamond" if bus.rating_kva else "circle" for bus in sketch.buses]
+    for bus_id in sketch.feeder.substation_ids:
+        symbols[bus_id] = "square"
+    sizes = {
+        step: [1.9 * size_px * (i in ids) for i in range(len(x))]
+        for step, own in outside.items()
+        for ids in [{*own}]
+    }
+    spots = {"x": x, "y": y, "mode": "markers"}
+    rings = {"name": "outside its limits", "hoverinfo": "skip", "showlegend": any(outside.values())}
+    buses = {"name": "buses", "text": sketch.labels, "showlegend": False}
+    buses["hovertemplate"] = "bus %{text}<br>%{marker.color:.4f} pu<extra></extra>"
+    marker = {"size": size_px, "symbol": symbols, "color": frames[first], "coloraxis": "coloraxis"}
+    traces = [
+        _strokes(sketch.tree.wires, style.GREY, 1.0) | {"showlegend": False},
+        spots | rings | {"marker": {"size": sizes[first], "color": OUTSIDE, "line": {"width": 0}}},
+        spots | buses | {"marker": marker},
+    ]
+    steps = [
+        {
+            "label": label(times[step]),
+            "method": "restyle",
+            "args": [
+                {"marker.color": [OUTSIDE, frames[step]], "marker.size": [sizes[step], size_px]},
+                [1, 2],
+            ],
+        }
+        for step in frames
+    ]
+    frame = _frame(sketch)
+    frame["coloraxis"] |= {"cmin": min(known), "cmax": max(known)}
+    slider = {"steps": steps, "active": list(frames).index(first), "ticklen": 0, "minorticklen": 0}
+    frame |= {
+        "sliders": [slider | {"pad": {"t": 6, "l": 20, "r": 20}}],
+        "height": frame["height"] + SLIDER_PX,
+    }
+    caption = "The voltage under the agents. Drag the slider to change the time."
+    return [_chart("Feeder over the day", caption, sketch, traces, frame)]
+
+
+def _is_named(sketch: Sketch) -> bool:
+    return len(sketch.buses) <= MAX_NAMED_BUSES
+
+
+def _height_px(sketch: Sketch) -> int:
+    row_px = 40 if _is_named(sketch) and not sketch.tree.is_map else 16
+    return min(TREE_HEIGHT_PX, max(170, 90 + row_px * sketch.tree.rows))
+
+
+def _mark_px(sketch: Sketch) -> float:
+    pitch_px = min(
+        TREE_WIDTH_PX / sketch.tree.columns, (_height_px(sketch) - 60) / sketch.tree.rows
     )
+    return round(min(13.0, max(3.5, 0.75 * pitch_px)), 1)
+
+
+def _frame(sketch: Sketch) -> Plotly:
+    rows = sketch.tree.rows
+    down: Plotly = {"range": [rows - 0.5 + rows / 40, -0.8 - rows / 40]}
+    if sketch.tree.is_map:
+        down = {"autorange": "reversed", "scaleanchor": "x"}
+    colours = {"colorscale": "Viridis", "colorbar": {"title": {"text": "pu"}, "thickness": 10}}
+    frame = layout(
+        {"visible": False}, {"visible": False, **down}, height=_height_px(sketch), coloraxis=colours
+    )
+    frame["legend"] |= {"itemclick": False, "itemdoubleclick": False}
+    return frame
+
+
+def _chart(title: str, caption: str, sketch: Sketch, traces: list[Plotly], frame: Plotly) -> Chart:
+    """A map shrinks with the screen. A drawing in columns scrolls instead."""
+    least_px = min(COLOUR_BAR_PX + COLUMN_PX * sketch.tree.columns, MAX_MIN_WIDTH_PX)
+    least_px = 0 if sketch.tree.is_map else least_px
+    return Chart(title, caption, traces=traces, layout=frame, min_width_px=least_px, wide=True)
 
 
 def _strokes(paths: Iterable[Sequence[Point]], colour: str, width_px: float) -> Plotly:

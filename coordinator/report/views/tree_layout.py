@@ -3,11 +3,11 @@
 A tree is cut into runs, each following the longest way on. A run is a row, with one column for each
 line from the substation, and lies just clear of the runs already drawn on its side of the trunk.
 A long, thin drawing is then folded like a snake, and a short, bushy one is turned on its side.
+A feeder whose source has coordinates is drawn as a map instead.
 """
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 from protocol.local import NO_PARENT
@@ -17,6 +17,9 @@ FRAME_ASPECT = 3.0
 MAX_UNFOLDED_COLUMNS = 60
 MAX_UNTURNED_ROWS = 40
 GAP_ROWS = 2
+MIN_PLACED_SHARE = 0.5
+# A map is this many cells across, times the root of its buses, which sets the size of their marks.
+MAP_CELLS_PER_ROOT = 4
 
 Point = tuple[float, float]
 
@@ -27,17 +30,48 @@ class TreeLayout:
     wires: list[list[Point]]
     columns: int
     rows: int
+    lines: dict[int, list[Point]]  # for each bus but the substations, the wire from its parent
+    is_map: bool = False
 
-    @cached_property
-    def lines(self) -> dict[int, list[Point]]:
-        """For each bus but the substations, the stretch of wire from its parent."""
-        bus_at = {point: bus_id for bus_id, point in enumerate(self.points)}
-        lines = {}
-        for wire in self.wires:
-            stops = [i for i, point in enumerate(wire) if point in bus_at]
-            for first, last in pairwise(stops):
-                lines[bus_at[wire[last]]] = wire[first : last + 1]
-        return lines
+
+def _drawn(points: list[Point], wires: list[list[Point]], columns: int, rows: int) -> TreeLayout:
+    bus_at, lines = {point: bus_id for bus_id, point in enumerate(points)}, {}
+    for wire in wires:
+        stops = [i for i, point in enumerate(wire) if point in bus_at]
+        for first, last in pairwise(stops):
+            lines[bus_at[wire[last]]] = wire[first : last + 1]
+    return TreeLayout(points, wires, columns, rows, lines)
+
+
+def _as_map(feeder: Feeder) -> TreeLayout | None:
+    """The feeder at its coordinates, if most buses have some. The rest stand at a neighbour."""
+    known = {
+        i: feeder.coordinates[x.name]
+        for i, x in enumerate(feeder.buses)
+        if x.name in feeder.coordinates
+    }
+    if len(known) < MIN_PLACED_SHARE * len(feeder) or len(set(known.values())) < 2:
+        return None
+    fed = [
+        (i, feeder.parent_ids[i]) for i in feeder.downward_ids if feeder.parent_ids[i] != NO_PARENT
+    ]
+    for bus_id, other_id in (*fed, *((up, i) for i, up in reversed(fed)), *fed):
+        if bus_id not in known and other_id in known:
+            known[bus_id] = known[other_id]
+    xs, ys = zip(*known.values(), strict=True)
+    width, height, top, left = max(xs) - min(xs), max(ys) - min(ys), max(ys), min(xs)
+    is_in_degrees = max(width, height) < 2.0 and max(map(abs, xs)) <= 180 and 2.0 < abs(top) < 90
+    squeeze = math.cos(math.radians(top)) if is_in_degrees else 1.0
+    unit = max(squeeze * width, height) / (MAP_CELLS_PER_ROOT * math.sqrt(len(feeder)))
+    if len(known) < len(feeder) or not 0.0 < unit < math.inf:
+        return None
+    places = (known[bus_id] for bus_id in range(len(feeder)))
+    points = [
+        (round(squeeze * (x - left) / unit, 4), round((top - y) / unit, 4)) for x, y in places
+    ]
+    lines = {bus_id: [points[parent_id], points[bus_id]] for bus_id, parent_id in fed}
+    columns, rows = (1 + math.ceil(max(values)) for values in zip(*points, strict=True))
+    return TreeLayout(points, list(lines.values()), columns, rows, lines, is_map=True)
 
 
 def longest_runs(feeder: Feeder) -> list[list[int]]:
@@ -57,6 +91,8 @@ def longest_runs(feeder: Feeder) -> list[list[int]]:
 
 
 def lay_out(feeder: Feeder) -> TreeLayout:
+    if found := _as_map(feeder):
+        return found
     runs = longest_runs(feeder)
     cells = _stack_trees(feeder, runs)
     wires = []
@@ -68,11 +104,11 @@ def lay_out(feeder: Feeder) -> TreeLayout:
     columns, rows = (1 + max(values) for values in zip(*cells, strict=True))
     if rows > max(2 * columns, MAX_UNTURNED_ROWS):
         turned: list[list[Point]] = [[(y, x) for x, y in wire] for wire in wires]
-        return TreeLayout([(y, x) for x, y in cells], turned, rows, columns)
+        return _drawn([(y, x) for x, y in cells], turned, rows, columns)
     folds = round(math.sqrt(columns / (FRAME_ASPECT * (rows + GAP_ROWS))))
     folds = max(folds, 1) if columns > MAX_UNFOLDED_COLUMNS else 1
     snake = _Snake(math.ceil(columns / folds), rows)
-    return TreeLayout(
+    return _drawn(
         [snake.point(cell) for cell in cells],
         [snake.wire(wire) for wire in wires],
         snake.columns,

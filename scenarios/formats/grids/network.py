@@ -107,3 +107,4 @@ class Network:
     # The branches and ties that were opened to make it radial, as they were before.
     opened: list[Branch] = field(default_factory=list)
     units: str = TABLE_UNITS
+    sites: tuple[str, ...] = ()  # buses that are to name their groups of tied buses

@@ -102,7 +102,7 @@ def _sites(network: Network) -> dict[str, str]:
     site_of: dict[str, str] = {}
     leaders = [s.bus for s in network.supplies] + [g.bus for g in network.generators]
     loaded = [node.name for node in network.nodes.values() if node.load_kva or node.z_load_kva]
-    for leader in (*leaders, *loaded, *network.nodes):
+    for leader in (*network.sites, *leaders, *loaded, *network.nodes):
         waiting = [leader]
         while waiting:
             bus = waiting.pop()

@@ -1,11 +1,14 @@
-"""One circuit in OpenDSS: run its script, settle and freeze its controls, and write it down."""
+"""One circuit in OpenDSS: run its script, and then describe it or step it through time."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from scenarios.errors import some_of
 from scenarios.formats.opendss import controls, elements, inspection
-from scenarios.formats.opendss.records import Circuit, ScriptJob, Solution, quoted
+from scenarios.formats.opendss.records import Circuit, Mover, Order, Solution, State, quoted
 from scenarios.formats.opendss.script import Script, UnsettledError
 
 PRECISE = "set tolerance=1e-10 miniterations=2 maxiterations=200"
@@ -14,35 +17,75 @@ PATIENT = "set tolerance=1e-4 miniterations=50 maxiterations=1000"
 
 
 class Bench:
-    """A circuit as its script leaves it, in snapshot mode. It lives in the child process."""
+    """A circuit in one copy of OpenDSS. It lives in the child process."""
 
-    def __init__(self, dss: Any, job: ScriptJob) -> None:
-        self._dss = dss
+    def __init__(self, dss: Any, path: str, additions: list[str]) -> None:
+        self._dss, self.path = dss, path
         self._script = script = Script(dss)
         self._accuracy = PRECISE
-        script.run_file(Path(job.path))
-        script.stand_at(job.path)
+        script.run_file(Path(path))
+        script.stand_at(path)
         if not dss.Basic.NumCircuits():
             raise script.refusal("defines no circuit; give the master file, which has New Circuit")
-        for command in job.additions:
+        for command in additions:
             script.command(command)
         self._transcript = list(script.transcript)
-        self._mode_notes = inspection.mode_notes(script)
-        iterations = max(dss.Solution.MaxControlIterations(), controls.LEAST_ITERATIONS)
-        script.command(f"set mode=snapshot maxcontroliter={iterations}")
+        self._movers: list[Mover] = []
+        self._told: dict[str, int] = {}  # each mover's position when its admittance was last told
 
     def confirm(self, edits: list[str]) -> Circuit:
-        """The power flow after these commands."""
-        for command in edits:
-            self._script.command(command)
-        self._solve()
+        """The power flow of a snapshot after these commands."""
+        self._solve(self._snapshot(), *edits)
         return Circuit(self._solution())
 
-    def describe(self, open_loops: bool) -> Circuit:
+    def keep(self) -> Circuit:
+        """Leave the circuit as it is, for orders. Meters would only fill up."""
+        names = inspection.enabled_names(self._dss, self._script)
+        self._movers = controls.movers(self._dss, names)
+        for name in controls.named(names, inspection.METERS):
+            self._script.run(f"edit {quoted(name)} enabled=no")
+        self._script.run("makebuslist")
+        return Circuit(Solution(0.0, self._dss.Circuit.AllNodeNames(), []))
+
+    def obey(self, order: Order) -> State:
+        dss, state = self._dss, State()
+        for command in order.commands:
+            with suppress(UnsettledError):
+                self._script.run(command)
+        state.probed = [self._probe(name) for name in order.probed]
+        if order.solves:
+            try:
+                state.converged = self._converges()
+            except UnsettledError:
+                state.converged, state.settled = dss.Solution.Converged(), False
+            state.loss_kw, state.bought_kw = (
+                dss.Circuit.Losses()[0] / 1000,
+                -dss.Circuit.TotalPower()[0],
+            )
+            state.volts = np.array(dss.Circuit.AllBusVolts(), dtype=float).tobytes()
+        drawn = (elements.drawn_kva(dss, name) for name in order.drawing)
+        state.drawn_kva = [part for each in drawn for part in (each.real, each.imag)]
+        state.given = [self._present_output(name) for name in order.giving]
+        if order.drawing:
+            dss.Vsources.First()
+            state.source_amps = dss.CktElement.Currents()
+        state.positions = [controls.position(dss, each) for each in self._movers]
+        pairs = list(zip(self._movers, state.positions, strict=True))
+        moved = [each.element for each, at in pairs if self._told.get(each.control) != at]
+        self._told = {each.control: at for each, at in pairs}
+        state.passives = [elements.passive(dss, name) for name in (*order.passives, *moved)]
+        return state
+
+    def describe(self, open_loops: bool, moment: list[str]) -> Circuit:
         """Every element, with the controls frozen and the inverters at zero kvar."""
         dss, script = self._dss, self._script
         names = inspection.enabled_names(dss, script)
-        notes = [*script.notes, *self._mode_notes, *inspection.unused_notes(dss, script, names)]
+        notes = [*script.notes, *([] if moment else inspection.mode_notes(script))]
+        notes += inspection.unused_notes(dss, script, names, uses_shapes=bool(moment))
+        shapes, movers = inspection.shapes_of(dss, script, names), controls.movers(dss, names)
+        mode = script.option("mode")
+        for command in (self._snapshot(), *moment):
+            script.command(command)
         controls_act = script.option("controlmode") != "off"
         opening, loop_notes = self._open_loops(names) if open_loops else ([], [])
         given, freezing = self._settle(names, controls_act, notes)
@@ -65,16 +108,33 @@ class Bench:
                 circuit.converters += [elements.converter(dss, x, as_admittance) for x in members]
         for each in circuit.converters:
             if each.name in given:
-                each.p_kw, each.q_kvar = self._output(each.name)
+                each.p_kw, *limits_kvar, _ = self._probe(each.name)
                 each.numbers["given_kw"], each.numbers["given_kvar"] = given[each.name]
-                if each.p_kw * (1.0 + 1e-9) >= each.numbers["kva"] > 0.0:
-                    # OpenDSS would set its limits on kvar by the power before it is clipped.
-                    self._output(each.name, f"%pmpp={100.0 * each.p_kw / each.numbers['pmpp']!r}")
-                # Asking shows the limits that cut-in and the other properties come to.
-                for key, sign in ("q_min_kvar", -1.0), ("q_max_kvar", 1.0):
-                    asked = f"wattpriority=no pfpriority=no kvar={sign * each.numbers['kva']!r}"
-                    each.numbers[key] = self._output(each.name, asked)[1]
+                each.numbers["q_min_kvar"], each.numbers["q_max_kvar"] = limits_kvar
+            each.is_shaped = bool(moment) and each.name.startswith("Load.")
+        circuit.movers, circuit.controls_act, circuit.shapes = movers, controls_act, shapes
+        circuit.has_meter, circuit.coordinates = "energymeter" in names, script.coordinates
+        circuit.mode = mode
         return circuit
+
+    def _snapshot(self) -> str:
+        iterations = max(self._dss.Solution.MaxControlIterations(), controls.LEAST_ITERATIONS)
+        return f"set mode=snapshot maxcontroliter={iterations}"
+
+    def _probe(self, name: str) -> tuple[float, float, float, float]:
+        """As in `State.probed`. It leaves the PV system at zero kvar, and is for no other use."""
+        p_kw, pv = self._output(name, "kvar=0")[0], self._dss.PVsystems
+        kva, pmpp_kw, clipped_kw = pv.kVARated(), pv.Pmpp(), 0.0
+        if p_kw * (1.0 + 1e-9) >= kva > 0.0:
+            element = self._dss.CktElement
+            inner = dict(zip(element.AllVariableNames(), element.AllVariableValues(), strict=True))
+            clipped_kw = max(inner["PanelkW"] * inner["Efficiency"] - kva, 0.0)
+            # OpenDSS would set its limits on kvar by the power before it is clipped.
+            self._output(name, f"%pmpp={100.0 * p_kw / pmpp_kw!r}")
+        # Asking shows the limits that cut-in and the other properties come to.
+        asking = (f"wattpriority=no pfpriority=no kvar={kvar!r}" for kvar in (-kva, kva, 0.0))
+        low_kvar, high_kvar, _ = (self._output(name, edit)[1] for edit in asking)
+        return p_kw, low_kvar, high_kvar, clipped_kw
 
     def _open_loops(self, names: controls.Names) -> tuple[list[str], list[str]]:
         """Make the circuit radial, with its controls at rest."""
@@ -122,21 +182,32 @@ class Bench:
 
     def _output(self, name: str, edit: str = "") -> tuple[float, float]:
         """A PV system's kW and kvar. Any edit, even an empty one, brings them up to date."""
-        self._script.command(f"edit {quoted(name)} {edit}")
+        self._script.run(f"edit {quoted(name)} {edit}")
+        return self._present_output(name)
+
+    def _present_output(self, name: str) -> tuple[float, float]:
         self._dss.PVsystems.Name(name.partition(".")[2])
         return self._dss.PVsystems.kW(), self._dss.PVsystems.kvar()
 
     def _solve(self, *commands: str) -> None:
-        """Run these commands, and solve as accurately as the circuit allows."""
+        """Run these commands, and solve or refuse the circuit."""
         for command in commands:
             self._script.command(command)
+        if not self._converges():
+            raise self._script.refusal("OpenDSS's own power flow does not converge")
+
+    def _converges(self) -> bool:
+        """Solve as accurately as the circuit allows."""
+        solution = self._dss.Solution
+        hour, seconds = solution.Hour(), solution.Seconds()
         for accuracy in dict.fromkeys((self._accuracy, PATIENT)):
-            self._script.command(accuracy)
-            self._script.command("solve")
-            if self._dss.Solution.Converged():
+            self._script.run(f"{accuracy} hour={hour} sec={seconds!r}")
+            self._script.run("solve")
+            if solution.Converged():
                 self._accuracy = accuracy
-                return
-        raise self._script.refusal("OpenDSS's own power flow does not converge")
+                return True
+        self._script.run("init")  # so that the next solve does not begin at these voltages
+        return False
 
     def _solution(self) -> Solution:
         circuit = self._dss.Circuit

@@ -6,6 +6,7 @@ import resource
 import struct
 import sys
 import threading
+import time
 from contextlib import suppress
 
 MAX_MEMORY_BYTES = 4 * 2**30
@@ -20,19 +21,24 @@ _CHANGE = 2 | sum(1 << bit for bit in range(4, 13))
 
 
 def confine(seconds: int) -> None:
-    limits = (
-        (resource.RLIMIT_CPU, seconds),
-        (resource.RLIMIT_AS, MAX_MEMORY_BYTES),
-        (resource.RLIMIT_FSIZE, MAX_WRITTEN_BYTES),
-        (resource.RLIMIT_CORE, 0),
-    )
-    for kind, limit in limits:
-        # It fails where the limit is lower already, and for memory on macOS.
-        with suppress(ValueError, OSError):
-            resource.setrlimit(kind, (limit, resource.getrlimit(kind)[1]))
+    allow_processor_time(seconds)
+    _limit(resource.RLIMIT_AS, MAX_MEMORY_BYTES)
+    _limit(resource.RLIMIT_FSIZE, MAX_WRITTEN_BYTES)
+    _limit(resource.RLIMIT_CORE, 0)
     if sys.platform == "linux":
         _keep_to_this_folder()
     threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def allow_processor_time(seconds: int) -> None:
+    """Let the process work for this much longer."""
+    _limit(resource.RLIMIT_CPU, int(time.process_time()) + seconds)
+
+
+def _limit(kind: int, limit: int) -> None:
+    # It fails where the limit is lower already, and for memory on macOS.
+    with suppress(ValueError, OSError):
+        resource.setrlimit(kind, (limit, resource.getrlimit(kind)[1]))
 
 
 def _keep_to_this_folder() -> None:

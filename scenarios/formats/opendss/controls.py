@@ -3,9 +3,11 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from scenarios.errors import some_of
 from scenarios.formats.opendss import elements
-from scenarios.formats.opendss.records import quoted
+from scenarios.formats.opendss.records import Mover, quoted
 from scenarios.formats.opendss.script import Script
 
 # The enabled elements of each class.
@@ -23,6 +25,29 @@ IDLE_CURVE = "varmesh_idle"
 def named(names: Names, kinds: Collection[str]) -> list[str]:
     """The enabled elements of these classes."""
     return [name for kind in names if kind in kinds for name in names[kind]]
+
+
+def movers(dss: Any, names: Names) -> list[Mover]:
+    """The regulators and the capacitor banks that have a control."""
+    found = []
+    for name in named(names, ("regcontrol", "capcontrol")):
+        dss.Circuit.SetActiveElement(name)
+        if name.lower().startswith("capcontrol."):
+            found.append(Mover("capacitor", f"Capacitor.{dss.Properties.Value('capacitor')}", name))
+            continue
+        own_name = dss.Properties.Value("transformer")
+        is_plain = dss.Circuit.SetActiveElement(f"Transformer.{own_name}") >= 0
+        found.append(Mover("tap", f"{'Transformer' if is_plain else 'AutoTrans'}.{own_name}", name))
+    return found
+
+
+def position(dss: Any, mover: Mover) -> int:
+    """A regulator's tap from neutral, or the steps of a bank that are in service."""
+    if mover.kind == "tap":
+        dss.RegControls.Name(mover.control.partition(".")[2])
+        return int(dss.RegControls.TapNumber())
+    dss.Capacitors.Name(mover.element.partition(".")[2])
+    return 0 if dss.CktElement.IsOpen(1, 0) else int(np.count_nonzero(dss.Capacitors.States()))
 
 
 def holding(dss: Any, script: Script, names: Names) -> list[str]:

@@ -46,6 +46,12 @@ def with_devices(
             each = _grown(each, drawn, complex(p_share * each.p_kw, q_share * each.q_kvar))
             device = _device(each, bus.nodes, kv)
             p_share, q_share = _shares(device, v_pu)
+        if each.is_shaped:
+            p_kw, q_kvar = drawn.real / (p_share or 1.0), drawn.imag / (q_share or 1.0)
+            each, device = (
+                replace(each, p_kw=p_kw, q_kvar=q_kvar),
+                device._replace(p_kw=p_kw, q_kvar=q_kvar),
+            )
         expected = complex(p_share * each.p_kw, q_share * each.q_kvar)
         expected *= 1.0 if kind == "Load" else -1.0
         if abs(drawn - expected) > AGREEMENT * (1.0 + abs(drawn)):

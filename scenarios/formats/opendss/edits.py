@@ -66,10 +66,13 @@ def _edits(origin: Origin, inverters: Sequence[InverterOutput]) -> Iterator[str]
     yield from origin.freezing
     yield "set controlmode=off"
     for each, pmpp_kw in zip(inverters, origin.pmpp_kw, strict=True):
-        curtailed = (
-            f"%pmpp={100.0 * each.p_kw / pmpp_kw!r} " if each.p_kw < each.available_kw else ""
-        )
-        yield f"edit {quoted(f'PVSystem.{each.name}')} {curtailed}kvar={each.q_kvar!r}"
+        percent = 100.0 * each.p_kw / pmpp_kw if each.p_kw < each.available_kw else None
+        yield set_inverter(each.name, each.q_kvar, percent)
+
+
+def set_inverter(name: str, q_kvar: float, percent_pmpp: float | None) -> str:
+    curtailed = "" if percent_pmpp is None else f"%pmpp={percent_pmpp!r} "
+    return f"edit {quoted(f'PVSystem.{name}')} {curtailed}kvar={q_kvar!r}"
 
 
 def _held_pu(flow: ThreePhaseFlow, solution: Solution) -> Vector:

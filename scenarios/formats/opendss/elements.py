@@ -24,6 +24,7 @@ NUMBERS = {
         "limitcurrent",
         "kva",
         "pmpp",
+        "irradiance",
         "%pmpp",
         "%cutin",
         "%cutout",
@@ -31,7 +32,7 @@ NUMBERS = {
         "%pminkvarmax",
     ),
 }
-VARIABLE_LOAD = 0
+VARIABLE_LOAD, FIXED_LOAD = 0, 1
 
 
 def passive(dss: Any, name: str) -> Passive:
@@ -46,7 +47,8 @@ def passive(dss: Any, name: str) -> Passive:
     elif kind in ("reactor", "capacitor"):
         dss.PDElements.Name(name)
         lossy, amps = not dss.PDElements.IsShunt(), 0.0
-    return Passive(**common, siemens=siemens, lossy=lossy, amps=amps, delta=delta)
+    length = float(dss.Properties.Value("length")) if kind == "line" else 0.0
+    return Passive(**common, siemens=siemens, lossy=lossy, amps=amps, delta=delta, length=length)
 
 
 def converter(dss: Any, name: str, as_admittance: bool) -> Converter:
@@ -77,8 +79,17 @@ def converter(dss: Any, name: str, as_admittance: bool) -> Converter:
         fixed_kvar = element.model in FIXED_KVAR_MODELS and not as_admittance
         element.q_kvar = loads.kvar() * (1.0 if fixed_kvar else factor)
         element.numbers["kvar_below_vlow"] = factor if fixed_kvar else 1.0
+        element.numbers |= {"kw": loads.kW(), "kvar": loads.kvar()}
+        element.numbers["fixed"] = float(loads.Status() == FIXED_LOAD)
         element.zipv = list(loads.ZipV())
     return element
+
+
+def drawn_kva(dss: Any, name: str) -> complex:
+    """What an element draws. Its own `Powers` are tripled in a positive-sequence circuit."""
+    dss.Circuit.SetActiveElement(name)
+    volts, amps = phasors(dss.CktElement.Voltages()), phasors(dss.CktElement.Currents())
+    return complex(np.vdot(amps, volts)) / 1000.0
 
 
 def closed(dss: Any) -> list[list[bool]]:

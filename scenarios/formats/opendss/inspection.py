@@ -9,12 +9,14 @@ from scenarios.errors import counted, some_of
 from scenarios.formats.opendss import controls, elements
 from scenarios.formats.opendss.controls import Names
 from scenarios.formats.opendss.script import Script
+from scenarios.shapes import DAY_S, Shapes
 
 METERS = ("monitor", "energymeter", "sensor")
 KNOWN = {
     *("vsource", *elements.PASSIVES, *elements.CONVERTERS),
     *(*controls.FROZEN, *controls.OF_INVERTERS, *METERS),
 }
+UNEVEN_STEP_S = 900.0  # for a shape whose points have times of their own
 SHAPES = ("daily", "yearly", "duty")
 
 
@@ -49,16 +51,44 @@ def mode_notes(script: Script) -> list[str]:
     return [f"The script ends in Mode={mode}{at_hour}. It is solved as a snapshot instead."]
 
 
-def unused_notes(dss: Any, script: Script, names: Names) -> Iterator[str]:
+def shapes_of(dss: Any, script: Script, names: Names) -> Shapes | None:
+    """The daily or yearly shapes. To be asked before the mode is changed."""
+    own = {}
+    for name in controls.named(names, ("vsource", *elements.CONVERTERS)):
+        dss.Circuit.SetActiveElement(name)
+        daily = dss.Properties.Value("daily").lower()
+        own[name] = {"daily": daily, "yearly": dss.Properties.Value("yearly").lower() or daily}
+    mode = given = script.option("mode")
+    if not (mode in ("daily", "yearly") and any(each[mode] for each in own.values())):
+        mode = "daily" if all(x["daily"] == x["yearly"] for x in own.values()) else "yearly"
+    steps_s, spans_s = [], []
+    for shape in filter(None, {each[mode] for each in own.values()}):
+        dss.LoadShape.Name(shape)
+        step_s, count = dss.LoadShape.SInterval(), dss.LoadShape.Npts()
+        steps_s.append(round(step_s, 6) or UNEVEN_STEP_S)
+        spans_s.append(count * steps_s[-1] if step_s else 3600.0 * max(dss.LoadShape.TimeArray()))
+    if not steps_s:
+        return None
+    notes = []
+    makers = controls.named(names, ("pvsystem", "generator"))
+    if steady := [name for name in makers if not own[name][mode]]:
+        notes.append(f"With no {mode} shape, these give the same power all day: {some_of(steady)}.")
+    if "storage" in names:
+        notes.append("Storage begins with the charge that the script leaves it.")
+    step_s = (dss.Solution.StepSize() if mode == given else 0.0) or min(*steps_s, DAY_S)
+    return Shapes(step_s, max(spans_s), mode, notes=tuple(notes))
+
+
+def unused_notes(dss: Any, script: Script, names: Names, uses_shapes: bool) -> Iterator[str]:
     shaped = []
     for name in controls.named(names, ("vsource", *elements.CONVERTERS)):
         dss.Circuit.SetActiveElement(name)
         if any(map(dss.Properties.Value, SHAPES)):
             shaped.append(name)
-    if shaped:
+    if shaped and not uses_shapes:
         yield (
             f"The load shapes of {counted(len(shaped), 'element')} are not used, so each has its "
-            f"base power: {some_of(shaped, 3)}."
+            f"base power: {some_of(shaped, 3)}. --at takes one hour of them, and track --day a day."
         )
     if script.option("seasonrating") == "yes":
         yield "SeasonRating is not used: each rating is the element's NormAmps."

@@ -13,6 +13,7 @@ from scenarios.errors import InputError, VoltageCollapseError, counted, some_of
 from scenarios.feeder import Bus
 from scenarios.formats.opendss.assumptions import assumed
 from scenarios.formats.opendss.branches import network_of
+from scenarios.formats.opendss.clock import set_clock, sun_for_placed
 from scenarios.formats.opendss.devices import (
     ROOT_3,
     UnmodelledError,
@@ -21,11 +22,12 @@ from scenarios.formats.opendss.devices import (
     with_devices,
 )
 from scenarios.formats.opendss.edits import AGREEMENT_PU, disagreement_pu
-from scenarios.formats.opendss.records import Circuit, Converter, Passive, phasors, quoted
+from scenarios.formats.opendss.records import Circuit, Converter, Passive, Solution, phasors, quoted
 from scenarios.formats.opendss.sandbox import solve_script
 from scenarios.formats.opendss.topology import Joint, Node, conductors, grounded_nodes, grow_tree
 from scenarios.origin import Origin
 from scenarios.reading import ReadOptions
+from scenarios.shapes import PLACED_NOTE
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
 from scenarios.validation import validate
@@ -35,7 +37,7 @@ def load_three_phase(
     source: Path | str | ThreePhaseFeeder, reading: ReadOptions
 ) -> ThreePhaseFeeder:
     name = source.name if isinstance(source, ThreePhaseFeeder) else str(source)
-    reading.refuse_format_options(name, "an OpenDSS script", but=["open_loops"])
+    reading.refuse_format_options(name, "an OpenDSS script", but=["open_loops", "at"])
     if reading.source_limits:
         raise InputError(
             f"{name}: an OpenDSS script has no --source-limits; use --v-min and --v-max"
@@ -44,6 +46,8 @@ def load_three_phase(
         return read_script(Path(source), reading)
     if reading.open_loops and not source.reading.open_loops:
         raise InputError(f"{name}: is already loaded, so it has no loops for --open-loops to open")
+    if reading.at not in (None, source.reading.at):
+        raise InputError(f"{name}: is already loaded; give --at to load, or run the script itself")
     if reading.sets_ratings or reading.pv_share:
         raise InputError(
             f"{name}: is already loaded, and its controls would have to settle again; place or "
@@ -55,39 +59,60 @@ def load_three_phase(
 
 def read_script(path: Path, reading: ReadOptions) -> ThreePhaseFeeder:
     circuit = solve_script(path, open_loops=reading.open_loops)
-    feeder = _to_feeder(path, circuit, circuit.opening)
+    feeder = to_feeder(path, circuit, circuit.opening)
     additions, notes = assumed(feeder, circuit, reading)
     notes = [*circuit.loop_notes, *notes]
-    if additions:
+    moment = _moment(path, circuit, reading.at) if reading.at else []
+    if moment:
+        additions += (sun := sun_for_placed(additions))
+        notes += [f"This is hour {reading.at} of its shapes.", *([PLACED_NOTE] if sun else [])]
+        notes += circuit.shapes.notes if circuit.shapes else ()
+    if additions or moment:
         additions = [*circuit.opening, *additions]
         # The controls must settle with the new inverters in place.
-        circuit = solve_script(path, additions)
-        feeder = _to_feeder(path, circuit, additions)
+        circuit = solve_script(path, additions, moment=moment)
+        circuit.freezing = [*moment, *circuit.freezing]
+        feeder = to_feeder(path, circuit, additions)
     v_pu = _checked_flow(circuit, feeder, path).v_pu
     if odd := [b.name for b, v in zip(feeder.buses, v_pu, strict=True) if v and abs(v - 1) > 0.4]:
         notes.append(f"The voltage base looks wrong at {some_of(odd)}; SetkVBase gives another.")
     files = tuple(map(Path, circuit.files))
+    shapes = None if moment else circuit.shapes
+    feeder = replace(feeder, shapes=shapes, coordinates=circuit.coordinates)
     return replace(feeder, notes=(*feeder.notes, *notes), placement=reading, files=files)
 
 
-def _to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreePhaseFeeder:
+def _moment(path: Path, circuit: Circuit, hour: str) -> list[str]:
+    if not (shapes := circuit.shapes):
+        raise InputError(f"{path}: has no daily or yearly shapes for --at to take an hour of")
+    return [f"set mode={shapes.mode}", set_clock(shapes.time_of(hour, str(path)))]
+
+
+def layout_of(path: Path, circuit: Circuit) -> tuple[dict[str, Joint], dict[str, list[Node]]]:
+    """The tree of buses, and the nodes that each holds."""
+    assert circuit.source is not None
+    joints = grow_tree(circuit.source, circuit.passives, str(path))
+    return joints, _nodes_by_bus(joints, list(node_volts(circuit.solution)), path)
+
+
+def node_volts(solution: Solution) -> dict[Node, complex]:
+    labels = (label.rpartition(".") for label in solution.nodes)
+    nodes = [(bus, int(number)) for bus, _, number in labels]
+    return dict(zip(nodes, phasors(solution.volts).tolist(), strict=True))
+
+
+def to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreePhaseFeeder:
     source = circuit.source
     assert source is not None
     if any(number for numbers in source.nodes[1:] for number in numbers):
         raise InputError(f"{path}: {source.name} must have its second terminal on the ground")
-    joints = grow_tree(source, circuit.passives, str(path))
+    joints, nodes = layout_of(path, circuit)
     if baseless := [name for name in joints if not circuit.base_kv[name] > 0.0]:
         raise InputError(
             f"{path}: no voltage base for {some_of(baseless)}; end the script with "
             "Set VoltageBases=[...], in kV from line to line, and CalcVoltageBases"
         )
-    volts = {
-        (label.rpartition(".")[0], int(label.rpartition(".")[2])): complex(value)
-        for label, value in zip(
-            circuit.solution.nodes, phasors(circuit.solution.volts), strict=True
-        )
-    }
-    nodes = _nodes_by_bus(joints, list(volts), path)
+    volts = node_volts(circuit.solution)
     converters: dict[str, list[Converter]] = defaultdict(list)
     for each in circuit.converters:
         if any(each.closed[0][: each.phases]):
@@ -105,7 +130,7 @@ def _to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreeP
         except UnmodelledError as error:
             raise InputError(f"{path}: {error}") from None
         phases.append(bus._replace(gauges=monitored_voltages(own, name, v_pu, grounded)))
-        buses.append(_totals(joint, bus, kv))
+        buses.append(with_totals(Bus(name, joint.parent, v_nom_kv=ROOT_3 * kv), bus))
         unfed += unfed_loads(bus, v_pu)
 
     pmpp_kw = {each.name: each.numbers.get("pmpp", 0.0) for each in circuit.converters}
@@ -156,16 +181,15 @@ def _nodes_by_bus(joints: dict[str, Joint], every: list[Node], path: Path) -> di
     return nodes
 
 
-def _totals(joint: Joint, bus: Phases, kv: float) -> Bus:
-    return Bus(
-        joint.name,
-        joint.parent,
-        p_load_kw=math.fsum(load.p_kw for load in bus.loads),
-        q_load_kvar=math.fsum(load.q_kvar for load in bus.loads),
-        p_pv_kw=math.fsum(each.available_kw for each in bus.inverters),
-        s_inverter_kva=math.fsum(each.rating_kva for each in bus.inverters),
-        v_nom_kv=ROOT_3 * kv,
-        q_set_kvar=math.fsum(each.device.q_kvar for each in bus.inverters),
+def with_totals(bus: Bus, phases: Phases) -> Bus:
+    """The bus with the sums over its own devices."""
+    return replace(
+        bus,
+        p_load_kw=math.fsum(load.p_kw for load in phases.loads),
+        q_load_kvar=math.fsum(load.q_kvar for load in phases.loads),
+        p_pv_kw=math.fsum(each.available_kw for each in phases.inverters),
+        s_inverter_kva=math.fsum(each.rating_kva for each in phases.inverters),
+        q_set_kvar=math.fsum(each.device.q_kvar for each in phases.inverters),
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from scenarios.errors import InputError
+from scenarios.shapes import Shapes
 from scenarios.tree import Phasors
 
 # Complex numbers, each as its real and its imaginary part.
@@ -12,14 +13,40 @@ Complexes = list[float]
 FIXED_KVAR_MODELS = (6, 7)
 
 
-class ScriptJob(Struct):
+class ScriptJob(Struct, tag=True):
+    """Run a script in a new copy of OpenDSS, and describe its circuit as a snapshot."""
+
     path: str
     # Commands that add to the circuit, before its controls settle.
     additions: list[str]
     # Commands that freeze the controls and apply setpoints. With none, the controls settle anew.
-    edits: list[str]
-    seconds: int
+    edits: list[str] = []
     open_loops: bool = False
+    moment: list[str] = []  # commands that take it to one time of its shapes
+
+
+class Opening(Struct, tag=True):
+    """Run a script in a new copy of OpenDSS, and keep the circuit as the script leaves it."""
+
+    path: str
+    additions: list[str]
+
+
+class Order(Struct, tag=True):
+    """Run commands in one of the copies, which are numbered from 0, and tell its state."""
+
+    copy: int
+    commands: list[str]
+    solves: bool = True
+    # The elements of which to tell the power drawn, and the admittance.
+    drawing: list[str] = []
+    passives: list[str] = []
+    # The PV systems of which to tell the power, before the solve with their limits, or after it.
+    probed: list[str] = []
+    giving: list[str] = []
+
+
+Request = ScriptJob | Opening | Order
 
 
 class Element(Struct):
@@ -37,6 +64,7 @@ class Passive(Element):
     lossy: bool
     amps: float
     delta: list[bool]  # of each winding; empty unless it is a transformer
+    length: float = 0.0  # a line's, in its own units
 
 
 class Converter(Element):
@@ -60,6 +88,37 @@ class Converter(Element):
     as_admittance: bool = False
     # A load's growth follows a shape of its own, which `p_kw` and `q_kvar` leave out.
     own_growth: bool = False
+    # It is at one time of its shapes, which they leave out too.
+    is_shaped: bool = False
+
+
+class Mover(Struct):
+    """A regulator or a capacitor bank, with the control that moves it."""
+
+    kind: str  # tap or capacitor
+    element: str  # with its class
+    control: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}:{self.element.partition('.')[2].lower()}"
+
+
+class State(Struct):
+    """The answer to an `Order`. Its lists are in the order of that one's names."""
+
+    converged: bool = False
+    settled: bool = True  # False if the controls were still acting at their last iteration
+    loss_kw: float = 0.0
+    bought_kw: float = 0.0
+    volts: bytes = b""  # complex, in the order of the copy's nodes
+    source_amps: Complexes = []
+    drawn_kva: Complexes = []
+    # Each one's kW, its lowest and highest kvar, and the kW that its rating cuts off.
+    probed: list[tuple[float, float, float, float]] = []
+    given: list[tuple[float, float]] = []
+    positions: list[int] = []  # of the circuit's movers
+    passives: list[Passive] = []  # those asked for, and the movers that have moved
 
 
 class Solution(Struct):
@@ -69,7 +128,7 @@ class Solution(Struct):
 
 
 class Circuit(Struct):
-    """A solved circuit. After a job with edits it holds only the solution."""
+    """A solved circuit. After an `Opening`, or a job with edits, it holds only the solution."""
 
     solution: Solution
     base_kv: dict[str, float] = {}  # of each bus, from node to ground
@@ -88,10 +147,17 @@ class Circuit(Struct):
     data_files: dict[str, str] = {}
     # All that the script reads, also by commands that are skipped.
     files: list[str] = []
+    movers: list[Mover] = []
+    mode: str = "snap"  # in which the script ends
+    controls_act: bool = True
+    has_meter: bool = False
+    shapes: Shapes | None = None
+    coordinates: dict[str, tuple[float, float]] = {}
 
 
 class Answer(Struct):
     circuit: Circuit | None = None
+    state: State | None = None
     refusal: str = ""
 
 

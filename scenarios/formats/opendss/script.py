@@ -4,6 +4,7 @@ OpenDSS's own tokeniser splits each line. Files are opened here, so that paths a
 Windows work, and redirects have a limit.
 """
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -36,7 +37,7 @@ REFUSED = set(
     """doscmd connect disconnect newactor solveall clone estimate capacity obfuscate
     rephase""".split()  # noqa: SIM905
 )
-# These read a file of coordinates or identifiers, which varmesh has no use for.
+# These read a file of coordinates or identifiers. Only the first two are used, and by varmesh.
 LABELLING = {"buscoords", "latlongcoords", "giscoords", "uuids"}
 # Options that name a program or a file, or have files written.
 OUTPUT_OPTIONS = set(
@@ -88,6 +89,7 @@ class Script:
         self.transcript: list[str] = []
         self.data_files: dict[str, str] = {}
         self.files: dict[str, None] = {}
+        self.coordinates: dict[str, tuple[float, float]] = {}
         self._place = ""
         # Where each element was defined.
         self._places: dict[str, str] = {}
@@ -127,6 +129,10 @@ class Script:
 
     def command(self, text: str) -> None:
         self.transcript.append(text)
+        self.run(text)
+
+    def run(self, text: str) -> None:
+        """Run a command, and leave it out of the transcript."""
         try:
             self._dss.Text.Command(text)
         except self._dss.DSSException as error:
@@ -185,8 +191,27 @@ class Script:
         elif verb in LABELLING:
             if path := find(next(tokens, ("", ""))[1], self._folder):
                 self.files[str(path)] = None
+                self._read_coordinates(path, verb)
+        elif verb == "setbusxy":
+            given = {
+                name or key: value
+                for (name, value), key in zip(tokens, ("bus", "x", "y"), strict=False)
+            }
+            self._place_bus([given.get(key, "") for key in ("bus", "x", "y")])
         else:
             self._skipped[verb] = None
+
+    def _read_coordinates(self, path: Path, verb: str) -> None:
+        if verb in ("buscoords", "latlongcoords") and path.is_file():
+            for line in read_bytes(path, MAX_FILE_BYTES).decode(errors="replace").splitlines():
+                name, *numbers = re.split(r"[\s,]+", line.strip("\ufeff \t"))[:3]
+                self._place_bus([name, *(numbers if verb == "buscoords" else numbers[::-1])])
+
+    def _place_bus(self, words: list[str]) -> None:
+        with suppress(ValueError):  # as in OpenDSS, a line that is no coordinate does no harm
+            x, y = map(float, words[1:])
+            if math.isfinite(x + y):
+                self.coordinates[words[0].strip("\"'").lower()] = x, y
 
     def _tokens(self, line: str) -> Iterator[Token]:
         """Each value with its name, if it has one. As in OpenDSS, an empty value is the end."""
@@ -271,6 +296,7 @@ class Script:
             link = f"data-{len(self.data_files) + 1}"
             self.data_files[link] = str(path)
             self.files[str(path)] = None
+            Path(link).unlink(missing_ok=True)  # that of an earlier copy
             Path(link).symlink_to(path)
             return f"{match[1]}{link}"
 

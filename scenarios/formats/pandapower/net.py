@@ -4,12 +4,13 @@ pandapower itself works out each element's per-unit model, so tap changers, magn
 motors and wards mean here just what they mean in `runpp`. Switches and supply are traced here.
 """
 
-import copy
 import inspect
+import json
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,12 @@ from scenarios.formats.pandapower import sgens
 from scenarios.formats.pandapower.checks import BRANCH_ENDS, MODELLED, check_net, element_tables
 from scenarios.formats.pandapower.notes import net_notes
 from scenarios.formats.pandapower.tables import brief, flow_option, given, in_service, records
+from scenarios.formats.pandapower.time_series import (
+    controllers,
+    copy_of,
+    shapes_of,
+    unloaded_controllers,
+)
 
 UNITS = "powers are in MW and Mvar, lengths in km and vn_kv in kV"
 
@@ -56,6 +63,33 @@ def read_net(net: Any, path: Path | None = None) -> Network:
     return Network(source, name, nodes, branches, supplies, generators, ties, notes, units=UNITS)
 
 
+def over_time(net: Any) -> dict[str, Any]:
+    """The fields of its feeder that only some commands need."""
+    with suppress(Exception):  # a series can hold anything, and `--day` then finds none
+        shapes = shapes_of(net)
+        is_needed = shapes or controllers(net) or unloaded_controllers(net)
+        return {"net": copy_of(net) if is_needed else None, "shapes": shapes}
+    return {}
+
+
+def coordinates_of(net: Any) -> dict[str, tuple[float, float]]:
+    found: dict[str, tuple[float, float]] = {}
+    for index, text in net.bus.get("geo", {}).items():
+        with suppress(ValueError, TypeError, KeyError, RecursionError):
+            x, y = map(float, json.loads(text)["coordinates"][:2])
+            found |= {str(index): (x, y)} if math.isfinite(x + y) else {}
+    return found
+
+
+def open_branches(net: Any, branches: Iterable[Branch]) -> None:
+    for branch in branches:
+        if branch.breaker:
+            net.switch.at[branch.breaker.key, "closed"] = False
+        else:
+            table, index = branch.key
+            net[table].at[index, "in_service"] = False
+
+
 def _per_unit_model(net: Any) -> Any:
     """A copy of the net with every bus on its own and no sgens, converted by pandapower."""
     # The public to_ppc drops the branches' conductance, so this takes the steps that runpp does.
@@ -63,10 +97,7 @@ def _per_unit_model(net: Any) -> Any:
     from pandapower.pd2ppc import _pd2ppc
 
     accepted = inspect.signature(_add_ppc_options).parameters
-    model = copy.copy(net)
-    for key, value in net.items():
-        # SimBench's profiles outweigh the grid many times over.
-        model[key] = None if key == "profiles" else copy.deepcopy(value)
+    model = copy_of(net)
     for table in element_tables(net):
         # The checks have made sure that the other kinds have no supply.
         counts = table in MODELLED and table != "sgen"

@@ -1,12 +1,12 @@
 """What a reader of a net should be told: all that is left out, held fixed or approximated."""
 
-import json
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from scenarios.errors import counted, some_of
-from scenarios.formats.pandapower.files import UNLOADED
 from scenarios.formats.pandapower.tables import flow_option, given, in_service, records
+from scenarios.formats.pandapower.time_series import shapes_of, unloaded_controllers
 
 
 def net_notes(net: Any) -> Iterator[str]:
@@ -17,8 +17,11 @@ def net_notes(net: Any) -> Iterator[str]:
         )
     if count := len(in_service(net, "storage")):
         yield f"Held at the given power: {counted(count, 'storage unit')}."
-    if count := len(in_service(net, "controller")) + _unloaded_controllers(net):
+    if count := len(in_service(net, "controller")) + unloaded_controllers(net):
         yield f"Not run: {counted(count, 'controller')}. Taps and setpoints stay as given."
+    with suppress(Exception):  # as in `over_time`
+        if shapes_of(net):
+            yield "The net's time series are not used; --at and track --day use them."
     for table in ("asymmetric_load", "asymmetric_sgen"):
         if count := len(in_service(net, table)):
             yield f"Summed over the phases and held fixed, as in runpp: {counted(count, table)}."
@@ -41,11 +44,6 @@ def net_notes(net: Any) -> Iterator[str]:
         yield "The loading of a transformer is that of its current, whatever trafo_loading says."
     if flow_option(net, "voltage_depend_loads", True):
         yield from _load_notes(net)
-
-
-def _unloaded_controllers(net: Any) -> int:
-    table = net.get(UNLOADED, {}).get("controller", ())
-    return len(json.loads(table["_object"])["index"] if isinstance(table, dict) else table)
 
 
 def _has_idle_tap(trafo: dict[str, Any]) -> bool:

@@ -1,15 +1,21 @@
 """Setpoints written back into a pandapower net."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.formats.grids.network import Generator
+from scenarios.formats.grids.radial import to_feeder
 from scenarios.formats.grids.shares import share_setpoints
 from scenarios.formats.pandapower import sgens
-from scenarios.formats.pandapower.net import read_net
+from scenarios.formats.pandapower.checks import MODELLED
+from scenarios.formats.pandapower.moments import NetOverTime
+from scenarios.formats.pandapower.net import open_branches, read_net
 from scenarios.formats.pandapower.tables import import_pandapower, is_net
+from scenarios.formats.pandapower.time_series import controllers
+from scenarios.shapes import seconds_of_hour
 
 ADDED_NAME = "varmesh assumed PV"
 
@@ -25,9 +31,12 @@ def apply_setpoints(
     A bus's setpoint is shared among its sgens by their headroom. If the run assumed inverters or
     ratings or opened loops, pass its `feeder`: the assumed inverters then become new sgens, and
     the loops are opened. If it curtailed, pass the real powers too, which set `p_mw`.
+    A feeder that was loaded `at` an hour makes the net that moment, without its time series.
     """
     if not is_net(net):
         raise InputError(f"setpoints go into a pandapower net, not a {type(net).__name__}")
+    if feeder and feeder.reading.at and feeder.net is not None:
+        _move_to_hour(net, feeder, feeder.reading.at)
     network = read_net(net)
     pandapower = import_pandapower(network.source)
     q_kvar_by_bus, p_kw_by_bus = (
@@ -36,16 +45,24 @@ def apply_setpoints(
     )
     shares = share_setpoints(network, q_kvar_by_bus, p_kw_by_bus, feeder)
 
-    for branch in shares.opened:
-        if branch.breaker:
-            net.switch.at[branch.breaker.key, "closed"] = False
-        else:
-            table, index = branch.key
-            net[table].at[index, "in_service"] = False
+    open_branches(net, shares.opened)
     _set_real_powers(net, shares.p_kw)
     _set_reactive_powers(pandapower, net, shares.q_kvar)
     if shares.added:
         _add_inverters(pandapower, net, shares.added)
+
+
+def _move_to_hour(net: Any, feeder: Feeder, hour: str) -> None:
+    reading, time_s = replace(feeder.reading, at=None), seconds_of_hour(hour)
+    moment = NetOverTime(
+        replace(to_feeder(read_net(feeder.net), reading), net=feeder.net), [time_s]
+    )
+    for table in MODELLED:
+        net[table] = moment.net[table]
+    net.pop("profiles", None)
+    net["controller"] = net.controller.drop(
+        [each.index for each in controllers(net, "ConstControl")]
+    )
 
 
 def _set_real_powers(net: Any, p_kw_by_index: Mapping[int, float]) -> None:

@@ -1,4 +1,4 @@
-"""What inverters do today: the default Volt-VAr and Volt-Watt curves of IEEE 1547-2018.
+"""What inverters do today: the Volt-VAr and Volt-Watt functions of IEEE 1547-2018.
 
 Each inverter answers its own voltage, which all the others move. Jumping straight to the curve
 overshoots, and on a long feeder for ever. So each moves a share of the way, as the lag of a real
@@ -11,14 +11,11 @@ import numpy as np
 
 from protocol.local import BusData
 from protocol.setpoints import Setpoints
+from scenarios.curve import CATEGORY_B, Curve
 from scenarios.feeder import Feeder
 from scenarios.models import flow_at, loop_gain
 from scenarios.tree import Vector
 
-# Category B.
-CURVE_V_PU = (0.92, 0.98, 1.02, 1.08)
-CURVE_Q = (0.44, 0.0, 0.0, -0.44)  # as a share of the rating; positive injects
-SLOPE_PER_PU = CURVE_Q[0] / (CURVE_V_PU[1] - CURVE_V_PU[0])
 # The most real power, as a share of the rating, of an inverter that can go down to none.
 WATT_V_PU, WATT_P = (1.06, 1.10), (1.0, 0.0)
 WATT_SLOPE_PER_PU = 1.0 / (WATT_V_PU[1] - WATT_V_PU[0])
@@ -31,36 +28,9 @@ MAX_HALVINGS = 8
 
 
 def settle_volt_var(
-    feeder: Feeder, start: Setpoints, fixed: Sequence[bool] = ()
+    feeder: Feeder, start: Setpoints, curve: Curve = CATEGORY_B, with_volt_watt: bool = False
 ) -> Setpoints | None:
-    """Setpoints on the curve at the voltages that they cause; None if the grid collapses first.
-
-    The `fixed` controls stay at their start. No PV is curtailed for the curve, which so ends where
-    each inverter's range does.
-    """
-    start_kvar, given_up_kw = start.q_kvar, np.array([kw for kw, _ in start.shares])
-    controls = map(BusData.curtailed_by, (x.data for x in feeder.settable), given_up_kw.tolist())
-    ranges = [(each.rating_kva, *each.q_range_kvar) for each in controls]
-    for index in np.flatnonzero(fixed).tolist():
-        ranges[index] = 0.0, start_kvar[index], start_kvar[index]
-    rating_kva, low_kvar, high_kvar = np.array(ranges).reshape(-1, 3).T
-    ends_kvar = np.clip(np.outer((CURVE_Q[-1], CURVE_Q[0]), rating_kva), low_kvar, high_kvar)
-
-    def curves(v_pu: Vector) -> Vector:
-        curve_kvar = rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)
-        return np.array([curve_kvar.clip(ends_kvar[0], ends_kvar[1]), given_up_kw])
-
-    gain = loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
-    # On the way to a collapse the voltage sags, and the inverters inject all that they can.
-    for q_kvar in (np.array(start_kvar), ends_kvar[1], 0.0 * rating_kva):
-        point = np.array([q_kvar.clip(ends_kvar[0], ends_kvar[1]), given_up_kw])
-        if settled := _relax(feeder, point, rating_kva, curves, gain):
-            return start._replace(q_kvar=settled.q_kvar)
-    return None
-
-
-def settle_volt_watt(feeder: Feeder, start: Setpoints) -> Setpoints | None:
-    """The setpoints and the curtailed kW under both curves; None if the grid collapses first.
+    """Setpoints on the curves at the voltages that they cause; None if the grid collapses first.
 
     Reactive power comes first, as the standard asks, so a full inverter curtails to make room.
     """
@@ -69,15 +39,51 @@ def settle_volt_watt(feeder: Feeder, start: Setpoints) -> Setpoints | None:
     rating_kva, available_kw, low_kvar, high_kvar = np.reshape(rows, (-1, 4)).T
 
     def curves(v_pu: Vector) -> Vector:
-        q_kvar = (rating_kva * np.interp(v_pu, CURVE_V_PU, CURVE_Q)).clip(low_kvar, high_kvar)
-        room_kw = np.sqrt(np.maximum(rating_kva**2 - q_kvar**2, 0.0))
-        most_kw = np.minimum(rating_kva * np.interp(v_pu, WATT_V_PU, WATT_P), room_kw)
+        q_kvar = (rating_kva * np.interp(v_pu, *curve)).clip(low_kvar, high_kvar)
+        most_kw = np.sqrt(np.maximum(rating_kva**2 - q_kvar**2, 0.0))
+        if with_volt_watt:
+            most_kw = np.minimum(rating_kva * np.interp(v_pu, WATT_V_PU, WATT_P), most_kw)
         return np.array([q_kvar, np.maximum(available_kw - most_kw, 0.0)])
 
-    gain = loop_gain(feeder, SLOPE_PER_PU * rating_kva, reactive=True)
-    gain += loop_gain(feeder, WATT_SLOPE_PER_PU * rating_kva, reactive=False)
-    for curtailed_kw in (0.0 * available_kw, available_kw):
-        point = np.array([start.q_kvar, curtailed_kw])
+    gain = loop_gain(feeder, curve.slope_per_pu * rating_kva, reactive=True)
+    if with_volt_watt:
+        gain += loop_gain(feeder, WATT_SLOPE_PER_PU * rating_kva, reactive=False)
+    first = np.array([np.clip(start.q_kvar, low_kvar, high_kvar), 0.0 * rating_kva])
+    settled = _settle(feeder, first, rating_kva, curves, gain)
+    curtails = settled and (with_volt_watt or any(settled.curtailed_kw))
+    return settled if curtails or not settled else Setpoints(settled.q_kvar)
+
+
+def settle_fallback(
+    feeder: Feeder, start: Setpoints, fixed: Sequence[bool], curve: Curve = CATEGORY_B
+) -> Setpoints | None:
+    """The same for all but the `fixed` controls, with no change in any real power."""
+    given_up_kw = np.array([kw for kw, _ in start.shares])
+    controls = map(BusData.curtailed_by, (x.data for x in feeder.settable), given_up_kw.tolist())
+    ranges = [(each.rating_kva, *each.q_range_kvar) for each in controls]
+    for index in np.flatnonzero(fixed).tolist():
+        ranges[index] = 0.0, start.q_kvar[index], start.q_kvar[index]
+    rating_kva, low_kvar, high_kvar = np.reshape(ranges, (-1, 3)).T
+
+    def curves(v_pu: Vector) -> Vector:
+        q_kvar = rating_kva * np.interp(v_pu, *curve)
+        return np.array([q_kvar.clip(low_kvar, high_kvar), given_up_kw])
+
+    gain = loop_gain(feeder, curve.slope_per_pu * rating_kva, reactive=True)
+    first = np.array([np.clip(start.q_kvar, low_kvar, high_kvar), given_up_kw])
+    settled = _settle(feeder, first, rating_kva, curves, gain)
+    return settled and start._replace(q_kvar=settled.q_kvar)
+
+
+def _settle(
+    feeder: Feeder,
+    first: Vector,
+    rating_kva: Vector,
+    curves: Callable[[Vector], Vector],
+    gain: float,
+) -> Setpoints | None:
+    """Relax from `first` or, on a collapse, from where a low, usual or high voltage leads."""
+    for point in (first, *(curves(np.full(len(rating_kva), v_pu)) for v_pu in (0.0, 1.0, 2.0))):
         if settled := _relax(feeder, point, rating_kva, curves, gain):
             return settled
     return None
@@ -106,7 +112,9 @@ def _relax(
         gap = curves(flow.control_v_pu) - point
         error = float(abs(gap / scale_kva).max(initial=0.0))
         if error <= TOLERANCE:
-            return tried
+            # What is left of a curtailment that has ended counts as none.
+            kw = np.where(point[1] + gap[1] > 0.0, point[1], 0.0)
+            return tried._replace(curtailed_kw=tuple(kw.tolist()))
         stalled_moves = 0 if error < least_error * (1.0 - share / 10.0) else stalled_moves + 1
         if stalled_moves == PATIENCE:
             share, stalled_moves = share / 2.0, 0

@@ -1,0 +1,5 @@
+"""OpenDSS as the plant of a script: `plant` steps it, and `mirror` keeps a feeder in step."""
+
+from scenarios.plant.opendss.plant import ScriptPlants
+
+__all__ = ["ScriptPlants"]

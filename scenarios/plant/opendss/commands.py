@@ -1,0 +1,81 @@
+"""What OpenDSS is told, in a track and in the script that replays it."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from protocol.setpoints import Setpoints
+from scenarios.formats.opendss.clock import set_clock, sun_for_placed
+from scenarios.formats.opendss.edits import set_inverter
+from scenarios.formats.opendss.records import FIXED_KVAR_MODELS, Circuit, quoted
+from scenarios.plant.base import Conditions
+
+MAX_CONTROL_ITERATIONS = 500
+# The classes that the commands of `Origin.freezing` are about, by what those hold still.
+_HOLDING = {
+    "tap": ("regcontrol", "transformer", "autotrans"),
+    "capacitor": ("capcontrol", "capacitor"),
+    "dispatch": ("storagecontroller", "storage", "gendispatcher", "generator"),
+    "inverter": ("invcontrol", "expcontrol", "pvsystem", "xycurve", "solve"),
+}
+
+
+class Commands:
+    def __init__(self, conditions: Conditions, circuit: Circuit, lengths: Sequence[str]) -> None:
+        """`lengths` make the lines as long as they really are."""
+        self._profile, self._acting = conditions.profile, conditions.acting
+        self._circuit, self._lengths = circuit, lengths
+        feeder = self._profile.feeder
+        assert feeder.origin
+        self._origin, self._start_s = feeder.origin, self._profile.own_start_s
+        self.converters = [each for each in circuit.converters if each.buses[0] in feeder.ids]
+        by_name = {each.name: each.numbers for each in circuit.converters}
+        self._inverters = [(x.name, by_name[f"PVSystem.{x.name}"]) for x in feeder.settable]
+        self.controlling = f"set controlmode={'static' if circuit.controls_act else 'off'}"
+
+    def mode(self, is_script_mode: bool = False) -> list[str]:
+        """Enter the mode of the track. A change of mode also resets the capacitor controls."""
+        shapes = self._profile.feeder.shapes if self._start_s is not None else None
+        kept = shapes and self._circuit.mode == shapes.mode and is_script_mode
+        changing = [] if kept else [f"set mode={shapes.mode if shapes else 'snapshot'}"]
+        return [*changing, *(sun_for_placed(self._origin.additions) if shapes else ())]
+
+    def opening(self, as_built: bool) -> Iterator[str]:
+        """From the end of the script to the first step: hold still all that does not act."""
+        yield from (*self.mode(is_script_mode=True), set_clock(0.0), *self._lengths)
+        acting = {
+            *self._acting,
+            "inverter" if as_built else "",
+            "" if self._start_s is None else "dispatch",
+        }
+        free = {kind for each in acting for kind in _HOLDING.get(each, ())}
+        for command in self._origin.freezing:
+            about = re.match(r"solve|\w+ \W?(\w+)\.", command)
+            if not (about and (about[1] or about[0]).lower() in free):
+                yield command
+        yield f"set maxcontroliter={MAX_CONTROL_ITERATIONS}"
+
+    def moment(self, time_s: float, step_s: float = 0.0) -> Iterator[str]:
+        """Bring load and sun to this time: by the script's own shapes, or else by the profile."""
+        if self._start_s is not None:
+            yield set_clock(self._start_s + time_s, step_s)
+            return
+        ids = self._profile.feeder.ids
+        loads, pvs = (x.tolist() for x in self._profile.multipliers(self._profile.step_at(time_s)))
+        for each in self.converters:
+            numbers, bus_id = each.numbers, ids[each.buses[0]]
+            if each.name.startswith("PVSystem."):
+                yield f"edit {quoted(each.name)} irradiance={numbers['irradiance'] * pvs[bus_id]!r}"
+            elif each.name.startswith("Load.") and not numbers["fixed"]:
+                # As under a shape, some models keep their kvar.
+                keeps = each.model in FIXED_KVAR_MODELS and not each.as_admittance
+                kw, kvar = (
+                    numbers["kw"] * loads[bus_id],
+                    numbers["kvar"] * (1 if keeps else loads[bus_id]),
+                )
+                yield f"edit {quoted(each.name)} kw={kw!r} kvar={kvar!r}"
+
+    def setting(self, setpoints: Setpoints, available_kw: Sequence[float]) -> Iterator[str]:
+        rows = zip(self._inverters, setpoints.shares, available_kw, strict=True)
+        for (name, numbers), (curtailed_kw, q_kvar), kw in rows:
+            percent = 100.0 * (kw - curtailed_kw) / numbers["pmpp"] if curtailed_kw else None
+            yield set_inverter(name, q_kvar, numbers["%pmpp"] if percent is None else percent)
