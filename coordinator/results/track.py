@@ -5,6 +5,7 @@ power flow, and are None at a step where the grid collapses or a controller has 
 """
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
@@ -46,6 +47,15 @@ class GridSeries:
         return cls(*(tuple(getattr(point, f.name) for point in points) for f in fields(cls)))
 
 
+def shown_names(series: Mapping[str, GridSeries]) -> list[str]:
+    """The controllers, without the source as built if that is just no control."""
+    if AS_BUILT in series:
+        pairs = zip(series[AS_BUILT].loss_kw, series[NONE].loss_kw, strict=True)
+        if all(math.isclose(a or 0.0, b or 0.0, rel_tol=1e-6) for a, b in pairs):
+            return [name for name in series if name != AS_BUILT]
+    return list(series)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ControllerResult:
     """One controller over the whole profile."""
@@ -71,13 +81,6 @@ class ControllerResult:
     # Moves in the first step do not count.
     tap_steps: int = 0
     capacitor_switchings: int = 0
-
-    def is_like(self, other: "ControllerResult") -> bool:
-        mine, others = ((x.loss_kwh, x.reactive_kvarh, x.curtailed_kwh) for x in (self, other))
-        return all(
-            math.isclose(a, b, rel_tol=1e-7, abs_tol=1e-6)
-            for a, b in zip(mine, others, strict=True)
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,9 +188,9 @@ class TrackResult(Displayed):
 
     @property
     def shown_controllers(self) -> dict[str, ControllerResult]:
-        """The controllers, without the source as built if that is just no control."""
-        every = self.controllers
-        return {k: x for k, x in every.items() if k != AS_BUILT or not x.is_like(every[NONE])}
+        """Those of the summary and the report."""
+        series = {name: each.series for name, each in self.controllers.items()}
+        return {name: self.controllers[name] for name in shown_names(series)}
 
     @property
     def headline(self) -> str:
@@ -216,7 +219,8 @@ class TrackResult(Displayed):
                 elif len(column[1]) == self.steps:
                     newer.append(column)
         # What came after the second release is last.
-        newer.sort(key=lambda each: each[0].startswith("as_built") or each[0].endswith("bought_kw"))
+        newest = re.compile("as_built|.*bought_kw|volt_var_curtailed")
+        newer.sort(key=lambda each: bool(newest.match(each[0])))
         return columns + newer + list(self.positions.items())
 
     def to_frame(self, table: str = "steps") -> Any:

@@ -7,9 +7,9 @@ import pytest
 from click.testing import CliRunner
 
 import varmesh
-from coordinator.experiments.track.volt_var import settle_volt_watt
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow
+from scenarios.volt_var import settle_volt_var
 from tests.coordinator.verify.feeders import chain
 from tests.support import DATA
 from varmesh.cli import main
@@ -73,13 +73,13 @@ def test_the_summary_and_the_written_table_carry_the_real_power(tmp_path):
 def test_an_inverter_on_a_stiff_grid_shows_both_default_curves(v_pu, q_kvar, p_kw):
     sunny = Bus("1", "0", p_pv_kw=100, s_inverter_kva=100)
     stiff = Feeder((Bus("0", v_nom_kv=10, v_set_pu=v_pu), sunny))
-    settled = np.array(settle_volt_watt(stiff, stiff.idle))
+    settled = np.array(settle_volt_var(stiff, stiff.idle, with_volt_watt=True))
     assert settled[:, 1] == pytest.approx([q_kvar, 100 - p_kw], abs=1e-4)
 
 
 def test_volt_watt_settles_on_its_curve_on_a_weak_grid():
     weak = chain({**EXPORTER, "p_pv_kw": 400.0, "s_inverter_kva": 500.0})
-    q_kvar, curtailed_kw = settle_volt_watt(weak, weak.idle)
+    q_kvar, curtailed_kw = settle_volt_var(weak, weak.idle, with_volt_watt=True)
     p_kw = 400 - curtailed_kw[1]
     v_pu = exact_flow(weak, q_kvar, [0, p_kw]).v_max_pu
     assert p_kw == pytest.approx(500 * (1.10 - v_pu) / 0.04, abs=1e-2)

@@ -26,6 +26,19 @@ COMPARISONS = {
     "convert": compare.other_values,
     "split": compare.other_shape,
 }
+# The values that a release had wrong, by output or function. The changelog names each.
+CORRECTED = {
+    # Volt-VAr gave real power priority.
+    "track-curtailed": r".*volt.var",
+    # One inverter ran below its cut-in, in the two later steps.
+    "track-three-phase": r".*(/[12] |_kwh |v_min_pu )",
+    "tracks": r"/fork.dss/.*(/[12][ /]|_kwh |v_min_pu )",
+}
+
+
+def uncorrected(name, differences):
+    corrected = re.compile(CORRECTED.get(str(name), "$"))
+    return [each for each in differences if each.endswith("is gone") or not corrected.match(each)]
 
 
 @pytest.fixture(autouse=True)
@@ -82,7 +95,8 @@ def test_a_command_writes_the_same_files_with_the_same_answer(command):
             continue
         old, new = read(old_path), read(new_path)
         is_history = old_path.stem in ("history", "convergence")
-        assert list((compare.other_shape if is_history else differ)(old, new)) == [], new_path
+        differences = (compare.other_shape if is_history else differ)(old, new)
+        assert uncorrected(command.output, differences) == [], new_path
         if old_path.suffix == ".csv":
             assert list(new)[: len(old)] == list(old), new_path
         if command.verb == "split":
@@ -152,7 +166,8 @@ def test_a_program_sees_the_same_attributes_types_and_values(release, function):
     old = read(Path("program", f"{function}.json"))
     new = json.loads(json.dumps(observe(call(function), like=old)))
     is_exact = functions(release)[function].get("exact")
-    assert list((compare.other_values if is_exact else compare.other_answer)(old, new)) == []
+    differ = compare.other_values if is_exact else compare.other_answer
+    assert uncorrected(function, differ(old, new)) == []
 
 
 @each_release

@@ -27,7 +27,7 @@ def regulated_ids(feeder: Feeder, fed_ids: Collection[int]) -> set[int]:
 
 
 def left_to_regulators(feeder: Feeder, held: Setpoints, bus_ids: set[int]) -> Feeder:
-    """The feeder without an upper limit at those of these buses that are above it at these setpoints."""
+    """The feeder without the upper limits that these buses break at the `held` setpoints."""
     if not (bus_ids and (flow := flow_at(feeder, held))):
         return feeder
     pairs = zip(flow.held_bus_ids, flow.held_pu > flow.limits_pu[1], strict=True)

@@ -22,6 +22,7 @@ from coordinator.results.track import (
     GridSeries,
     TrackProgress,
     TrackResult,
+    shown_names,
 )
 from scenarios.errors import counted
 
@@ -72,9 +73,8 @@ class LiveTrack:
             return shared.page(problem, verdict, [], [agents, drawing], FaultCounts())
         (news, _, outcome), when = latest, f" at {latest.step.time}"
         day, live_panels = self._so_far(news)
-        state = FeederState(
-            algorithm=news.algorithm, states=outcome.states, when=when, links=news.links
-        )
+        shown = {key: x for key, x in outcome.states.items() if key in day.controllers}
+        state = FeederState(algorithm=news.algorithm, states=shown, when=when, links=news.links)
         panels = [
             *live_panels,
             *day_charts(sketch, day),
@@ -95,7 +95,9 @@ class LiveTrack:
         """The day up to this step, and the panels of what a result does not keep."""
         steps, points, faults = zip(*self._steps[: news.step + 1], strict=True)
         series = {key: GridSeries.of([each[key] for each in points]) for key in news.controllers}
-        day = Day(news.algorithm, series_of(steps), series)
+        day = Day(
+            news.algorithm, series_of(steps), {key: series[key] for key in shown_names(series)}
+        )
         agents = shared.agent_cells(self._problem.feeder, news.agent_status)
         return day, [agents, *network.faults_over_time(faults, day.curve, day.time_axis())]
 

@@ -198,7 +198,7 @@ def test_tracking_has_its_verdict_and_the_same_curves_live(
     assert (verdict["tone"], verdict["headline"]) == (tone, headline)
     totals = panel(page, "Controllers")
     assert [float(row[1]) for row in totals.rows] == pytest.approx(
-        [each.loss_kwh for each in result.controllers.values()], rel=1e-3
+        [each.loss_kwh for each in result.shown_controllers.values()], rel=1e-3
     )
     for title in ("Voltage over time", "Loss over time", "Rounds per step"):
         assert panel(live.page(), title) == panel(page, title)

@@ -59,7 +59,7 @@ def test_a_plant_of_another_feeder_is_refused_with_every_cause(feeder):
 
 
 def test_three_phases_are_refused(feeder):
-    with pytest.raises(InputError, match="are for balanced feeders"):
+    with pytest.raises(InputError, match="--feedback is for balanced feeders"):
         fed_back(HAMLET, NOON)
     with pytest.raises(InputError, match="must be balanced"):
         fed_back(feeder, NOON, plant=HAMLET)

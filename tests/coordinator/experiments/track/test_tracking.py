@@ -32,7 +32,7 @@ def test_sweep_follows_the_optimum_and_holds_the_limits(feeder, write):
     result = track(feeder, write(CLOUD), **SWEEP)
     sweep, central = result.controllers["sweep"], result.controllers["central"]
     assert (result.status, result.exit_code, result.verified) == ("completed", 0, True)
-    assert list(result.controllers) == ["none", "local", "volt-var", "sweep", "central"]
+    assert list(result.shown_controllers) == ["none", "local", "volt-var", "sweep", "central"]
     assert sweep.loss_kwh == pytest.approx(central.loss_kwh, rel=1e-4)
     assert sweep.v_max_pu == pytest.approx(1.05, abs=1e-5)
     assert (sweep.outside_steps, sweep.late_steps, result.verified_steps) == (0, 0, 4)
@@ -238,7 +238,7 @@ def test_the_linear_algorithms_are_checked_in_their_own_model(feeder, write, alg
 
 def test_a_fixed_policy_takes_the_place_of_that_controller(feeder, write):
     result = track(feeder, write(CLOUD), algorithm="local", engine="sim")
-    assert list(result.controllers) == ["none", "local", "volt-var", "central"]
+    assert list(result.shown_controllers) == ["none", "local", "volt-var", "central"]
     assert (result.exit_code, result.messages) == (0, 0)
     assert result.controllers["local"].reactive_kvarh == pytest.approx(
         4 * 8 * (0.5 * 210 + 0.6 * 120) / 3600

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.synthetic import random_tree
-from coordinator.experiments.track.volt_var import settle_volt_var
 from protocol.setpoints import Setpoints
 from scenarios.feeder import Bus, Feeder
 from scenarios.powerflow import exact_flow
+from scenarios.volt_var import settle_volt_var
 
 
 def on_the_curve(feeder, q_kvar):
@@ -35,10 +35,12 @@ def test_an_inverter_on_a_stiff_grid_shows_the_default_curve(v_pu, q_kvar):
     assert settle_volt_var(stiff, stiff.idle).q_kvar == pytest.approx([0, q_kvar], abs=1e-4)
 
 
-def test_the_curve_ends_at_the_headroom():
+def test_reactive_power_has_priority():
     sunny = Bus("1", "0", p_pv_kw=96, s_inverter_kva=100)
     stiff = Feeder((Bus("0", v_nom_kv=10, v_set_pu=1.08), sunny))
-    assert settle_volt_var(stiff, stiff.idle).q_kvar == pytest.approx([0, -28], abs=1e-4)
+    q_kvar, curtailed_kw = settle_volt_var(stiff, stiff.idle)
+    assert q_kvar == pytest.approx([0, -44], abs=1e-4)
+    assert curtailed_kw == pytest.approx([0, 96 - (100**2 - 44**2) ** 0.5], abs=1e-4)
 
 
 def test_it_settles_where_plain_iteration_swings_for_ever(feeder):
