@@ -74,7 +74,7 @@ class Algorithm(ABC):
     @shares.setter
     def shares(self, shares: Shares) -> None:
         self._shares = shares
-        if (count := len(self.bus.inverter_data)) and len(shares):
+        if (count := len(self.bus.phases.inverters) if self.bus.phases else 0) and len(shares):
             if len(shares) != count:
                 raise MistakeError(f"`shares` needs a pair for each of the bus's {count} inverters")
             self._shares = tuple((float(kw), float(q_kvar)) for kw, q_kvar in shares)

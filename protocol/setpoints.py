@@ -38,9 +38,8 @@ class Setpoints(NamedTuple):
         return tuple(zip(self.curtailed_kw or [0.0] * len(self.q_kvar), self.q_kvar, strict=True))
 
 
-def nearest(bus: BusData, shares: Shares = ()) -> Shares:
-    """The nearest that the bus's controls can hold. Without one for each, they are idle."""
-    controls = bus.control_data
+def nearest(controls: Sequence[BusData], shares: Shares = ()) -> Shares:
+    """The nearest that a bus's `control_data` can hold. Without one for each, they are idle."""
     if len(shares) != len(controls):
         shares = ((0.0, 0.0),) * len(controls)
     return tuple(map(BusData.clip_share, controls, shares))
@@ -51,13 +50,14 @@ def local_policy(bus: BusData) -> Shares:
     return tuple((0.0, each.clip(each.q_load_kvar)) for each in bus.control_data)
 
 
-def shared_out(bus: BusData, curtailed_kw: float, q_kvar: float, start: Shares = ()) -> Shares:
+def shared_out(
+    controls: Sequence[BusData], curtailed_kw: float, q_kvar: float, start: Shares = ()
+) -> Shares:
     """A bus's totals, divided among its controls. Each moves from `start` by the room it has."""
-    controls = bus.control_data
     if len(controls) < 2:
         return ((curtailed_kw, q_kvar),) * len(controls)
     start_kw, start_kvar = zip(
-        *(start if len(start) == len(controls) else nearest(bus)), strict=True
+        *(start if len(start) == len(controls) else nearest(controls)), strict=True
     )
     each_kw = _spread(curtailed_kw, start_kw, [(0.0, each.p_pv_kw) for each in controls])
     ranges = [each.q_range_kvar for each in map(BusData.curtailed_by, controls, each_kw)]

@@ -220,7 +220,7 @@ class Feeder(ReleasedFeeder):
     @property
     def idle(self) -> Setpoints:
         """No control: each inverter as near to zero kvar as it can be."""
-        return Setpoints.of(map(nearest, self.local_data), curtails=False)
+        return Setpoints.of((nearest(bus.control_data) for bus in self.local_data), curtails=False)
 
     @property
     def local_policy(self) -> Setpoints:

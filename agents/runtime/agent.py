@@ -36,7 +36,7 @@ from protocol.control import (
 )
 from protocol.envelope import Abort, Envelope, Restart
 from protocol.faults import Slowdown, Window
-from protocol.local import AgentSpec
+from protocol.local import AgentSpec, BusData
 from protocol.setpoints import local_policy, nearest, shared_out
 from protocol.sums import total
 from protocol.three_phase import Shares
@@ -73,6 +73,7 @@ class Agent:
         self._selection = None if limit is None else Selection(self._solver, limit)
         self._feedback = Feedback(spec.rules, self.net) if spec.rules.feedback else None
         self._bus = spec.bus
+        self._controlled = spec.bus, spec.bus.control_data
         self.reports: list[Report] = []
         self.final: Final | None = None
         self._crash_rounds = spec.crash_rounds
@@ -94,7 +95,7 @@ class Agent:
     @property
     def setpoints(self) -> Shares:
         """What the algorithm in charge asks of each control, cut to that control's range."""
-        return nearest(self._solver.in_charge.bus, self._asked())
+        return nearest(self._controls(), self._asked())
 
     def obey(self, command: Command) -> None:
         net = self.net
@@ -198,11 +199,17 @@ class Agent:
         net.held_at_barrier = False
         net.enter(CostKind.METHOD)
 
+    def _controls(self) -> Sequence[BusData]:
+        """The `control_data` of the algorithm in charge, which is slow to make on three phases."""
+        if (bus := self._solver.in_charge.bus) is not self._controlled[0]:
+            self._controlled = bus, bus.control_data
+        return self._controlled[1]
+
     def _asked(self) -> Shares:
         own = self._solver.in_charge
         curtailed_kw = float(own.curtailed_kw) if own.rules.curtail else 0.0
         # A user's algorithm may hold numpy's narrower floats, which cannot travel.
-        return shared_out(own.bus, curtailed_kw, float(own.setpoint_kvar), own.shares)
+        return shared_out(self._controls(), curtailed_kw, float(own.setpoint_kvar), own.shares)
 
     def _new_algorithm(self, kind: type[Algorithm], spec: AgentSpec) -> Algorithm:
         return kind(spec.bus, spec.rules, self.net, spec.memory)
@@ -286,7 +293,7 @@ class Agent:
         soft = algorithm.rules.soft_limits or (correction and correction.eased)
         softened = status == Status.INFEASIBLE and soft
         is_decided = status == Status.CONVERGED or lost or softened
-        self._applied = nearest(bus, setpoints if is_decided else self._applied)
+        self._applied = nearest(bus.control_data, setpoints if is_decided else self._applied)
         self.final = Final(
             bus_id=self.bus_id,
             step=net.step,

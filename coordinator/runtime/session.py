@@ -268,9 +268,13 @@ class Session:
         for bus_id, bus in enumerate(self._measurements or self.feeder.local_data):
             final, last_heard = finals.get(bus_id), self.trace.latest[bus_id].setpoints
             unreported = local_policy(bus) if self._lost else last_heard
-            setpoints.append(own := nearest(bus, final.setpoints if final else unreported))
+            setpoints.append(
+                own := nearest(bus.control_data, final.setpoints if final else unreported)
+            )
             asked.append(final.asked if final and len(final.asked) == len(own) else own)
-            self._applied[bus_id] = nearest(bus, final.applied if final else self._applied[bus_id])
+            self._applied[bus_id] = nearest(
+                bus.control_data, final.applied if final else self._applied[bus_id]
+            )
         return Solve(
             status=next((s for s in _WORST_FIRST if s in statuses), Status.DIVERGED),
             setpoints=Setpoints.of(setpoints, self._curtails),

@@ -69,7 +69,9 @@ def _agent_specs(problem: Problem) -> list[AgentSpec]:
         *(with_warm_start(problem).warm_start or [(0.0, ())] * len(feeder)), strict=True
     )
     buses = feeder.local_data
-    start = Setpoints.of(map(shared_out, buses, [0.0] * len(buses), q_kvar))
+    start = Setpoints.of(
+        map(shared_out, (bus.control_data for bus in buses), [0.0] * len(buses), q_kvar)
+    )
     if flow := flow_at(feeder, start):
         readings = zip(buses, measure(flow, start), strict=True)
         buses = tuple(bus._replace(measured=reading) for bus, reading in readings)

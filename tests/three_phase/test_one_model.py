@@ -120,9 +120,9 @@ def test_a_total_within_reach_is_divided_within_each_range(hamlet, curtailed, re
     bus = bus._replace(phases=phases)
     kw = curtailed * sum(each.p_pv_kw for each in bus.control_data)
     q_kvar = abs(reactive) * sum(each.q_range_kvar[reactive > 0] for each in bus.control_data)
-    shares = shared_out(bus, kw, q_kvar)
+    shares = shared_out(bus.control_data, kw, q_kvar)
     assert np.sum(shares, axis=0) == pytest.approx([kw, q_kvar], abs=1e-9)
-    assert np.array(nearest(bus, shares)) == pytest.approx(np.array(shares), abs=1e-9)
+    assert np.array(nearest(bus.control_data, shares)) == pytest.approx(np.array(shares), abs=1e-9)
 
 
 def test_a_flow_buys_what_its_meters_say_is_drawn_and_lost(feeder):
