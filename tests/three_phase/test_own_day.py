@@ -291,3 +291,35 @@ def test_the_steps_so_far_outlive_opendss(tmp_path, monkeypatch, sent, cause):
     assert (result.status, result.steps, result.exit_code) == ("plant_lost", 2, 1)
     assert cause in result.message and (out / "setpoints.csv").exists()
     assert len(children) == 1 and not children[0].is_running()
+
+
+@pytest.mark.parametrize(
+    "control",
+    [
+        "edit storage.s timechargetrig=12 dischargetrigger=1.1 chargetrigger=0.01 daily=use",
+        "new storagecontroller.c element=line.main kwtarget=900",
+    ],
+)
+def test_storage_charges_at_its_hour_under_every_controller(tmp_path, control):
+    battery = "new storage.s bus1=end kv=12.47 kwrated=300 kva=300 kwhrated=2000 %stored=20"
+    path = script(tmp_path, f"{SHAPED}{battery}\n{control}\nset mode=daily stepsize=2h\n")
+    result = varmesh.track(path, day=1, algorithm="none", **SIM)
+    plain = plain_day(path, [{}] * 12)[0]
+    assert plain != pytest.approx(
+        plain_day(path, [{}] * 12, "edit storage.s enabled=no")[0], rel=0.1
+    )
+    assert result.controllers["none"].series.loss_kw == pytest.approx(plain, rel=1e-5)
+
+
+def test_the_latest_daily_shape_counts(tmp_path):
+    path = script(tmp_path, f"{SHAPED}edit load.end daily=sun\n")
+    loss_kw, _ = in_opendss(path, "set mode=daily number=1 stepsize=1h hour=17")
+    assert varmesh.flow(path, at="18").loss_kw == pytest.approx(loss_kw, rel=1e-6)
+
+
+def test_a_bank_on_a_clock_follows_a_profiles_time(tmp_path):
+    lines = f"""new capacitor.c bus1=end kv=12.47 kvar=300 states=[0]
+new capcontrol.c capacitor=c element=line.main type=time onsetting=0.9 offsetting=2.5
+{PV} pmpp=9 kva=9"""
+    result = tracked(tmp_path, lines, *[(1, 1)] * 4, capacitors="own")
+    assert result.positions["capacitor:c"] == (0, 1, 1, 0)

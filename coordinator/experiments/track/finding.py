@@ -14,12 +14,11 @@ def finding(controllers: Mapping[str, ControllerResult], algorithm: str) -> str:
     """The best baseline is the least outside the limits, and of those the least in loss."""
     baselines = {name: x for name, x in controllers.items() if name not in (algorithm, CENTRAL)}
 
-    def rank(name: str) -> tuple[float, float]:
+    def rank(name: str) -> tuple[float, float, float]:
         each = baselines[name]
-        # Of equals, the first is named, unless it is the source as built.
-        return each.outside_s, (each.loss_kwh + each.curtailed_kwh) * (
-            1 + 1e-6 * (name == AS_BUILT)
-        )
+        # Of equals, the source as built is named last.
+        lost_kwh = (each.loss_kwh + each.curtailed_kwh) * (1 + 1e-6 * (name == AS_BUILT))
+        return each.outside_s, _depth_pu(each), lost_kwh
 
     name = min(baselines, key=rank)
     own, best = controllers[algorithm], baselines[name]
@@ -59,12 +58,19 @@ def _advantages(
             else "are never outside the limits"
         )
         yield f"{spent} (against {duration(baseline.outside_s) if baseline.outside_s else 'never'})"
+    elif other.outside_s == one.outside_s and _depth_pu(other) > _depth_pu(one):
+        own_pu, baseline_pu = _depth_pu(agents), _depth_pu(baseline)
+        yield f"are outside the limits by up to {own_pu:.4f} pu (against {baseline_pu:.4f})"
     for noun, count in (
         ("tap step", other.tap_steps - one.tap_steps),
         ("capacitor switching", other.capacitor_switchings - one.capacitor_switchings),
     ):
         if count > 0:
             yield f"cause {counted(count, f'{fewer} {noun}')}"
+
+
+def _depth_pu(totals: ControllerResult) -> float:
+    return round(totals.worst_excess_pu, 4) if totals.outside_steps else 0.0
 
 
 def _listed(parts: list[str]) -> str:

@@ -55,7 +55,7 @@ class Bench:
         state.probed = [self._probe(name) for name in order.probed]
         if order.solves:
             try:
-                state.converged = self._converges()
+                state.converged = self._converges(order.within_step_s)
             except UnsettledError:
                 state.converged, state.settled = dss.Solution.Converged(), False
             state.loss_kw, state.bought_kw = (
@@ -196,13 +196,17 @@ class Bench:
         if not self._converges():
             raise self._script.refusal("OpenDSS's own power flow does not converge")
 
-    def _converges(self) -> bool:
+    def _converges(self, within_step_s: float = 0.0) -> bool:
         """Solve as accurately as the circuit allows."""
         solution = self._dss.Solution
         hour, seconds = solution.Hour(), solution.Seconds()
         for accuracy in dict.fromkeys((self._accuracy, PATIENT)):
             self._script.run(f"{accuracy} hour={hour} sec={seconds!r}")
-            self._script.run("solve")
+            if within_step_s:
+                self._script.run(f"set stepsize={within_step_s!r}")  # time triggers look at it
+                self._script.call(solution.SolveSnap)
+            else:
+                self._script.run("solve")
             if solution.Converged():
                 self._accuracy = accuracy
                 return True

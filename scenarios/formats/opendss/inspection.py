@@ -60,16 +60,20 @@ def shapes_of(dss: Any, script: Script, names: Names) -> Shapes | None:
         own[name] = {"daily": daily, "yearly": dss.Properties.Value("yearly").lower() or daily}
     mode = given = script.option("mode")
     if not (mode in ("daily", "yearly") and any(each[mode] for each in own.values())):
-        mode = "daily" if all(x["daily"] == x["yearly"] for x in own.values()) else "yearly"
-    steps_s, spans_s = [], []
-    for shape in filter(None, {each[mode] for each in own.values()}):
-        dss.LoadShape.Name(shape)
-        step_s, count = dss.LoadShape.SInterval(), dss.LoadShape.Npts()
-        steps_s.append(round(step_s, 6) or UNEVEN_STEP_S)
-        spans_s.append(count * steps_s[-1] if step_s else 3600.0 * max(dss.LoadShape.TimeArray()))
-    if not steps_s:
+        # OpenDSS copies an element's first daily shape to its yearly one, and no later one.
+        is_yearly = any(
+            x["yearly"] != x["daily"] and (not x["daily"] or _extent_s(dss, x["yearly"])[1] > DAY_S)
+            for x in own.values()
+        )
+        mode = "yearly" if is_yearly else "daily"
+    if not (used := {each[mode] for each in own.values()} - {""}):
         return None
-    notes = []
+    steps_s, spans_s = zip(*(_extent_s(dss, shape) for shape in used), strict=True)
+    notes = (
+        []
+        if mode == given
+        else [f"The shapes are followed in Mode={mode}; Set Mode picks another."]
+    )
     makers = controls.named(names, ("pvsystem", "generator"))
     if steady := [name for name in makers if not own[name][mode]]:
         notes.append(f"With no {mode} shape, these give the same power all day: {some_of(steady)}.")
@@ -77,6 +81,14 @@ def shapes_of(dss: Any, script: Script, names: Names) -> Shapes | None:
         notes.append("Storage begins with the charge that the script leaves it.")
     step_s = (dss.Solution.StepSize() if mode == given else 0.0) or min(*steps_s, DAY_S)
     return Shapes(step_s, max(spans_s), mode, notes=tuple(notes))
+
+
+def _extent_s(dss: Any, shape: str) -> tuple[float, float]:
+    """A shape's step, and its whole length."""
+    dss.LoadShape.Name(shape)
+    if step_s := round(dss.LoadShape.SInterval(), 6):
+        return step_s, dss.LoadShape.Npts() * step_s
+    return UNEVEN_STEP_S, 3600.0 * max(dss.LoadShape.TimeArray())
 
 
 def unused_notes(dss: Any, script: Script, names: Names, uses_shapes: bool) -> Iterator[str]:

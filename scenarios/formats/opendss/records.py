@@ -44,6 +44,8 @@ class Order(Struct, tag=True):
     # The PV systems of which to tell the power, before the solve with their limits, or after it.
     probed: list[str] = []
     giving: list[str] = []
+    # Solve the present time as the end of a step of this length, and let no time pass.
+    within_step_s: float = 0.0
 
 
 Request = ScriptJob | Opening | Order

@@ -7,7 +7,7 @@ Windows work, and redirects have a limit.
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -133,8 +133,12 @@ class Script:
 
     def run(self, text: str) -> None:
         """Run a command, and leave it out of the transcript."""
+        self.call(self._dss.Text.Command, text)
+
+    def call(self, function: Callable[..., None], *arguments: str) -> None:
+        """Call OpenDSS, and turn its error into a refusal."""
         try:
-            self._dss.Text.Command(text)
+            function(*arguments)
         except self._dss.DSSException as error:
             if error.args[0] == _TOO_MANY_CONTROL_ITERATIONS:
                 limit = self._dss.Solution.MaxControlIterations()

@@ -59,6 +59,7 @@ class NetOverTime:
         open_branches(net, network.opened)
         self._sites = tuple(trace_topology(network).site_of.values())
         self._placed = _placed_inverters(feeder, to_feeder(network, feeder.reading))
+        self._has_unrated = False
         self._fix_ratings(times_s)
         self._cells = {
             f"{kind}:{index}": (table, index, column)
@@ -114,6 +115,8 @@ class NetOverTime:
         with self._in_pandapower():
             for each in self._controls:
                 each.initialize_control(net)
+                if hasattr(each, "shunt_index"):  # it keeps its own copy of the step
+                    each.step = net.shunt.at[each.shunt_index, "step"]
         for _, level in groupby(
             self._controls, lambda x: time_series.level_of(net.controller.level[x.index])
         ):
@@ -165,7 +168,10 @@ class NetOverTime:
         at_peak = [x._replace(p_kw=peaks_kw[x.key], peak_kw=peaks_kw[x.key]) for x in generators]
         self.net.sgen["sn_mva"] = self.net.sgen["sn_mva"].astype(float)
         for able in capabilities(at_peak if times_s else generators, self._feeder.reading):
-            self.net.sgen.at[able.generator.key, "sn_mva"] = able.rating_kva / 1000.0
+            if able.generator.rating_kva or not able.is_held:
+                self.net.sgen.at[able.generator.key, "sn_mva"] = able.rating_kva / 1000.0
+            else:
+                self._has_unrated = True
 
     def _refuse_what_cannot_run(self, acting: Collection[str], is_timed: bool) -> None:
         idle = [
@@ -202,6 +208,8 @@ class NetOverTime:
             if count := len(controllers(self.net, any_class)):
                 how = "act after the inverters, in each step" if kind in acting else "do not act"
                 yield f"The net's controllers of a {table}, {count:,} in all, {how}."
+        if is_timed and self._has_unrated:
+            yield "Generators with no rating keep their own kvar; --rating-factor assumes one."
         if is_timed and self._placed:
             yield PLACED_NOTE
 

@@ -8,6 +8,7 @@ from scenarios.formats.opendss.clock import set_clock, sun_for_placed
 from scenarios.formats.opendss.edits import set_inverter
 from scenarios.formats.opendss.records import FIXED_KVAR_MODELS, Circuit, quoted
 from scenarios.plant.base import Conditions
+from scenarios.shapes import DAY_S
 
 MAX_CONTROL_ITERATIONS = 500
 # The classes that the commands of `Origin.freezing` are about, by what those hold still.
@@ -59,6 +60,7 @@ class Commands:
         if self._start_s is not None:
             yield set_clock(self._start_s + time_s, step_s)
             return
+        yield set_clock(time_s % DAY_S)  # for controls that go by the time of day
         ids = self._profile.feeder.ids
         loads, pvs = (x.tolist() for x in self._profile.multipliers(self._profile.step_at(time_s)))
         for each in self.converters:

@@ -231,7 +231,9 @@ class ScriptPlant(Plant):
         self._time_s, self.clipped_kw = time_s, plants.clipped_kw
         self._take(self._state)  # for the new ranges
         setting = plants.setting(self.setpoints, time_s)
-        self._solve([*passing, *plants.commands.moment(time_s), *setting, "set controlmode=off"])
+        commands = [*passing, *plants.commands.moment(time_s), *setting, "set controlmode=off"]
+        # Only a whole solve brings the circuit's own load level and price to the new time.
+        self._solve([*commands, "solve"] if self._mirror.fixed else commands)
 
     def _answer(self) -> None:
         plants, setpoints = self._plants, self.setpoints
@@ -239,9 +241,17 @@ class ScriptPlant(Plant):
         if self._is_measured and (flow := self.flow()) and (own := flow_at(self.feeder, setpoints)):
             plants.difference_pu = max(plants.difference_pu, abs(own.held_pu - flow.held_pu).max())
 
-    def _solve(self, commands: list[str], giving: Sequence[str] = ()) -> None:
+    def _solve(self, commands: list[str], giving: Sequence[str] | None = None) -> None:
+        """With `giving`, the inverters of which to tell the power, it is a whole step."""
         fixed = self._mirror.fixed
-        state = self._plants.ask(Order(self._copy, commands, drawing=fixed, giving=list(giving)))
+        order = Order(self._copy, commands, drawing=fixed, giving=list(giving or ()))
+        if (
+            giving is None
+            and self._time_s is not None
+            and self._plants.profile.own_start_s is not None
+        ):
+            order.within_step_s = self._step_s
+        state = self._plants.ask(order)
         if not state.settled:
             self._plants.unsettled_s.add(self._time_s or 0.0)
         if fixed and state.converged:

@@ -6,7 +6,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
+from pandapower.control import (
+    ConstControl,
+    ContinuousTapControl,
+    DiscreteShuntController,
+    DiscreteTapControl,
+)
 from pandapower.timeseries import DFData
 
 import varmesh
@@ -104,3 +109,23 @@ def test_a_controller_that_varmesh_cannot_run_is_refused_by_name():
     ContinuousTapControl(net, 0, 1.0)
     with pytest.raises(InputError, match="ContinuousTapControl"):
         varmesh.track(net, day=1, **OPTIONS)
+
+
+def test_each_controller_has_its_own_switched_shunt():
+    def switched():
+        net = plain_net(False)
+        pp.create_shunt(net, 2, -0.3, step=0, max_step=2)
+        DiscreteShuntController(net, 0, 1.01, tol=0.002)
+        return net
+
+    none = varmesh.track(with_profiles(switched()), day=1, **OPTIONS).controllers["none"]
+    assert none.series.loss_kw == pytest.approx(in_pandapower(switched(), [0] * 4)[0], rel=1e-4)
+
+
+def test_a_generator_without_a_rating_keeps_its_kvar_all_day():
+    net = with_profiles(plain_net(False))
+    net.sgen["sn_mva"], net.sgen["q_mvar"] = np.nan, -0.8
+    result = varmesh.track(net, day=1, **OPTIONS)
+    loss_kw = in_pandapower(plain_net(False), [-800] * 4)[0]
+    assert result.controllers["sweep"].series.loss_kw == pytest.approx(loss_kw, rel=1e-4)
+    assert "keep their own kvar" in " ".join(result.notes)
