@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+from agents.method import Method
 from agents.model.neighbourhood import Neighbourhood
 from agents.model.site import Site, site_of
 from agents.model.survey import Survey, take_survey
@@ -22,32 +23,13 @@ class MistakeError(Exception):
         self.round_number, self.neighbour_id = round_number, neighbour_id
 
 
-class Algorithm(ABC):
+class Algorithm(Method, ABC):
     """One bus's part in a distributed solve.
 
     The object lives as long as its agent. `solve` is called anew for each set of measurements and
     after any agent restarts, and may be abandoned at any `await`. So it may warm-start from what
     it kept, but must not assume that its neighbours kept anything.
     """
-
-    # The power flows on which it can optimise. A fixed policy needs none, whatever stands here.
-    models: ClassVar[tuple[str, ...]] = ("lindistflow",)
-    # False for fixed policies, which are not expected to pass the check.
-    optimises: ClassVar[bool] = True
-    # False: checked against the optimum without voltage limits.
-    holds_limits: ClassVar[bool] = True
-    # True: ends as `infeasible` with the setpoints of least violation, for `--soft-limits`.
-    has_soft_limits: ClassVar[bool] = False
-    # True: minimises the voltage weights and inverter prices as well as the loss.
-    weighs_preferences: ClassVar[bool] = False
-    # True: heeds `rules.curtail` and `rules.hold_ratings`.
-    curtails: ClassVar[bool] = False
-    # False: rounds are not in step, so results depend on timing and there is no barrier.
-    synchronous: ClassVar[bool] = True
-    # The messages whose `q_kvar` field a lying bus falsifies.
-    beliefs: ClassVar[tuple[type, ...]] = ()
-    # Which it heeds of the options that are only for some algorithms.
-    takes_options: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self, bus: BusData, rules: Rules, net: Neighbourhood, memory: tuple[float, ...]

@@ -46,5 +46,5 @@ def execute(
     }
     others = {name: GridState.at(whole, each) for name, each in compared.items() if each}
     own = GridState.at(feeder, solve.setpoints)
-    outcome = Outcome(problem.settings.algorithm, solve, optimum, check, own, others)
+    outcome = Outcome(problem.settings.algorithm, own, others, solve, optimum, check)
     return Run(problem, judge(problem, outcome, infeasibility, session), outcome, session.trace)

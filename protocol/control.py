@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from protocol.codec import wire
 from protocol.local import BusData
+from protocol.measurement import Measurement
 from protocol.three_phase import Shares
 
 
@@ -44,7 +45,17 @@ class Halt(NamedTuple):
     agent_lost: bool
 
 
-Command = Begin | Release | Halt
+@wire
+class Sense(NamedTuple):
+    """A controller's period begins, with this reading of its meter."""
+
+    bus_id: int
+    period: int
+    measured: Measurement | None
+    asks_counts: bool = False
+
+
+Command = Begin | Release | Halt | Sense
 
 
 class Sample(NamedTuple):
@@ -107,6 +118,7 @@ class Counts(NamedTuple):
     rejected: int = 0
     links: tuple[LinkCounts, ...] = ()
     fired: tuple[FiredFault, ...] = ()
+    discarded: int = 0  # messages that arrived, and that it never read
 
 
 @wire
@@ -192,4 +204,14 @@ class WaitState(NamedTuple):
     discarded: str = ""
 
 
-Report = Samples | Arrived | Final | Mistake | WaitState
+@wire
+class Applied(NamedTuple):
+    """A controller's answer to each `Sense`."""
+
+    bus_id: int
+    period: int
+    setpoints: Shares | None  # None while it has given none
+    is_cut_off: bool = False  # no neighbour has been heard for the peer timeout
+
+
+Report = Applied | Samples | Arrived | Final | Mistake | WaitState

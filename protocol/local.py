@@ -189,6 +189,8 @@ class Rules(NamedTuple):
     hold_ratings: bool = False
     feedback: bool = False
     noise_pu: float = 0.0  # the accuracy of a bus's own voltage meter, as a standard deviation
+    parameters: tuple[tuple[str, str], ...] = ()  # the method's own, by name and as text
+    is_online: bool = False  # the method is a controller
 
     @property
     def own_tuning(self) -> bool:

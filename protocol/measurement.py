@@ -17,12 +17,18 @@ class PhaseReading(NamedTuple):
     q_kvar: float
     # The kW and kvar that enter the line to each child.
     onward: tuple[tuple[float, float], ...] = ()
+    # Behind a regulator that acts: what its relay sees, and the two ends of its band.
+    relay_pu: tuple[float, float, float] | None = None
 
 
 class InverterReading(NamedTuple):
     p_kw: float
     q_kvar: float
     v_pu: float  # the mean across its phases, per its own rated voltage
+    # What it could give now: its real power, and its range of kvar at `p_kw`.
+    available_kw: float = 0.0
+    q_min_kvar: float = 0.0
+    q_max_kvar: float = 0.0
 
 
 class Measurement(NamedTuple):
@@ -38,6 +44,8 @@ class Measurement(NamedTuple):
     inverters: tuple[InverterReading, ...] = ()
     # The regulators that feed the bus and its switched banks, as tap:NAME and capacitor:NAME.
     positions: tuple[tuple[str, int], ...] = ()
+    # On three phases, the voltage to ground at the parent's end, for each of the parent's nodes.
+    parent_phases_pu: tuple[float, ...] = ()
 
     def with_errors(self, errors_pu: Sequence[float], parent_error_pu: float) -> "Measurement":
         """The measurement with each phase's voltage, and the parent's, off by this much."""
@@ -46,6 +54,7 @@ class Measurement(NamedTuple):
         return self._replace(
             v_pu=self.v_pu + mean_pu,
             v_parent_pu=self.v_parent_pu + parent_error_pu,
+            parent_phases_pu=tuple(each + parent_error_pu for each in self.parent_phases_pu),
             phases=tuple(each._replace(v_pu=each.v_pu + error_pu) for each, error_pu in phases),
             inverters=tuple(each._replace(v_pu=each.v_pu + mean_pu) for each in self.inverters),
         )

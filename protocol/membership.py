@@ -39,6 +39,11 @@ class HostSpec(NamedTuple):
         return tuple(agent.bus_id for agent in self.agents)
 
     @property
+    def is_online(self) -> bool:
+        """Whether its agents are controllers, which may come back after any time."""
+        return self.agents[0].rules.is_online
+
+    @property
     def outside_ids(self) -> set[int]:
         """The neighbouring buses that are in other processes."""
         return {i for agent in self.agents for i in agent.neighbour_ids} - set(self.bus_ids)

@@ -59,14 +59,15 @@ def shared_out(
     start_kw, start_kvar = zip(
         *(start if len(start) == len(controls) else nearest(controls)), strict=True
     )
-    each_kw = _spread(curtailed_kw, start_kw, [(0.0, each.p_pv_kw) for each in controls])
+    each_kw = spread(curtailed_kw, start_kw, [(0.0, each.p_pv_kw) for each in controls])
     ranges = [each.q_range_kvar for each in map(BusData.curtailed_by, controls, each_kw)]
-    return tuple(zip(each_kw, _spread(q_kvar, start_kvar, ranges), strict=True))
+    return tuple(zip(each_kw, spread(q_kvar, start_kvar, ranges), strict=True))
 
 
-def _spread(
+def spread(
     amount: float, start: Sequence[float], ranges: Sequence[tuple[float, float]]
 ) -> list[float]:
+    """Values that add up to `amount`. Each moves from its start by the room that it has."""
     rest = amount - total(start)
     rooms = [abs(ends[rest > 0.0] - x) for x, ends in zip(start, ranges, strict=True)]
     rooms = rooms if any(rooms) else [1.0] * len(rooms)

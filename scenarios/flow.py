@@ -52,9 +52,9 @@ class Flow:
     @cached_property
     def limits_pu(self) -> Vector:
         """The lower and the upper limits of `held_pu`, which are infinite at a substation."""
-        limits = np.array([(bus.v_min_pu, bus.v_max_pu) for bus in self.feeder.local_data])
-        limits[list(self.feeder.substation_ids)] = -np.inf, np.inf
-        return limits.T
+        tree = self.feeder.arrays
+        limits_pu: Vector = tree.limits_pu[:, tree.positions]
+        return limits_pu
 
     @property
     def allowed_pu(self) -> Vector:

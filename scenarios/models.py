@@ -49,15 +49,43 @@ def loop_gain(feeder: Feeder, kva_per_pu: Vector, reactive: bool) -> float:
     return _model(feeder).loop_gain(feeder, kva_per_pu, reactive)
 
 
-def measure(flow: Flow, setpoints: Setpoints) -> list[Measurement]:
-    """What each bus's meter shows in the flow at these setpoints."""
+class Outputs(NamedTuple):
+    """For each control, what it gives and what it could give."""
+
+    p_kw: Vector
+    q_kvar: Vector
+    available_kw: Vector
+    q_min_kvar: Vector
+    q_max_kvar: Vector
+
+    @classmethod
+    def at(cls, feeder: Feeder, setpoints: Setpoints) -> "Outputs":
+        rows = [
+            (x.p_pv_kw - kw, q_kvar, x.p_pv_kw, *x.curtailed_by(kw).q_range_kvar)
+            for (_, _, x, _), (kw, q_kvar) in zip(feeder.settable, setpoints.shares, strict=True)
+        ]
+        return cls(*np.reshape(rows, (-1, len(cls._fields))).T)
+
+    def setpoints(self, curtails: bool) -> Setpoints:
+        curtailed_kw = tuple((self.available_kw - self.p_kw).clip(0.0).tolist())
+        return Setpoints(tuple(self.q_kvar.tolist()), curtailed_kw if curtails else ())
+
+
+def measure(flow: Flow, outputs: Outputs) -> list[Measurement]:
+    """What each bus's meter shows in a flow."""
     feeder, v_pu = flow.feeder, flow.mean_v_pu.tolist()
     inverters: list[tuple[InverterReading, ...]] = [()] * len(feeder)
-    controls = zip(feeder.settable, setpoints.shares, flow.control_v_pu.tolist(), strict=True)
-    for control, (kw, q_kvar), own_pu in controls:
-        if control.data.rating_kva:
-            p_kw = control.data.p_pv_kw - kw
-            inverters[control.bus_id] += (InverterReading(p_kw, q_kvar, own_pu),)
-    parents_pu = [v_pu[i if up == NO_PARENT else up] for i, up in enumerate(feeder.parent_ids)]
-    lines = flow.p_kw.tolist(), flow.q_kvar.tolist(), v_pu, parents_pu
-    return list(map(Measurement, *lines, flow.phase_readings(), inverters))
+    rows = np.array([*outputs[:2], flow.control_v_pu, *outputs[2:]]).T.tolist()
+    for (_, bus_id, data, _), row in zip(feeder.settable, rows, strict=True):
+        if data.rating_kva:
+            inverters[bus_id] += (InverterReading._make(row),)
+    parent_ids = [i if up == NO_PARENT else up for i, up in enumerate(feeder.parent_ids)]
+    lines = flow.p_kw.tolist(), flow.q_kvar.tolist(), v_pu, [v_pu[i] for i in parent_ids]
+    phases = flow.phase_readings()
+    meters = list(map(Measurement, *lines, phases, inverters))
+    if not feeder.three_phase:
+        return meters
+    nodes_pu = [tuple(each.v_pu for each in bus) for bus in phases]
+    return [
+        x._replace(parent_phases_pu=nodes_pu[i]) for x, i in zip(meters, parent_ids, strict=True)
+    ]

@@ -26,6 +26,11 @@ _State = tuple[Vector, Vector, Vector]  # v_sq, p_kw and q_kvar, by position
 def exact_flow(feeder: Feeder, q_kvar: Values, p_kw: Values | None = None) -> Flow:
     """The DistFlow solution with each inverter injecting its `q_kvar`, and `p_kw` if curtailed."""
     tree = feeder.arrays if p_kw is None else feeder.arrays.curtailed_to(p_kw)
+    return flow_on(feeder, tree, q_kvar)
+
+
+def flow_on(feeder: Feeder, tree: FeederArrays, q_kvar: Values) -> Flow:
+    """The same with these arrays, which may have other powers than the feeder's own."""
     q_net_kvar = _net_reactive_load(tree, q_kvar)
     with np.errstate(all="ignore"):
         state = _sweep(tree, q_net_kvar) or _newton(tree, q_net_kvar)

@@ -50,6 +50,8 @@ class FeederArrays:
         self.p_shunt_kw = np.array([bus.p_shunt_kw for bus in self.buses]) + self.p_no_load_kw
         self.q_shunt_kvar = np.array([bus.q_shunt_kvar for bus in self.buses])
 
+        self.limits_pu = np.array([(bus.v_min_pu, bus.v_max_pu) for bus in self.buses]).T
+        self.limits_pu[:, np.equal(self.parents, NO_PARENT)] = [[-np.inf], [np.inf]]
         ends_of_lines = [
             (position, end.share * bus.s_max_kva, end.p_kw, end.q_kvar)
             for position, bus in enumerate(self.buses)
@@ -67,6 +69,14 @@ class FeederArrays:
         curtailed = copy.copy(self)
         curtailed.p_net_kw = self.p_net_kw + np.where(fed, available_kw - given_kw, 0.0)
         return curtailed
+
+    def towards(self, other: "FeederArrays", share: float) -> "FeederArrays":
+        """This share of the way to the powers and voltages of another moment of the feeder."""
+        moved = copy.copy(self)
+        for name in ("p_net_kw", "q_load_kvar", "p_shunt_kw", "q_shunt_kvar", "v_idle_sq"):
+            own = getattr(self, name)
+            setattr(moved, name, own + share * (getattr(other, name) - own))
+        return moved
 
     def subtree_sums(self, values: Vector) -> Vector:
         """For each bus, the sum over itself and all that it feeds."""

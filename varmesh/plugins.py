@@ -1,7 +1,9 @@
-"""What the author of an algorithm needs. It loads no numpy, so an agent's process stays small."""
+"""What the author of an algorithm or a controller needs. It loads no numpy."""
 
 from agents.algorithm import Algorithm, IterativeAlgorithm, Residual
 from agents.algorithms.sweep import Sweep
+from agents.controller import Action, Controller, Heard, Inbox
+from agents.method import Parameter
 from agents.model.neighbourhood import Channel, Neighbourhood
 from agents.model.site import Site
 from protocol.codec import wire
@@ -11,12 +13,17 @@ from protocol.measurement import Measurement
 from protocol.sums import total
 
 __all__ = [
+    "Action",
     "Algorithm",
     "BusData",
     "Channel",
+    "Controller",
+    "Heard",
+    "Inbox",
     "IterativeAlgorithm",
     "Measurement",
     "Neighbourhood",
+    "Parameter",
     "Residual",
     "Rules",
     "Site",

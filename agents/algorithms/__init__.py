@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from agents.algorithm import Algorithm
+from agents.controller import Controller
+from agents.method import Method
 
 ENTRY_POINT_GROUP = "varmesh.algorithms"
 # Imported on demand, so that an agent's process holds only the algorithm that it runs.
@@ -19,18 +21,19 @@ ALGORITHMS = {
     "admm-nov": "agents.algorithms.admm.rounds:AdmmNoV",
     "dual-ascent": "agents.algorithms.dual_ascent:DualAscent",
     "admm-async": "agents.algorithms.admm.asynchronous:AdmmAsync",
+    "admm-online": "agents.algorithms.admm.online:AdmmOnline",
     "sweep": "agents.algorithms.sweep:Sweep",
     "local": "agents.algorithms.baselines:LocalPolicy",
     "none": "agents.algorithms.baselines:NoControl",
 }
-_loaded: dict[str, type[Algorithm]] = {}
+_loaded: dict[str, type[Method]] = {}
 
 
 class AlgorithmError(ValueError):
     """A name or a class that is no algorithm to run."""
 
 
-def load_algorithm(name: str) -> type[Algorithm]:
+def load_algorithm(name: str) -> type[Method]:
     """One that is installed, or that this process has adopted."""
     if name not in _loaded:
         _loaded[name] = _import_class(installed_reference(name))
@@ -70,12 +73,12 @@ def adopt_algorithm(given: Any) -> str:
     return given
 
 
-def keep_algorithm(name: str, kind: type[Algorithm]) -> None:
+def keep_algorithm(name: str, kind: type[Method]) -> None:
     """Adopt a class under the name that it has in the process that started this one."""
     _loaded[name] = kind
 
 
-def _import_class(reference: str) -> type[Algorithm]:
+def _import_class(reference: str) -> type[Method]:
     module_name, _, path = reference.partition(":")
     try:
         found: Any = import_module(module_name.strip())
@@ -87,9 +90,11 @@ def _import_class(reference: str) -> type[Algorithm]:
     return _checked(found, reference)
 
 
-def _checked(found: Any, name: str) -> type[Algorithm]:
-    if not (isinstance(found, type) and issubclass(found, Algorithm)):
-        raise AlgorithmError(f"{name!r:.80} is no subclass of varmesh.plugins.Algorithm")
+def _checked(found: Any, name: str) -> type[Method]:
+    if not (isinstance(found, type) and issubclass(found, Algorithm | Controller)):
+        raise AlgorithmError(
+            f"{name!r:.80} is no subclass of varmesh.plugins.Algorithm or Controller"
+        )
     if inspect.isabstract(found):
         raise AlgorithmError(f"{name!r:.80} lacks {', '.join(sorted(found.__abstractmethods__))}")
     return found

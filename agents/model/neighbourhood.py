@@ -15,7 +15,7 @@ from msgspec import Struct, structs
 
 from protocol.codec import M, Message, Pair
 from protocol.control import CostKind
-from protocol.envelope import Envelope
+from protocol.envelope import Abort, Envelope, Restart
 from protocol.local import NO_PARENT, AgentSpec
 
 
@@ -93,7 +93,7 @@ class Neighbourhood:
         self.staged_rounds = 0  # and in earlier calls of this attempt
         self.abandoned_rounds = 0  # and in earlier attempts at this step
         self._max_rounds = spec.rules.max_rounds
-        self.step = self.attempt = self.hops = self.messages = self.rejected = 0
+        self.step = self.attempt = self.hops = self.messages = self.rejected = self.discarded = 0
         self.outbox: list[tuple[int, Envelope]] = []
         self.pairs_swaps = False
         self.held_back: tuple[Sequence[Message], int] | None = None  # for the next swap, with hops
@@ -139,11 +139,24 @@ class Neighbourhood:
         hops[self._cost_kind] += self.hops - sum(hops)
         return tuple(messages), tuple(hops)
 
+    def discard(self, messages: Sequence[Message]) -> None:
+        """Count these as never read, but for the runtime's own."""
+        for message in (each for each in messages if not isinstance(each, Restart | Abort)):
+            self.discarded += 2 if type(message) is Pair else 1
+
+    def unread(self) -> int:
+        """How many messages of this step and earlier ones are waiting."""
+        queued = sum(step <= self.step for each in self.channels for step, _, _ in each.queue)
+        return queued + sum(each.latest is not None for each in self.channels)
+
     def falsified(self, message: Any) -> Any:
         if type(message) not in self._beliefs:
             return message
         self.has_lied = True
         replace = structs.replace if isinstance(message, Struct) else type(message)._replace
+        if isinstance(message.q_kvar, tuple):  # by phase
+            each_kvar = self.bias_kvar / max(len(message.q_kvar), 1)
+            return replace(message, q_kvar=tuple(q + each_kvar for q in message.q_kvar))
         return replace(message, q_kvar=message.q_kvar + self.bias_kvar)
 
     @coroutine

@@ -1,4 +1,4 @@
-"""One bus as a state machine: envelopes, commands and time go in; envelopes and reports come out.
+"""The agent of an algorithm.
 
 A solve is named by (step, attempt). The coordinator, playing the grid, starts a step by handing
 over measurements. Any agent starts a new attempt when it learns that a neighbour has lost its
@@ -9,36 +9,31 @@ An agent that has finished keeps listening, since it may yet be asked to go agai
 import math
 from collections.abc import Coroutine, Sequence
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 from agents.algorithm import Algorithm, IterativeAlgorithm
 from agents.algorithms import AlgorithmError, load_algorithm
 from agents.feedback import Feedback
-from agents.model.neighbourhood import Neighbourhood
+from agents.runtime.base_agent import BaseAgent
 from agents.selection import Selection
 from agents.stopping import Solver
 from protocol.codec import Pair
 from protocol.control import (
-    LIE,
     Arrived,
     Begin,
     Command,
     CostKind,
-    Counts,
     Final,
-    FiredFault,
     Halt,
     Release,
-    Report,
     Sample,
     Samples,
     Status,
 )
 from protocol.envelope import Abort, Envelope, Restart
-from protocol.faults import Slowdown, Window
+from protocol.faults import Slowdown
 from protocol.local import AgentSpec, BusData
 from protocol.setpoints import local_policy, nearest, shared_out
-from protocol.sums import total
 from protocol.three_phase import Shares
 
 MAX_QUEUED_ENVELOPES = 256
@@ -55,27 +50,23 @@ class _RoundsUsedUpError(Exception):
     """Ends an algorithm that has a loop of its own, and pays no heed to `--max-rounds`."""
 
 
-class Agent:
+class Agent(BaseAgent):
     def __init__(
         self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
     ) -> None:
-        self.bus_id = spec.bus_id
-        self.net = Neighbourhood(spec, self._on_round)
+        super().__init__(spec, slowdowns, bias_kvar)
         self.net.step = NOT_BEGUN
-        self.net.bias_kvar = bias_kvar
-        self._slowdowns = [(each.round_s, Window(each)) for each in slowdowns]
         self.net.slowness_s = self._slowness_s if slowdowns else None
         if spec.needs_numpy and not find_spec("numpy"):
             raise AlgorithmError("needs numpy on three phases; see docs/three-phase.md")
-        self.algorithm = self._new_algorithm(load_algorithm(spec.rules.algorithm), spec)
+        self.algorithm = self._new_algorithm(
+            cast(type[Algorithm], load_algorithm(spec.rules.algorithm)), spec
+        )
         self._solver = Solver(self.algorithm)
         limit = spec.rules.max_inverters
         self._selection = None if limit is None else Selection(self._solver, limit)
         self._feedback = Feedback(spec.rules, self.net) if spec.rules.feedback else None
-        self._bus = spec.bus
         self._controlled = spec.bus, spec.bus.control_data
-        self.reports: list[Report] = []
-        self.final: Final | None = None
         self._crash_rounds = spec.crash_rounds
         tested = isinstance(self.algorithm, IterativeAlgorithm)
         # An iterative one is stopped in time, and its last round still gets a test.
@@ -101,7 +92,7 @@ class Agent:
         net = self.net
         match command:
             case Begin(_, step, bus) if step > net.step:
-                net.step, self._halted, self._bus = step, False, bus or self._bus
+                net.step, self._halted, self.bus = step, False, bus or self.bus
                 self._start_solve()
                 net.abandoned_rounds = 0
             case Release(_, net.step, net.attempt, net.attempt_rounds):
@@ -114,17 +105,18 @@ class Agent:
                     self._finish(Status.INTERRUPTED)
 
     def deliver(self, sender_id: int, envelope: Envelope) -> bool:
-        """Take an envelope from a neighbour. Returns whether `advance` now has work to do."""
         net = self.net
         message: Any = envelope.message
         if envelope.attempt != net.attempt:
             if envelope.attempt < net.attempt:
+                net.discard([message])
                 return False
             self.restart(envelope.attempt)
             self.deliver(sender_id, envelope)
             return True
         step, kind = envelope.step, type(message)
         if step < net.step or kind is Restart:
+            net.discard([message])
             return False
         channel = net.by_id[sender_id]
         queue = channel.queue
@@ -133,6 +125,7 @@ class Agent:
                 self.abort(message)
             return True
         if not envelope.reliable:
+            net.discarded += channel.latest is not None
             channel.latest = envelope
             return False
         if len(queue) >= MAX_QUEUED_ENVELOPES:
@@ -145,7 +138,6 @@ class Agent:
         return net.awaited is channel
 
     def advance(self, now_s: float) -> None:
-        """Run the algorithm until it has to wait."""
         if self._solve is None:
             return
         self.net.now_s = now_s
@@ -167,6 +159,7 @@ class Agent:
         net = self.net
         net.attempt = net.attempt + 1 if attempt is None else attempt
         for channel in net.channels:
+            net.discarded += len(channel.queue) + (channel.latest is not None)
             channel.queue.clear()
             channel.latest = None
             channel.send(Restart())
@@ -220,17 +213,21 @@ class Agent:
         for channel in net.channels:
             while channel.queue and channel.queue[0][0] < net.step:
                 channel.queue.popleft()
+                net.discarded += 1
+            if channel.latest and channel.latest.step < net.step:
+                channel.latest = None
+                net.discarded += 1
         net.abandoned_rounds += net.attempt_rounds
         net.round, net.staged_rounds, self.final = 0, 0, None
         self._sampled_round, self._next_sampled_round = 0, 1
         net.quiet_until_round = 0
         self._samples.clear()
         solver, selection = self._solver, self._selection
-        solver.reset(self._bus)
+        solver.reset(self.bus)
         if self._feedback:
-            self._solve = self._feedback.solve(solver, self._bus)
+            self._solve = self._feedback.solve(solver, self.bus)
         else:
-            self._solve = selection.solve(lambda: self._bus) if selection else solver.solve()
+            self._solve = selection.solve(lambda: self.bus) if selection else solver.solve()
 
     def _on_round(self) -> None:
         net = self.net
@@ -251,19 +248,6 @@ class Agent:
             next_round = min(self._next_sampled_round, self._cut_off_round)
             net.quiet_until_round = next_round - net.staged_rounds
 
-    def _slowness_s(self) -> float:
-        when = self.net.now_s, self.net.attempt_rounds
-        return total(round_s for round_s, window in self._slowdowns if window.is_open(*when))
-
-    def _counts(self) -> Counts:
-        """The host adds those of the links."""
-        net = self.net
-        if not (self._slowdowns or net.has_lied):
-            return Counts(*net.spent(), net.rejected)
-        fired = [i for i, (_, window) in enumerate(self._slowdowns) if window.fired]
-        faults = tuple(FiredFault(self.bus_id, i) for i in fired + [LIE] * net.has_lied)
-        return Counts(*net.spent(), net.rejected, fired=faults)
-
     def _sample(self) -> None:
         net = self.net
         self._sampled_round = rounds = net.staged_rounds + net.round
@@ -276,12 +260,12 @@ class Agent:
 
     def _change_weight(self) -> None:
         weight_kw = self._weight_changes.pop().v_weight_kw
-        self._bus = self._bus._replace(v_weight_kw=weight_kw)
+        self.bus = self.bus._replace(v_weight_kw=weight_kw)
         self._solver.set_bus(self.algorithm.bus._replace(v_weight_kw=weight_kw))
 
     def _finish(self, status: Status, cause: Abort | None = None) -> None:
         self.close()
-        net, algorithm, bus = self.net, self.algorithm, self._bus
+        net, algorithm, bus = self.net, self.algorithm, self.bus
         if not self._halted and net.attempt_rounds > self._sampled_round:
             self._sample()  # so that the history ends with the last round
         if self._samples:
@@ -303,7 +287,7 @@ class Agent:
             applied=self._applied,
             asked=tuple((kw, q_kvar) for (kw, _), (_, q_kvar) in asked),
             rounds=net.abandoned_rounds + net.attempt_rounds,
-            counts=self._counts(),
+            counts=self._counts()._replace(discarded=net.discarded + net.unread()),
             lost_id=cause.lost_id if cause else None,
             witness_id=cause.witness_id if cause else None,
             memory=algorithm.remember(),

@@ -10,7 +10,7 @@ from typing import Any
 
 from msgspec import Struct, structs
 
-from agents.algorithm import Algorithm, MistakeError
+from agents.algorithm import MistakeError
 from protocol.codec import OWN_PACKAGES, MalformedError, Message, decode, encode
 from protocol.frames import MAX_FRAME_BYTES, MIN_FRAME_BYTES
 
@@ -52,7 +52,7 @@ def check_travels(message: Message) -> None:
         )
 
 
-def describe_error(error: BaseException, algorithm: Algorithm) -> str:
+def describe_error(error: BaseException, algorithm: object) -> str:
     """An exception, with the line of the user's that led to it."""
     place = place_of_error(error)
     if isinstance(error, TypeError) and not place:

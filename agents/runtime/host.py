@@ -13,6 +13,8 @@ from typing import Any
 
 from agents.algorithms import ALGORITHMS
 from agents.runtime.agent import Agent
+from agents.runtime.base_agent import BaseAgent
+from agents.runtime.online_agent import OnlineAgent
 from agents.runtime.plugin_agent import PluginAgent
 from protocol import frames
 from protocol.codec import MalformedError
@@ -37,7 +39,9 @@ _WITH_COUNTS = (Samples, Final)
 class _Port:
     """An agent's end of one link, with the faults on the way out."""
 
-    def __init__(self, agent: Agent, link: Link, injector: Injector | None, timed: bool) -> None:
+    def __init__(
+        self, agent: BaseAgent, link: Link, injector: Injector | None, timed: bool
+    ) -> None:
         self.agent, self.link, self.injector = agent, link, injector
         # When its timer fires. An untimed link needs none, since `Host._watch` is often enough.
         self.timer_s = math.inf if timed else UNTIMED
@@ -58,7 +62,7 @@ class _Port:
 class Host:
     def __init__(self, spec: HostSpec, incarnation: int) -> None:
         self.spec = spec
-        self.agents: dict[int, Agent] = {}
+        self.agents: dict[int, BaseAgent] = {}
         self._plugin_agents: dict[int, PluginAgent] = {}
         self.outgoing: list[tuple[int, bytes]] = []  # frames for buses on other hosts
         self.reports: list[Report] = []
@@ -68,7 +72,7 @@ class Host:
         self._ports: dict[int, dict[int, _Port]] = {}
         self._port_by_ends: dict[bytes, _Port] = {}
         self._impairments = {(f.from_id, f.to_id): f.impairments for f in spec.link_faults}
-        self._ready: deque[Agent] = deque()
+        self._ready: deque[BaseAgent] = deque()
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         self._event_order = count()
         self._watching = False
@@ -105,11 +109,14 @@ class Host:
         bus_id, host = spec.bus_id, self.spec
         slowdowns = [slowdown for slowdown in host.slowdowns if slowdown.bus_id == bus_id]
         bias_kvar = total(lie.bias_kvar for lie in host.lies if lie.bus_id == bus_id)
-        if spec.rules.algorithm in ALGORITHMS:
+        agent: BaseAgent
+        if spec.rules.is_online:
+            agent = OnlineAgent(spec, slowdowns, bias_kvar, host.peer_timeout_s)
+        elif spec.rules.algorithm in ALGORITHMS:
             agent = Agent(spec, slowdowns, bias_kvar)
         else:
             agent = self._plugin_agents[bus_id] = PluginAgent(spec, slowdowns, bias_kvar)
-            agent.encodes = host.faulty or not self._own_ids.issuperset(spec.neighbour_ids)
+        agent.encodes = host.faulty or not self._own_ids.issuperset(spec.neighbour_ids)
         # Injected faults are meant for single rounds, and the global barrier needs each in turn.
         agent.net.pairs_swaps = not (host.faulty or slowdowns or spec.rules.global_barrier)
         self.agents[bus_id], self._ports[bus_id] = agent, {}
@@ -303,7 +310,7 @@ class Host:
         port.agent.abort(Abort(lost_id=port.link.peer_id, witness_id=port.agent.bus_id))
         self._ready.append(port.agent)
 
-    def _collect_reports(self, agent: Agent) -> None:
+    def _collect_reports(self, agent: BaseAgent) -> None:
         for report in agent.reports:
             if (self._ports[agent.bus_id] or self._rejected) and isinstance(report, _WITH_COUNTS):
                 # A frame that cannot be read has no owner, so the next agent to report takes it.

@@ -70,9 +70,6 @@ class PluginAgent(Agent):
     def __init__(
         self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
     ) -> None:
-        self.mistake: Mistake | None = None
-        self.raised: Exception | None = None  # if the mistake is an exception in the user's code
-        self.encodes = False  # set by the host if the messages travel as bytes
         self._failed_start: BaseException | None = None
         self._has_sent_nan = False
         # The first setpoint that is not finite: a mistake, unless `diverged` soon follows.
@@ -307,7 +304,7 @@ class PluginAgent(Agent):
         self.close()
         if not self._halted:
             self.net.outbox.clear()
-        self.algorithm = NoControl(self._bus, self.algorithm.rules, self.net, ())
+        self.algorithm = NoControl(self.bus, self.algorithm.rules, self.net, ())
         self._solver, self._halted = Solver(self.algorithm), True
         super()._finish(Status.DIVERGED)
 

@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from agents.algorithms import AlgorithmError
-from agents.runtime.agent import Agent
+from agents.runtime.base_agent import BaseAgent
 from agents.runtime.control import LAST_WORDS_MS, ControlChannel
 from agents.runtime.host import Host
-from agents.runtime.plugin_agent import PluginAgent
 from agents.runtime.worker import Worker
 from protocol.codec import MalformedError, Message
 from protocol.control import NEIGHBOUR, Arrived, Begin, Release, Report, Samples, Status
@@ -129,15 +128,15 @@ def _work(
     return [_ending_of(agent, channel.ending) for agent in agents] or [channel.ending]
 
 
-def _ending_of(agent: Agent, ending: Ending) -> Ending:
-    bus = agent.algorithm.bus
-    if isinstance(agent, PluginAgent) and (mistake := agent.mistake):
+def _ending_of(agent: BaseAgent, ending: Ending) -> Ending:
+    bus = agent.bus
+    if mistake := agent.mistake:
         text = mistake.text.replace(NEIGHBOUR, "a neighbour")
         trouble = f"the algorithm failed at bus {bus.name!r} in round {mistake.round:,}: {text}"
         return ending._replace(bus=bus.name, trouble=trouble)
     if final := agent.final:
         ending = Ending(status=final.status, rounds=final.rounds, alone=ending.alone)
-    elif agent.solving:
+    elif agent.solving or agent.net.round:
         ending = ending._replace(status=Status.INTERRUPTED.value, rounds=agent.net.round)
     else:
         return ending._replace(bus=bus.name)
@@ -250,6 +249,9 @@ class _RemoteChannel(ControlChannel):
             # No later coordinator can take up a run of replicas.
             yield self._leave("the coordinator has ended; its log says why")
         if silent_s < max(timeout_s, MIN_PATIENCE_S):
+            return
+        if host.spec.is_online:
+            yield self._leave("the coordinator, which plays the grid, has fallen silent")
             return
         self.ending = self.ending._replace(alone=True)
         if not call.replica_name:

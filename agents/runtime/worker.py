@@ -12,7 +12,7 @@ from agents.runtime.control import ControlChannel
 from agents.runtime.host import Host
 from protocol import frames
 from protocol.codec import Message
-from protocol.control import Begin, Halt, Release, Samples
+from protocol.control import Begin, Halt, Release, Samples, Sense
 from protocol.membership import CrashOrder, Exit, HostSpec, Route, Start
 from protocol.transport.sockets import POLLIN, Mailboxes, Polled, poll
 
@@ -126,7 +126,7 @@ class Worker:
     def _obey(self, orders: Iterable[Message]) -> None:
         for order in orders:
             match order:
-                case Begin() | Release() | Halt() if self.host:
+                case Sense() | Begin() | Release() | Halt() if self.host:
                     self.host.obey(order)
                 case HostSpec() if self.host is None:
                     self._mailboxes.make_room(len(order.outside_ids))

@@ -23,6 +23,14 @@ _NOT_FOR_TRACK = "{flag} is not for track: "
 # Who asks, for what, and the refusal without it. An option asks when it is not at its default.
 # fmt: off
 NEEDS = (
+    ("controller", "track", "{algorithm} is a controller, which needs a grid that answers; use "
+     "varmesh track"),
+    ("warm_up_s", "controller", "--warm-up is for controllers, such as admm-online"),
+    *((option, "algorithm", "{flag} is for algorithms that end; {algorithm} is a controller")
+      for option in ("tol", "max_rounds")),
+    ("feedback", "algorithm", "--feedback is for algorithms; {algorithm} always reads its meter"),
+    ("trips", "track", "[[trip]] faults are for track, since a single solve has no time"),
+    ("trips", "its source", "a [[trip]] " + _CHANGED),
     ("three phases", "solves three phases", "{algorithm} rests on the balanced equations; three "
      "phases need the sweep, or a policy that needs no model"),
     ("three phases", "checked with limits",
@@ -95,6 +103,11 @@ def refusals(request: Request) -> dict[str, str]:
         if asking.get(asker) and not offered[need]:
             flag = f"--{flag_of(asker, OPTIONS[asker])}" if asker in OPTIONS else ""
             found.setdefault(asker, refusal.format(flag=flag, **vars(settings)))
+    feeder = request.feeder
+    for cause in settings.algorithm_class.cannot_serve(feeder.local_data, feeder.parent_ids):
+        found.setdefault("three phases", cause)
+    for cause in _wrong_parameters(settings):
+        found.setdefault("parameters", cause)
     return found
 
 
@@ -110,6 +123,9 @@ def _asking(request: Request) -> dict[str, object]:
         "own controls": "own" in (settings.taps, settings.capacitors),
         "plant": plant and plant.plant is not None,
         **{name: plant and getattr(plant, name) for name in ("feedback", "model_error", "day")},
+        "warm_up_s": plant and plant.warm_up_s is not None,
+        "controller": settings.is_online,
+        "trips": faults.trips,
         "meters": faults.meters,
         "lies": faults.lies,
     }
@@ -120,6 +136,7 @@ def _offered(request: Request) -> dict[str, bool]:
     balanced, iterative = not _asking(request)["three phases"], issubclass(kind, IterativeAlgorithm)
     model_free = not (iterative or (kind.optimises and kind.models))
     exact = "distflow" in kind.models and not iterative
+    has_controls = feeder.net is not None or "own" in (settings.taps, settings.capacitors)
     extended = settings.curtail or settings.hold_ratings
     polish_round = settings.polish_after if isinstance(settings.polish_after, int) else 0
     return {
@@ -128,8 +145,11 @@ def _offered(request: Request) -> dict[str, bool]:
         "solves three phases": model_free or exact,
         "checked with limits": kind.holds_limits or not kind.optimises,
         "softens limits": kind.has_soft_limits,
+        "controller": settings.is_online,
+        "algorithm": not settings.is_online,
         "in step": kind.synchronous,
-        "can stop so": settings.stop != "residuals" or kind.residuals is not Algorithm.residuals,
+        "can stop so": settings.stop != "residuals"
+        or getattr(kind, "residuals", None) is not Algorithm.residuals,
         "curtails": kind.curtails,
         "weighs preferences": kind.weighs_preferences or not kind.optimises,
         "holds limits": kind.optimises and kind.holds_limits,
@@ -137,8 +157,10 @@ def _offered(request: Request) -> dict[str, bool]:
         "balanced": balanced,
         "shapes": feeder.shapes is not None,
         "its source": balanced or feeder.origin is not None,
-        "scaled by a profile": not (plant and plant.acting(settings)),
-        "beliefs": balanced and not extended,
+        "scaled by a profile": not (
+            plant and (plant.day or (plant.acting(settings) and has_controls))
+        ),
+        "beliefs": settings.is_online or (balanced and not extended),
         "run": plant is None,
         "track": plant is not None,
         # By other options.
@@ -150,6 +172,20 @@ def _offered(request: Request) -> dict[str, bool]:
         "curtailment": settings.curtail,
         "all inverters": settings.max_inverters is None,
     }
+
+
+def _wrong_parameters(settings: Settings) -> Iterator[str]:
+    declared = settings.algorithm_class.declared_parameters()
+    for name, text in settings.parameter_texts.items():
+        if name not in declared:
+            known = "".join(f"\n  {k}={x.default}: {x.help}" for k, x in declared.items())
+            others = f"; it has these:{known}" if known else ", nor any other"
+            yield f"--set: {settings.algorithm} has no parameter {name!r:.60}{others}"
+            continue
+        try:
+            declared[name].parsed(text)
+        except ValueError as cause:
+            yield f"--set: {name} {cause}"
 
 
 def _for_other_algorithms(settings: Settings) -> Iterator[tuple[str, str]]:

@@ -19,6 +19,7 @@ from scenarios.files import read_toml, suggest
 MAX_ENTRIES = 1000
 MAX_ROUND = 10**9
 YEAR_S = 365 * 86_400
+LEAST_USUAL_PERIOD_S, PERIOD_PER_DELAY = 0.1, 1.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +106,23 @@ class _MeterEntry:
     end_s: float = option(math.inf, float, above=0)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _TripEntry:
+    bus: str | None = option(None, str, metavar="BUS")
+    inverter: str | None = option(None, str)
+    start_s: float = option(0.0, float, at_least=0)
+    end_s: float = option(math.inf, float, above=0)
+    for_s: float = option(math.inf, float, above=0)
+
+    def controls(self, feeder: Feeder) -> tuple[int, ...]:
+        return tuple(
+            index
+            for index, (name, bus_id, data, _) in enumerate(feeder.settable)
+            if data.rating_kva and self.bus in (None, feeder.buses[bus_id].name)
+            if self.inverter is None or self.inverter.lower() == name.lower()
+        )
+
+
 _SECTIONS = {
     "link": _LinkEntry,
     "partition": _PartitionEntry,
@@ -112,15 +130,25 @@ _SECTIONS = {
     "crash": _CrashEntry,
     "lie": _LieEntry,
     "meter": _MeterEntry,
+    "trip": _TripEntry,
 }
 
 
 class MeterFault(NamedTuple):
-    """Its times are the profile's, from the first step."""
+    """A meter that fails. Its times count from the first step, or from a warm-up's start."""
 
     kind: str
     bus_id: int | None  # None for all
     v_pu: float  # what an absurd meter shows
+    start_s: float
+    end_s: float
+    label: str
+
+
+class PlannedTrip(NamedTuple):
+    """Inverters that give nothing for a while. Its times count as a meter's do."""
+
+    controls: tuple[int, ...]
     start_s: float
     end_s: float
     label: str
@@ -155,6 +183,17 @@ class FaultPlan:
     # The file's content, which a result keeps so that it can be replayed.
     document: Mapping[str, Any] = field(default_factory=dict)
     meters: tuple[MeterFault, ...] = ()
+    trips: tuple[PlannedTrip, ...] = ()
+
+    def usual_period_s(self, is_online: bool) -> float:
+        """A controller's covers the slowest link's lasting delay, with some time to spare."""
+        if not is_online:
+            return self.typical_delay_s
+        delays_s = (
+            total(x.delay_s + x.jitter_s for x in link.impairments if _lasts(x))
+            for link in self.links
+        )
+        return max(LEAST_USUAL_PERIOD_S, PERIOD_PER_DELAY * max(delays_s, default=0.0))
 
     @property
     def typical_delay_s(self) -> float:
@@ -195,12 +234,16 @@ def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
         (ids[a], ids[b]): [] for a, b in directions
     }
     slowdowns: list[Slowdown] = []
-    crashes, lies, planned, meters = [], [], [], []
+    crashes, lies, planned, meters, trips = [], [], [], [], []
     for label, entry in entries.items():
         places = set()
         if isinstance(entry, _CrashEntry):
             at_s = math.inf if entry.at_s is None else entry.at_s
             crashes.append(PlannedCrash(at_s, ids[entry.bus], entry.down_s, entry.at_round, label))
+            continue
+        if isinstance(entry, _TripEntry):
+            end_s = min(entry.end_s, entry.start_s + entry.for_s)
+            trips.append(PlannedTrip(entry.controls(feeder), entry.start_s, end_s, label))
             continue
         if isinstance(entry, _MeterEntry):
             where = None if entry.bus is None else ids[entry.bus]
@@ -230,6 +273,7 @@ def plan_faults(feeder: Feeder, settings: Settings) -> FaultPlan:
         entries=tuple(planned),
         document=document,
         meters=tuple(meters),
+        trips=tuple(trips),
     )
 
 
@@ -268,8 +312,13 @@ def _misfits(entry: object, values: Mapping[str, Any], feeder: Feeder) -> Iterat
     unknown = [name for name in (*names, *values.get("between", ())) if name not in feeder.ids]
     for name in unknown:
         yield f"the feeder has no bus {name!r:.60}{suggest(name, list(feeder.ids))}"
-    if isinstance(entry, _WindowEntry | _MeterEntry) and entry.end_s <= entry.start_s:
+    if isinstance(entry, _WindowEntry | _MeterEntry | _TripEntry) and entry.end_s <= entry.start_s:
         yield "end_s must be after start_s"
+    if isinstance(entry, _TripEntry) and not unknown:
+        if entry.bus is None and entry.inverter is None:
+            yield "bus is missing; or give inverter"
+        elif not entry.controls(feeder):
+            yield "the feeder has no such inverter"
     if isinstance(entry, _MeterEntry) and "v_pu" in values and entry.kind != ABSURD:
         yield f"v_pu is what an absurd meter shows, and this one is {entry.kind}"
     if isinstance(entry, _WindowEntry) and entry.end_round is not None:

@@ -9,15 +9,16 @@ from typing import Any
 from coordinator.config.capabilities import Request, refuse_conflicts
 from coordinator.config.fault_plan import FaultPlan, plan_faults
 from coordinator.config.options import accepted
-from coordinator.config.profile_settings import PlantSettings
-from coordinator.config.scenario import read_scenario
+from coordinator.config.profile_settings import PlantSettings, split_off_track_options
+from coordinator.config.scenario import is_scenario, read_scenario
 from coordinator.config.settings import (
     FEEDER_OPTIONS,
+    OPTIONS,
     Settings,
     settings_from,
     with_adopted_algorithm,
 )
-from protocol.local import WeightChange
+from protocol.local import Rules, WeightChange
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 from scenarios.reading import ReadOptions
@@ -50,6 +51,18 @@ class Problem:
             buses[bus_id] = replace(buses[bus_id], v_weight_kw=max(changes).v_weight_kw)
         return self.feeder.with_buses(buses)
 
+    @property
+    def has_replay(self) -> bool:
+        """Whether a track of it can be written as a script, with one solve for each step."""
+        return self.feeder.origin is not None and not self.settings.is_online
+
+    @property
+    def rules(self) -> Rules:
+        rules = self.settings.rules(self.faults.usual_period_s(self.settings.is_online))
+        if plant := self.plant_settings:
+            return rules._replace(feedback=plant.feedback, noise_pu=plant.noise_pu or 0.0)
+        return rules
+
     def replay_settings(self) -> dict[str, Any]:
         return {
             "source": self.source,
@@ -61,10 +74,27 @@ class Problem:
 
 def given_options(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """The feeder's own source, and the options that the user or their scenario has set."""
-    given: dict[str, Any] = {}
-    if isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml":
-        source, given = read_scenario(Path(source))
-    return source, given | accepted(Settings, with_adopted_algorithm(options), "options")
+    source, given, _ = read_scenario(Path(source)) if is_scenario(source) else (source, {}, {})
+    own = accepted(Settings, with_adopted_algorithm(options), "options")
+    if "parameters" in given.keys() & own.keys():
+        both = [*given["parameters"], *own["parameters"]]
+        own["parameters"] = OPTIONS["parameters"].checked(both)
+    return source, given | own
+
+
+def take_track_options(source: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the options that only `track` has. Returns those given, over a scenario's own."""
+    taken = read_scenario(Path(source))[2] if is_scenario(source) else {}
+    return taken | split_off_track_options(options, "options")
+
+
+def asks_for_track(source: Any, options: Mapping[str, Any]) -> bool:
+    """Whether these options, which may be of either command, are a track's."""
+    rest = dict(options)
+    of_track = take_track_options(source, rest)
+    settings = settings_from(given_options(source, rest)[1])
+    has_own_controls = "own" in (settings.taps, settings.capacitors)
+    return any(x is not False for x in of_track.values()) or settings.is_online or has_own_controls
 
 
 def open_source(source: Any, options: Mapping[str, Any]) -> tuple[str | None, Feeder, Settings]:
@@ -85,6 +115,8 @@ def pose_problem(
     source: Any, options: Mapping[str, Any], plant_settings: PlantSettings | None = None
 ) -> Problem:
     """Read the source, and refuse whatever does not go together."""
+    if plant_settings is None and (of_track := take_track_options(source, {})):
+        raise InputError(f"{source}: {', '.join(of_track)} is for varmesh track")
     feeder_source, feeder, settings = open_source(source, options)
     faults = plan_faults(feeder, settings)
     refuse_conflicts(Request(settings, feeder, faults, plant_settings))

@@ -74,7 +74,7 @@ class PlantSettings:
         flag="noise", metavar="PU", unset="0", at_least=0, at_most=0.1)
     feedback: bool = _plant(False, bool, "Each agent corrects its model from its measured voltage.")
     fallback: str | None = _plant(
-        None, str, "What the inverter of an agent that is late or cut off does.",
+        None, str, "What the inverter of an agent that is late, down or cut off does.",
         choices=("volt-var",), unset="keep its setpoint, or follow the local policy")
     day: str | None = _profile(
         None, str, "Follow that day of the source's own shapes or profiles, from 1.",
@@ -82,6 +82,9 @@ class PlantSettings:
     volt_var: str | None = _plant(
         None, str, "The Volt-VAr curve, in per unit of voltage and of the rating.",
         metavar="V:Q,V:Q,…", unset="IEEE 1547's, category B", check=_a_curve)
+    warm_up_s: float | None = _profile(
+        None, float, "Let a controller run this long on the first row's values, unscored.",
+        flag="warm-up", metavar="S", unset="0", at_least=0, at_most=DAY_S)
     # fmt: on
 
     @property
@@ -90,7 +93,7 @@ class PlantSettings:
 
     def acting(self, settings: Settings) -> frozenset[str]:
         """The kinds of position that the source's own controls move."""
-        usual = "own" if self.day else "frozen"
+        usual = "own" if self.day or settings.is_online else "frozen"
         modes = {"tap": settings.taps, "capacitor": settings.capacitors}
         return frozenset(kind for kind, mode in modes.items() if (mode or usual) == "own")
 
@@ -105,12 +108,12 @@ TRACK_RECORDS = (ProfileSettings, PlantSettings)
 TRACK_OPTIONS = options_of(ProfileSettings) | options_of(PlantSettings)
 
 
-def take_track_options(options: dict[str, Any]) -> dict[str, Any]:
+def split_off_track_options(options: dict[str, Any], source: str) -> dict[str, Any]:
     """Remove the options that only `track` has, and return those that are given, checked."""
     taken: dict[str, Any] = {}
     for record in TRACK_RECORDS:
-        keys = [key for key in options if key in names_by_key(record)]
-        taken |= accepted(record, {key: options.pop(key) for key in keys}, "options")
+        keys = [key for key in options if str(key).replace("-", "_") in names_by_key(record)]
+        taken |= accepted(record, {key: options.pop(key) for key in keys}, source)
     return taken
 
 

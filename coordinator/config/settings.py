@@ -4,14 +4,16 @@ An option that the agents need is also a field of `Rules`, and one that the read
 `ReadOptions`, under the same name. New fields go last, since their order is public.
 """
 
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
-from agents.algorithm import Algorithm
 from agents.algorithms import ALGORITHMS, adopt_algorithm, load_algorithm
+from agents.controller import Controller
+from agents.method import Method
 from coordinator.config.options import flag_of, option, options_of
 from protocol.local import NEVER, Rules
 from scenarios.errors import InputError
@@ -44,6 +46,18 @@ def _known_algorithm(name: Any) -> str:
         raise ValueError(f"must be text, not {name!r:.60}")
     load_algorithm(name)
     return name
+
+
+def _assignments(given: Any) -> tuple[str, ...]:
+    """As texts NAME=VALUE. Python and a scenario may give a table instead."""
+    if isinstance(given, Mapping):
+        given = [f"{name}={value}" for name, value in given.items()]
+    texts = given if isinstance(given, list | tuple) else [given]
+    for text in texts:
+        if not (isinstance(text, str) and re.fullmatch(r"[\w-]+=.{1,1000}", text)):
+            raise ValueError(f"must be NAME=VALUE, not {text!r:.60}")
+    pairs = (text.split("=", 1) for text in texts)
+    return tuple(f"{k}={x}" for k, x in {k.replace("-", "_"): x for k, x in pairs}.items())
 
 
 def _an_hour(given: Any) -> str:
@@ -101,8 +115,8 @@ class Settings:
         10, int, "Rounds that admm-async may run ahead of a neighbour.",
         at_least=1, at_most=10**6, per_algorithm=True)
     period_ms: float | None = _tuning(
-        None, float, "Time per round of admm-async.",
-        flag="period", metavar="MS", unset="the median delay, or 1",
+        None, float, "Time per round of admm-async, or the period of a controller.",
+        flag="period", metavar="MS", unset="from the links' delay",
         at_least=0.001, at_most=HOUR_MS, per_algorithm=True)
     warm_start: str | None = _method(
         None, str, "Start sweep from an earlier result.json.",
@@ -205,14 +219,25 @@ class Settings:
         metavar="HOUR", unset="its base powers", check=_an_hour)
     taps: str | None = _limits(
         None, str, "Who moves the regulators: nobody, or in track the source's own controls.",
-        choices=("frozen", "own"), unset="own with --day, else frozen")
+        choices=("frozen", "own"), unset="own with --day or a controller, else frozen")
     capacitors: str | None = _limits(
         None, str, "The same for switched capacitors.",
-        choices=("frozen", "own"), unset="own with --day, else frozen")
+        choices=("frozen", "own"), unset="own with --day or a controller, else frozen")
+    parameters: tuple[str, ...] = _method(
+        (), str, "A parameter that the algorithm or controller declares. May be repeated.",
+        flag="set", metavar="NAME=VALUE", repeats=True, check=_assignments)
     # fmt: on
 
     @property
-    def algorithm_class(self) -> type[Algorithm]:
+    def is_online(self) -> bool:
+        return issubclass(self.algorithm_class, Controller)
+
+    @property
+    def parameter_texts(self) -> dict[str, str]:
+        return {name: text for name, _, text in (each.partition("=") for each in self.parameters)}
+
+    @property
+    def algorithm_class(self) -> type[Method]:
         return load_algorithm(self.algorithm)
 
     def changed(self) -> list[str]:
@@ -228,15 +253,17 @@ class Settings:
                 words += [flag] if each is True else [flag, str(each)]
         return shlex.join(words)
 
-    def rules(self, typical_delay_s: float) -> Rules:
+    def rules(self, usual_period_s: float = 0.0) -> Rules:
         shared = {name: getattr(self, name) for name in Rules._fields if name in OPTIONS}
+        shared["parameters"] = tuple(self.parameter_texts.items())
         if self.polish_after == "never":
             shared["polish_after"] = NEVER
         return Rules(
             **shared,
             global_barrier=self.barrier == "global",
             staleness_rounds=self.staleness,
-            period_s=self.period_ms / 1000 if self.period_ms else max(typical_delay_s, 0.001),
+            period_s=self.period_ms / 1000 if self.period_ms else max(usual_period_s, 0.001),
+            is_online=self.is_online,
         )
 
 

@@ -96,7 +96,7 @@ class ResultFolder(OutputFolder):
         for table in ("steps", "setpoints"):
             header, columns = zip(*track.result.columns(table), strict=True)
             self.write(f"{table}.csv", csv_text(header, zip(*columns, strict=True)))
-        if track.problem.feeder.origin and (name := written_back_name(track.problem)):
+        if track.problem.has_replay and (name := written_back_name(track.problem)):
             if track.replay:
                 self.write(name, track.replay)
             else:

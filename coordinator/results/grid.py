@@ -31,14 +31,7 @@ class GridState:
     @cached_property
     def point(self) -> OperatingPoint:
         """Its figures for the whole feeder."""
-        flow, curtailed_kw = self.flow, math.fsum(self.feeder.bus_totals(self.setpoints)[1])
-        if flow is None:
-            return OperatingPoint(curtailed_kw=curtailed_kw)
-        voltages = flow.v_min_pu, flow.v_max_pu, float(flow.excess_pu.max())
-        loadings = flow.loading_percent
-        bus = None if loadings is None else self.feeder.buses[int(np.nanargmax(loadings))].name
-        percent = flow.max_loading_percent
-        return OperatingPoint(flow.loss_kw, *voltages, percent, curtailed_kw, bus, flow.bought_kw)
+        return point_of(self.flow, math.fsum(self.feeder.bus_totals(self.setpoints)[1]))
 
     @cached_property
     def snapshot(self) -> Snapshot:
@@ -54,3 +47,13 @@ class GridState:
             tuple(kw) if kw else None,
             loadings,
         )
+
+
+def point_of(flow: Flow | None, curtailed_kw: float) -> OperatingPoint:
+    if flow is None:
+        return OperatingPoint(curtailed_kw=curtailed_kw)
+    voltages = flow.v_min_pu, flow.v_max_pu, float(flow.excess_pu.max())
+    loadings = flow.loading_percent
+    bus = None if loadings is None else flow.feeder.buses[int(np.nanargmax(loadings))].name
+    percent = flow.max_loading_percent
+    return OperatingPoint(flow.loss_kw, *voltages, percent, curtailed_kw, bus, flow.bought_kw)

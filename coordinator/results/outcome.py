@@ -50,25 +50,31 @@ class Solve:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """The agents' solve, its check, and what the grid does under each controller."""
+class Comparison:
+    """What the grid does at one moment under each controller."""
 
     algorithm: str
-    solve: Solve
-    optimum: Optimum  # of the problem that the agents were given
-    check: Check | None
     own: GridState
     others: Mapping[str, GridState]  # by controller, but for those that have no setpoints
-
-    @property
-    def verified(self) -> bool:
-        return self.solve.status == Status.CONVERGED and bool(self.check and self.check.passed)
 
     @property
     def states(self) -> dict[str, GridState]:
         """Of all controllers, with the central one last."""
         states = {**self.others, self.algorithm: self.own}
         return dict(sorted(states.items(), key=lambda item: item[0] == CENTRAL))
+
+
+@dataclass(frozen=True)
+class Outcome(Comparison):
+    """The same, with the agents' solve and its check."""
+
+    solve: Solve
+    optimum: Optimum  # of the problem that the agents were given
+    check: Check | None
+
+    @property
+    def verified(self) -> bool:
+        return self.solve.status == Status.CONVERGED and bool(self.check and self.check.passed)
 
 
 class Run(NamedTuple):
@@ -85,7 +91,7 @@ class Track(NamedTuple):
 
     problem: Problem
     result: TrackResult
-    worst: Outcome | None
+    worst: Comparison | None
     voltages_pu: Mapping[int, Vector] = {}  # by bus under the agents, at some of the steps
     replay: str | None = None  # the script that goes through the steps, if one was asked for
 
@@ -95,4 +101,4 @@ class StepNews(NamedTuple):
 
     progress: TrackProgress
     step: Step
-    outcome: Outcome
+    outcome: Comparison

@@ -80,6 +80,7 @@ class FaultCounts:
     bytes: int = 0
     rejected: int = 0  # malformed, oversized, stale or foreign
     restarts: int = 0
+    discarded: int = 0  # messages that arrived, and that no agent read
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The few numbers that a track keeps of every step."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, field, fields
 from typing import NamedTuple
 
 from coordinator.results.track import StepSeries
@@ -30,18 +30,19 @@ class Step:
     feasible: bool | None
     status: str
     late: bool
-    verified: bool
+    verified: bool = False
     rounds: int
     messages: int
-    decision_s: float
-    polished: bool
+    decision_s: float = 0.0
+    polished: bool = False
 
-    clipped_kw: float
-    began_outside: bool  # at the setpoints left from the step before
-    check_failure: str | None  # why a decided step did not verify
-    solvable: bool | None  # as `feasible`, but in the problem that the agents were given
-    eased: bool  # the agents met only a part of their correction
-    ignored_buses: Mapping[str, tuple[str, ...]]  # by what was wrong with their meters
+    clipped_kw: float = 0.0
+    began_outside: bool = False  # at the setpoints left from the step before
+    check_failure: str | None = None  # why a decided step did not verify
+    solvable: bool | None = None  # as `feasible`, but in the agents' own problem
+    eased: bool = False  # the agents met only a part of their correction
+    # By what was wrong with their meters.
+    ignored_buses: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     watch: Watch | None = None
     fallback_inverters: int | None = None
 

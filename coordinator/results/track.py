@@ -140,6 +140,15 @@ class WorstStep:
 
 
 @dataclass(frozen=True)
+class Absence:
+    """A time in which a controller's agent did not answer, in seconds from the warm-up's start."""
+
+    bus: str
+    lost_s: float
+    back_s: float | None = None  # None if it never came back
+
+
+@dataclass(frozen=True)
 class TrackSeconds:
     startup: float = 0.0
     solve: float = 0.0  # the agents
@@ -186,6 +195,12 @@ class TrackResult(Displayed):
     # Where each regulator and bank ended each step under the agents, if its control acts.
     positions: dict[str, tuple[int, ...]] = field(default_factory=dict, repr=False)
 
+    # On line: the period, how many were run, and how many this machine was too slow for.
+    period_s: float | None = None
+    periods: int = 0
+    missed_periods: int = 0
+    lost_agents: tuple[Absence, ...] = ()
+
     @property
     def shown_controllers(self) -> dict[str, ControllerResult]:
         """Those of the summary and the report."""
@@ -195,7 +210,9 @@ class TrackResult(Displayed):
     @property
     def headline(self) -> str:
         words: list[str] = [self.status]
-        if self.verified_steps or self.exit_code:  # a fixed policy has neither
+        if self.period_s is None and (
+            self.verified_steps or self.exit_code
+        ):  # a fixed policy has neither
             words.append(f"{self.verified_steps:,} of {counted(self.steps, 'step')} verified")
         return ", ".join(words + limits_words(self.limits_held))
 
@@ -267,6 +284,7 @@ class TrackProgress:
     faults: FaultCounts = field(default_factory=FaultCounts)
     links: tuple[LinkResult, ...] = field(default=(), repr=False)
     readings: Readings | None = field(default=None, repr=False)  # None without a plant
+    lost_agents: tuple[Absence, ...] = ()  # on line
 
 
 TrackWatcher = Callable[[TrackProgress], None]

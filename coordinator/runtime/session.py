@@ -21,6 +21,7 @@ from coordinator.runtime.mistakes import Mistakes
 from coordinator.runtime.specs import host_specs, peer_timeout_s, share_out
 from coordinator.runtime.traffic import Traffic
 from protocol.control import (
+    Applied,
     Arrived,
     Begin,
     Final,
@@ -147,6 +148,13 @@ class Session:
         self._most_rounds = max(self._most_rounds, solve.rounds)
         return solve
 
+    def end(self) -> None:
+        """Nothing more will be asked. Agents that have ended their solve need no telling."""
+
+    @property
+    def lost(self) -> LostAgent | None:
+        return self._lost
+
     def idle_faults(self) -> list[str]:
         """A warning for each planned fault that has not fired so far."""
         if not self.started:
@@ -204,6 +212,8 @@ class Session:
                 self._lost = self._lost or LostAgent(self.feeder.buses[bus_ids[0]].name, cause)
             case Mistake():
                 self._mistakes.add(event)  # of any step, since it may come after its halt
+            case Applied():
+                pass  # only a `LiveSession` asks for those
             case _ if event.step != self._step:
                 pass
             case Samples():

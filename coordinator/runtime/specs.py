@@ -11,7 +11,7 @@ from protocol.membership import HostSpec
 from protocol.setpoints import Setpoints, shared_out
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
-from scenarios.models import flow_at, measure
+from scenarios.models import Outputs, flow_at, measure
 
 DEFAULT_PEER_TIMEOUT_S = 20.0
 # On slow links the timeout grows to this many one-way delays.
@@ -62,9 +62,7 @@ def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSp
 
 def _agent_specs(problem: Problem) -> list[AgentSpec]:
     feeder = problem.feeder
-    rules = problem.settings.rules(problem.faults.typical_delay_s)
-    if plant := problem.plant_settings:
-        rules = rules._replace(feedback=plant.feedback, noise_pu=plant.noise_pu or 0.0)
+    rules = problem.rules
     q_kvar, memories = zip(
         *(with_warm_start(problem).warm_start or [(0.0, ())] * len(feeder)), strict=True
     )
@@ -73,7 +71,7 @@ def _agent_specs(problem: Problem) -> list[AgentSpec]:
         map(shared_out, (bus.control_data for bus in buses), [0.0] * len(buses), q_kvar)
     )
     if flow := flow_at(feeder, start):
-        readings = zip(buses, measure(flow, start), strict=True)
+        readings = zip(buses, measure(flow, Outputs.at(feeder, start)), strict=True)
         buses = tuple(bus._replace(measured=reading) for bus, reading in readings)
     return [
         AgentSpec(
@@ -84,7 +82,11 @@ def _agent_specs(problem: Problem) -> list[AgentSpec]:
             rules,
             tuple(problem.weight_changes.get(bus_id, ())),
             memories[bus_id],
-            tuple(c.at_round for c in problem.faults.crashes if c.bus_id == bus_id and c.at_round),
+            ()
+            if rules.is_online
+            else tuple(
+                c.at_round for c in problem.faults.crashes if c.bus_id == bus_id and c.at_round
+            ),
         )
         for bus_id, bus in enumerate(buses)
     ]

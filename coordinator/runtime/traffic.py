@@ -1,7 +1,6 @@
 """What the agents have sent and met, from counts that begin again when a process does."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 from coordinator.config.fault_plan import FaultPlan, PlannedCrash
 from coordinator.results.result import Cost, Costs, FaultCounts, LinkResult
@@ -41,7 +40,8 @@ class Traffic:
             name: sum(getattr(link, name) for link in links) for name in LinkCounts._fields[1:]
         }
         rejected = sum(counts.rejected for _, counts in self._lives())
-        return replace(FaultCounts(**totals), rejected=rejected, restarts=restarts)
+        discarded = sum(counts.discarded for _, counts in self._lives())
+        return FaultCounts(**totals, rejected=rejected, restarts=restarts, discarded=discarded)
 
     def faulty_links(self, feeder: Feeder) -> tuple[LinkResult, ...]:
         totals: dict[tuple[int, int], list[int]] = {}

@@ -8,8 +8,17 @@ from protocol.measurement import Measurement
 from protocol.setpoints import Setpoints
 from scenarios.feeder import Feeder
 from scenarios.flow import Flow
-from scenarios.models import measure
+from scenarios.models import Outputs, measure
 from scenarios.profiles import Profile
+from scenarios.tree import Vector
+
+
+class Trip(NamedTuple):
+    """Inverters that give nothing for a part of the profile's time."""
+
+    controls: tuple[int, ...]  # by their places in `Feeder.settable`
+    start_s: float
+    end_s: float
 
 
 class Conditions(NamedTuple):
@@ -20,6 +29,10 @@ class Conditions(NamedTuple):
     model_error: float = 0.0
     seed: int = 0
     acting: frozenset[str] = frozenset()  # tap or capacitor, if the source's controls move those
+    trips: tuple[Trip, ...] = ()
+
+    def tripped(self, time_s: float) -> frozenset[int]:
+        return frozenset(i for x in self.trips if x.start_s <= time_s < x.end_s for i in x.controls)
 
 
 class Plant(ABC):
@@ -61,11 +74,8 @@ class Plant(ABC):
         """What an exact meter shows at each bus."""
         if not (flow := self.flow()):
             return [None] * len(self.feeder)
-        meters = measure(flow, self.setpoints)
-        for name, bus_id in self.position_bus_ids.items():
-            positions = (*meters[bus_id].positions, (name, self.positions[name]))
-            meters[bus_id] = meters[bus_id]._replace(positions=positions)
-        return meters
+        meters = measure(flow, Outputs.at(self.feeder, self.setpoints))
+        return with_positions(meters, self.positions, self.position_bus_ids)
 
     @abstractmethod
     def flow(self) -> Flow | None:
@@ -78,6 +88,46 @@ class Plant(ABC):
     @abstractmethod
     def _answer(self) -> None:
         """Let the controls answer new setpoints."""
+
+
+class LivePlant:
+    """A plant that is solved once in each period. Subclasses do so without making feeders."""
+
+    flow: Flow | None
+    outputs: Outputs
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+
+    @property
+    def positions(self) -> Mapping[str, int]:
+        return self.plant.positions
+
+    def advance(self, time_s: float, period_s: float, curtailed_kw: Vector, q_kvar: Vector) -> None:
+        """Solve the grid at this time, with each inverter as near to its setpoints as it can be."""
+        plant, asked = self.plant, Setpoints(tuple(q_kvar.tolist()), tuple(curtailed_kw.tolist()))
+        plant.advance(time_s)
+        plant.apply(plant.feeder.nearest(asked))
+        self.flow, self.outputs = plant.flow(), Outputs.at(plant.feeder, plant.setpoints)
+
+    def measure(self) -> list[Measurement] | None:
+        if not self.flow:
+            return None
+        meters = measure(self.flow, self.outputs)
+        return with_positions(meters, self.positions, self.plant.position_bus_ids)
+
+    def moment(self) -> tuple[Feeder, Flow | None]:
+        """The present moment in full, which takes longer."""
+        return self.plant.feeder, self.flow
+
+
+def with_positions(
+    meters: list[Measurement], positions: Mapping[str, int], bus_ids: Mapping[str, int]
+) -> list[Measurement]:
+    for name, bus_id in bus_ids.items():
+        own = (*meters[bus_id].positions, (name, positions[name]))
+        meters[bus_id] = meters[bus_id]._replace(positions=own)
+    return meters
 
 
 class Plants(ABC):
@@ -96,6 +146,10 @@ class Plants(ABC):
     @abstractmethod
     def open(self, as_built: bool = False) -> Plant:
         """Another copy. With `as_built`, the inverters' own controls stay."""
+
+    def open_live(self) -> "LivePlant":
+        """A copy for a controller, which is solved in every period."""
+        return LivePlant(self.open())
 
     def warnings(self) -> Sequence[str]:
         """What to mind about the steps so far."""

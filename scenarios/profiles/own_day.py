@@ -10,15 +10,23 @@ from scenarios.profiles.profile import Profile, clock_label, refuse_too_many
 
 
 def own_day(
-    feeder: Feeder, day: str, step_s: float | None, window_s: tuple[float, float]
+    feeder: Feeder,
+    day: str,
+    step_s: float | None,
+    window_s: tuple[float, float],
+    is_online: bool = False,
 ) -> Profile:
-    """A row of a table holds from its time on. OpenDSS solves each step at its end."""
+    """A row of a table holds from its time on. OpenDSS solves each step at its end.
+
+    On line, time runs through each step, so a step's time is always its start.
+    """
     shapes = feeder.shapes
     assert shapes
     day_start_s, step_s = shapes.start_of(day, feeder.name), step_s or shapes.step_s
     start_s, end_s = window_s
     if shapes.mode:
-        count, start_s = math.floor((end_s - start_s) / step_s + 1e-6), start_s + step_s
+        count = math.floor((end_s - start_s) / step_s + 1e-6)
+        start_s += 0.0 if is_online else step_s
     else:
         end_s = min(end_s, shapes.span_s - day_start_s)
         count = math.ceil((end_s - start_s) / step_s - 1e-6)

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class Profile:
     notes: tuple[str, ...] = ()
     # For a day of the source's own shapes, the seconds before it. The multipliers are then all 1.
     own_start_s: float | None = None
+    # If load and PV move linearly, the profile between whose rows they do.
+    rows: "Profile | None" = None
 
     def __len__(self) -> int:
         return len(self.times_s)
@@ -35,9 +38,37 @@ class Profile:
     def step_at(self, time_s: float) -> int:
         return max(bisect_right(self.times_s, time_s) - 1, 0)
 
-    def feeder_at(self, step: int) -> Feeder:
+    def multipliers_at(self, time_s: float) -> tuple[Vector, Vector]:
+        if not (rows := self.rows):
+            return self.multipliers(self.step_at(time_s))
+        first = rows.step_at(time_s)
+        loads, pvs = rows.multipliers(first)
+        if first + 1 == len(rows) or time_s <= rows.times_s[first]:
+            return loads, pvs
+        share = (time_s - rows.times_s[first]) / (rows.times_s[first + 1] - rows.times_s[first])
+        next_loads, next_pvs = rows.multipliers(first + 1)
+        return loads + share * (next_loads - loads), pvs + share * (next_pvs - pvs)
+
+    def sampled(self, count: int) -> "Profile":
+        """A profile that moves linearly, with a step in the middle of each part of these steps."""
+        steps = list(zip(self.times_s, self.durations_s, strict=True))
+        times_s = tuple(at + (i + 0.5) * span / count for at, span in steps for i in range(count))
+        return replace(
+            self,
+            times_s=times_s,
+            durations_s=tuple(span / count for _, span in steps for _ in range(count)),
+            labels=tuple(label for label in self.labels for _ in range(count)),
+            rows=replace(self, multipliers=lru_cache(4)(self.multipliers)),
+        )
+
+    @property
+    def first_s(self) -> float:
+        """Before this time, as during a warm-up, everything stands as it does then."""
+        return (self.rows or self).times_s[0]
+
+    def feeder_at(self, time_s: float) -> Feeder:
         """Loads keep their power factor, and PV stops at its inverter's rating."""
-        loads, pvs = self.multipliers(step)
+        loads, pvs = self.multipliers_at(time_s)
         return self.feeder.with_buses(
             replace(
                 bus,
@@ -51,10 +82,10 @@ class Profile:
             for bus, load, pv in zip(self.feeder.buses, loads.tolist(), pvs.tolist(), strict=True)
         )
 
-    def clipped_kw(self, step: int) -> float:
+    def clipped_kw(self, time_s: float) -> float:
         """The PV power that the inverters' ratings cut off."""
         pv_kw, rating_kva = np.array([(b.p_pv_kw, b.s_inverter_kva) for b in self.feeder.buses]).T
-        return float(np.maximum(pv_kw * self.multipliers(step)[1] - rating_kva, 0.0).sum())
+        return float(np.maximum(pv_kw * self.multipliers_at(time_s)[1] - rating_kva, 0.0).sum())
 
 
 def refuse_too_many(count: int, step_s: float) -> None:

@@ -126,6 +126,7 @@ class NodeGrid:
         self._first_legs = [
             i for i, each in enumerate(devices) if not i or each is not devices[i - 1]
         ]
+        self.device_leg_counts = self.leg_counts[self._first_legs]
         self._root_id = parent_ids.index(NO_PARENT)
         self._by_currents: dict[None, Any] = {}  # factors, which the copies share
         shares = _Entries()

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from protocol.measurement import PhaseReading
 from protocol.setpoints import Setpoints
+from protocol.sums import total
 from protocol.three_phase import GROUND
 from scenarios.errors import VoltageCollapseError
 from scenarios.flow import Flow
@@ -138,21 +140,20 @@ class ThreePhaseFlow(Flow):
         return percent
 
     def phase_readings(self) -> list[tuple[PhaseReading, ...]]:
-        grid, arriving, entering = self.feeder.grid, self._arriving_kva, self._entering_kva
-        readings = []
-        for bus_id, phases in enumerate(self.feeder.phases):
-            own = grid.nodes_of(bus_id)
-            volts, children = self.voltages[own], self.feeder.child_ids[bus_id]
-            angles = np.angle(volts * volts[0].conjugate(), deg=True)
-            rows = np.c_[abs(volts), angles, arriving[own].real, arriving[own].imag].tolist()
-            onward = [[(s.real, s.imag) for s in entering[i].tolist()] for i in children]
-            readings.append(
-                tuple(
-                    PhaseReading._make((number, *rows[at], tuple(each[at] for each in onward)))
-                    for at, number in enumerate(phases.nodes)
-                )
+        grid, arriving, volts = self.feeder.grid, self._arriving_kva, self.voltages
+        firsts = np.repeat(volts[grid.starts[:-1]], np.diff(grid.starts))
+        angles = np.angle(volts * firsts.conj(), deg=True)
+        rows = np.c_[abs(volts), angles, arriving.real, arriving.imag].tolist()
+        onward: list[tuple[tuple[float, float], ...]] = [()] * len(volts)
+        for node, kva in zip(grid.entry_nodes, self._entering_kva.tolist(), strict=True):
+            onward[node] += ((kva.real, kva.imag),)
+        return [
+            tuple(
+                PhaseReading._make((number, *rows[at], onward[at], None))
+                for at, number in enumerate(phases.nodes, start)
             )
-        return readings
+            for phases, start in zip(self.feeder.phases, grid.starts, strict=False)
+        ]
 
     @property
     def _arriving_kva(self) -> Phasors:
@@ -161,15 +162,16 @@ class ThreePhaseFlow(Flow):
         return np.multiply(self.voltages, self.state[count : 2 * count].conj())
 
     @cached_property
-    def _entering_kva(self) -> list[Phasors]:
-        """For each bus, what enters its branch at each of its parent's nodes."""
+    def _entering_kva(self) -> Phasors:
+        """What enters each branch at each of its parent's nodes, as in `NodeGrid.entering`."""
         grid = self.feeder.grid
-        kva = self.state[grid.entry_nodes] * (grid.entering @ self.state).conj()
-        return np.split(kva, grid.entry_ends[:-1])
+        kva: Phasors = self.state[grid.entry_nodes] * (grid.entering @ self.state).conj()
+        return kva
 
     @cached_property
     def _line_kva(self) -> Phasors:
-        kva = np.array([each.sum() for each in self._entering_kva])
+        entering, ends = self._entering_kva.tolist(), self.feeder.grid.entry_ends
+        kva = np.array([total(entering[a:b]) for a, b in pairwise([0, *ends])], dtype=complex)
         root_id = self.feeder.substation_ids[0]
         kva[root_id] = self._arriving_kva[self.feeder.grid.nodes_of(root_id)].sum()
         return kva

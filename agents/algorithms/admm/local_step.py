@@ -22,15 +22,22 @@ class LocalProblem:
     """
 
     def __init__(
-        self, site: Site, rho_q: float, rho_u: float, children_give: float, children_rho_u: float
+        self,
+        site: Site,
+        rho_q: float,
+        rho_u: float,
+        children_give: float,
+        children_rho_u: float,
+        slope: float = 0.0,
     ) -> None:
         """The penalties are those of the line from the parent; an infinite `rho_u` pins U_parent.
 
-        The last two are sums over the children, of 1/ρ_Q and of ρ_U.
+        The next two are sums over the children, of 1/ρ_Q and of ρ_U. The cost gains
+        `slope`·Q, which is what the other phases' flows add to the loss.
         """
         _, self.g, self.ratio, self.rise, self.load_kvar, *bounds = site
         self.low_kvar, self.high_kvar, self.price, _, self.u_min, self.u_max = bounds
-        self.rho_q, self.rho_u = rho_q, rho_u
+        self.rho_q, self.rho_u, self.slope = rho_q, rho_u, slope
         self.give = give = 1.0 / (rho_q + 2.0 * site.r)
         self.coupling = site.g * give
         parent_give = site.ratio * site.ratio / rho_u
@@ -47,7 +54,7 @@ class LocalProblem:
     ) -> tuple[float, float, float, float, float]:
         """Returns q, λ, Q, U_parent and U. The children's sums are of target_Q and ρ_U·target_U."""
         coupling, u_give, stiffness = self.coupling, self.u_give, self.stiffness
-        rest_kvar = self.rho_q * target_kvar * self.give
+        rest_kvar = (self.rho_q * target_kvar - self.slope) * self.give
         rest_u = self.ratio * target_u + self.rise - self.g * rest_kvar
         demand_kvar = self.load_kvar + children_kvar - rest_kvar
 
@@ -61,7 +68,7 @@ class LocalProblem:
             rest_m = (rest_u - u) / u_give
             q_kvar, lam = self._share_demand(demand_kvar - coupling * rest_m, self.held_give)
             m = rest_m - coupling * lam / u_give
-        flow_kvar = rest_kvar + self.give * lam + coupling * m
+        flow_kvar, self.lam = rest_kvar + self.give * lam + coupling * m, lam
         return q_kvar, lam, flow_kvar, target_u - self.ratio * m / self.rho_u, u
 
     def solve_without_voltage(

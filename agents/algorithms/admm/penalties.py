@@ -31,13 +31,18 @@ def penalties_of(line: SurveyedLine, rules: Rules) -> tuple[float, float]:
     rho_q, rho_u = unit_q, unit_u
     if not rules.paper_settings:
         path_r = max(above.r + below.r, above.least_r)
-        rho_q = FLOW_FACTOR * path_r / math.sqrt(above.feeder_depth)
-        stiffness = _voltage_stiffness(path_r, above.x + below.x)
-        rho_u = VOLTAGE_FACTOR * math.sqrt(above.depth + below.depth) * stiffness
+        lines = above.depth + below.depth
+        rho_q, rho_u = path_penalties(path_r, above.x + below.x, lines, above.feeder_depth)
     return (
         rho_q if rules.rho_q is None else rules.rho_q * unit_q,
         rho_u if rules.rho_u is None else rules.rho_u * unit_u,
     )
+
+
+def path_penalties(r: float, x: float, lines: int, feeder_depth: int) -> tuple[float, float]:
+    """Those of a line whose longest path has this impedance and so many lines."""
+    rho_q = FLOW_FACTOR * r / math.sqrt(feeder_depth)
+    return rho_q, VOLTAGE_FACTOR * math.sqrt(lines) * _voltage_stiffness(r, x)
 
 
 def _voltage_stiffness(r: float, x: float) -> float:

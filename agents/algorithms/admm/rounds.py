@@ -43,10 +43,12 @@ class Belief(Struct, array_like=True, gc=False):
     u: float
 
 
-def local_problem(site: Site, up: Edge, down: Sequence[Edge], pinned: bool) -> LocalProblem:
+def local_problem(
+    site: Site, up: Edge, down: Sequence[Edge], pinned: bool, slope: float = 0.0
+) -> LocalProblem:
     """`pinned` holds the parent's voltage."""
     give, rho_u = total(1.0 / edge.rho_q for edge in down), total(edge.rho_u for edge in down)
-    return LocalProblem(site, up.rho_q, math.inf if pinned else up.rho_u, give, rho_u)
+    return LocalProblem(site, up.rho_q, math.inf if pinned else up.rho_u, give, rho_u, slope)
 
 
 def minimise(

@@ -22,12 +22,17 @@ ALL_OPTIONS = OPTIONS | TRACK_OPTIONS
 Vary = Mapping[str, Iterable[Any]] | Iterable[str] | str
 
 
-def read_axes(vary: Vary) -> dict[str, list[Any]]:
-    """The values of each option, checked and without repeats."""
+def read_axes(vary: Vary, algorithm: str = Settings.algorithm) -> dict[str, list[Any]]:
+    """The values of each option or parameter of the algorithm, checked and without repeats."""
     keys = (pair for record in (Settings, *TRACK_RECORDS) for pair in names_by_key(record).items())
-    names = {key: name for key, name in keys if name not in (*FIXED_OPTIONS, "seed")}
+    names = {key: name for key, name in keys if name not in (*FIXED_OPTIONS, "seed", "parameters")}
     axes: dict[str, list[Any]] = {}
-    for where, key, values in _entries(vary):
+    entries = list(_entries(vary))
+    varied = next((values for _, key, values in entries if key == "algorithm"), None)
+    kinds = map(load_algorithm, _algorithm_names(varied) if varied else [algorithm])
+    parameters = {name: x for kind in kinds for name, x in kind.declared_parameters().items()}
+    names = {name: name for name in parameters} | names
+    for where, key, values in entries:
         if (name := names.get(key.replace("-", "_"))) is None:
             hint = "; use --seeds" if key == "seed" else suggest(key, names)
             raise InputError(f"{where}: {key!r:.60} is no option that can vary{hint}")
@@ -38,7 +43,10 @@ def read_axes(vary: Vary) -> dict[str, list[Any]]:
         if name == "algorithm":
             values = _algorithm_names(values)
         try:
-            checked = [_checked(name, value) for value in values]
+            checked = [
+                _checked(name, x) if name in ALL_OPTIONS else parameters[name].parsed(str(x))
+                for x in values
+            ]
         except ValueError as cause:
             raise InputError(f"{where}: {key} {cause}") from None
         axes[name] = list({repr(value): value for value in checked}.values())

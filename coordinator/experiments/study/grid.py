@@ -16,12 +16,12 @@ from coordinator.config.problem import (
     open_source,
     pose_problem,
     settings_for,
+    take_track_options,
 )
 from coordinator.config.profile_settings import (
     TRACK_OPTIONS,
     PlantSettings,
     record_from,
-    take_track_options,
 )
 from coordinator.config.settings import (
     EXACT_SWEEP,
@@ -79,15 +79,20 @@ def plan_study(
     source: Any, vary: Vary, own: StudySettings, options: Mapping[str, Any]
 ) -> StudyPlan:
     """Every run, already checked, so that a bad combination does not surface an hour in."""
-    axes = read_axes(vary)
+    options = with_adopted_algorithm(options)
+    named = given_options(source, {"algorithm": options.get("algorithm")})[1]
+    axes = read_axes(vary, named.get("algorithm", Settings.algorithm))
     if (count := own.seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"the study has {count:,} runs, and the limit is {MAX_RUNS:,}")
-    options = with_adopted_algorithm(options)
-    of_track = {name: x for name, x in take_track_options(options).items() if x is not False}
+    of_track = {
+        name: x for name, x in take_track_options(source, options).items() if x is not False
+    }
     given = accepted(Settings, options, "options")
     _refuse_idle_options(given | of_track, axes)
     modes = [x for name in ("taps", "capacitors") for x in axes.get(name, [given.get(name)])]
     is_track = "own" in modes or not TRACK_OPTIONS.keys().isdisjoint([*of_track, *axes])
+    algorithms = axes.get("algorithm", [given_options(source, given)[1].get("algorithm")])
+    is_track = is_track or any(Settings(name).is_online for name in algorithms if name)
     # With the first values of the axes, since a feeder may not load without them.
     first = {name: values[0] for name, values in axes.items() if name in FEEDER_OPTIONS}
     feeder_source, _, base = open_source(source, given | first)
@@ -103,7 +108,7 @@ def plan_study(
     selected: dict[str, dict[str, None]] = {name: {} for name in EXACT_SWEEP if name not in axes}
     for values in product(*axes.values()):
         varied = dict(zip(axes, values, strict=True))
-        chosen = shared | of_track | varied
+        chosen = _with_parameters(shared | of_track, varied)
         reading = {name: chosen.pop(name) for name in FEEDER_OPTIONS if name in chosen}
         if (key := repr(reading)) not in drawn:
             drawn[key] = _draw(feeder_source or source, reading, seeds, own.feeder_seed)
@@ -143,6 +148,14 @@ def plan_study(
         "fault_plans": fault_plans,
     }
     return StudyPlan(runs, record, tuple(_notes(base, redrawn, selected)), inputs)
+
+
+def _with_parameters(given: Mapping[str, Any], varied: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of one run. A varied name that is no option is the algorithm's parameter."""
+    chosen = {**given, **{name: x for name, x in varied.items() if name in ALL_OPTIONS}}
+    if assigned := [f"{name}={x}" for name, x in varied.items() if name not in ALL_OPTIONS]:
+        chosen["parameters"] = (*chosen.get("parameters", ()), *assigned)
+    return chosen
 
 
 def _flag(name: str) -> str:

@@ -29,7 +29,7 @@ class RunRecord(NamedTuple):
 
 
 def measure_run(planned: PlannedRun, interrupted: Callable[[], bool] = bool) -> RunRecord:
-    from coordinator.experiments.track.loop import follow  # these load the solvers
+    from coordinator.experiments.track.follow import follow  # these load the solvers
     from coordinator.run import execute
 
     result: Result | TrackResult

@@ -1,14 +1,11 @@
 """The controllers that the agents are compared with. Nothing here reaches the agents."""
 
-from collections.abc import Callable
-
-from coordinator.config.settings import Settings
+from coordinator.experiments.track.regulated import StepProblems
+from coordinator.experiments.track.task import Task
 from coordinator.results.grid import GridState
 from coordinator.results.track import AS_BUILT, CENTRAL, LOCAL, NONE, VOLT_VAR, VOLT_WATT
 from coordinator.verify.reference import Reference
 from protocol.setpoints import Setpoints
-from scenarios.curve import Curve
-from scenarios.feeder import Feeder
 from scenarios.plant.base import Plant, Plants
 from scenarios.volt_var import settle_volt_var
 
@@ -19,15 +16,8 @@ MAX_TURNS = 10
 class OtherControllers:
     """The baselines and the central optimum, each on its own plant."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        curve: Curve,
-        central: Reference,
-        plants: Plants,
-        pose: Callable[[Plant], Feeder],
-    ):
-        """`pose` gives the problem of a plant's present step."""
+    def __init__(self, task: Task, central: Reference, plants: Plants) -> None:
+        settings = task.problem.settings
         self.names = [
             NONE,
             LOCAL,
@@ -39,8 +29,12 @@ class OtherControllers:
         # Agents that run `none` or `local` take the place of that controller.
         own = (name for name in self.names if name != settings.algorithm)
         self._plants = {name: plants.open(as_built=name == AS_BUILT) for name in own}
-        self._curve = curve
-        self._central, self._pose = central, pose
+        self._curve, self._central = task.plant_settings.curve, central
+        self.problems = StepProblems(plants, task.conditions, self._plants[CENTRAL])
+
+    def names_with(self, algorithm: str) -> list[str]:
+        """All controllers in the order of a result."""
+        return [*self.names[:-1], algorithm, CENTRAL]
 
     def act(self, time_s: float) -> dict[str, GridState]:
         """What the grid does at this time under each of them that finds setpoints."""
@@ -60,7 +54,7 @@ class OtherControllers:
             return self._follow_curves(plant, with_volt_watt=name == VOLT_WATT)
         setpoints: Setpoints | None
         if name == CENTRAL:
-            setpoints = self._central.optimum(self._pose(plant)).setpoints
+            setpoints = self._central.optimum(self.problems.real(plant)).setpoints
         else:
             setpoints = plant.feeder.local_policy if name == LOCAL else plant.feeder.idle
         if setpoints:

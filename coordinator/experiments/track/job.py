@@ -11,26 +11,28 @@ from coordinator.job import Job
 from coordinator.report.folder import TRACK_FILES, written_back_name
 from coordinator.report.page import LiveViews
 from coordinator.results.outcome import StepNews, Track
-from coordinator.runtime.session import Session
+from coordinator.runtime.session import Session, StartEngine, open_engine
 
 
 class TrackJob(Job[StepNews, Track]):
-    def __init__(self, task: Task, also_read: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, task: Task, also_read: Sequence[Any] = (), start_engine: StartEngine = open_engine
+    ) -> None:
         given = [value for _, value, described in task.own_options() if described.path]
         super().__init__(task.problem, [*also_read, *given])
-        self._task = task
+        self._task, self._start_engine = task, start_engine
         self._on_poll: Callable[[Session], None] = lambda _: None
 
     def output_names(self) -> Sequence[str]:
-        script = written_back_name(self.problem) if self.problem.feeder.origin else None
+        script = written_back_name(self.problem) if self.problem.has_replay else None
         return [*TRACK_FILES, *filter(None, [script])]
 
     def work(
         self, interrupted: Callable[[], bool], watchers: Sequence[Callable[[StepNews], None]]
     ) -> Track:
-        from coordinator.experiments.track.loop import follow
+        from coordinator.experiments.track.follow import follow
 
-        return follow(self._task, interrupted, watchers, self._on_poll)
+        return follow(self._task, interrupted, watchers, self._on_poll, self._start_engine)
 
     def live_views(self) -> LiveViews[StepNews, Track]:
         from coordinator.report.views.track import LiveTrack

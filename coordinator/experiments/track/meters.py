@@ -21,7 +21,7 @@ class Meters:
         """Each bus's data `time_s` after the first step. Only `measured` is of the plant."""
         buses = on_record.local_data
         held_kvar, held_kw = plant.feeder.bus_totals(plant.setpoints)
-        rows = buses, self._read(plant.measure(), time_s), held_kvar, held_kw or [0.0] * len(buses)
+        rows = buses, self.read(plant.measure(), time_s), held_kvar, held_kw or [0.0] * len(buses)
         return [
             bus._replace(measured=reading, held_kvar=kvar, held_curtailed_kw=kw)
             for bus, reading, kvar, kw in zip(*rows, strict=True)
@@ -32,17 +32,18 @@ class Meters:
             if fault.label not in self._fired:
                 yield (
                     f"{fault.label} never fired: no step began in its window, whose seconds count "
-                    "from the first step."
+                    "from the first step, or from a warm-up's start."
                 )
 
-    def _read(self, real: Sequence[Measurement | None], time_s: float) -> list[Measurement | None]:
-        readings = list(map(self._noisy, real))
+    def read(self, real: Sequence[Measurement | None], time_s: float) -> list[Measurement | None]:
+        """What the meters show, with their noise and faults."""
+        readings = list(map(self._noisy, real) if self._noise_pu else real)
         for fault in self._faults:
             if fault.start_s <= time_s < fault.end_s:
                 self._fired.add(fault.label)
                 for bus_id in range(len(real)) if fault.bus_id is None else [fault.bus_id]:
                     readings[bus_id] = self._spoilt(bus_id, readings[bus_id], fault)
-        self._shown = dict(enumerate(readings))
+        self._shown = dict(enumerate(readings)) if self._faults else {}
         return readings
 
     def _noisy(self, real: Measurement | None) -> Measurement | None:

@@ -1,20 +1,21 @@
 """From a source, a profile and options to all that tracking starts from."""
 
 import hashlib
+import math
 import re
 import shlex
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from coordinator.config.options import Option, flag_of, options_of
-from coordinator.config.problem import Problem, pose_problem
+from coordinator.config.problem import Problem, pose_problem, take_track_options
 from coordinator.config.profile_settings import (
     PlantSettings,
     ProfileSettings,
     record_from,
-    take_track_options,
 )
 from coordinator.config.settings import FEEDER_OPTIONS, applies_to
 from protocol.local import NEVER
@@ -22,7 +23,7 @@ from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import read_bytes
 from scenarios.formats.sheets.sheet import MAX_BYTES
-from scenarios.plant.base import Conditions
+from scenarios.plant.base import Conditions, Trip
 from scenarios.plant.model_error import load_plant, with_longer_lines
 from scenarios.profiles import Profile, cloudy_day, own_day, read_profile
 from scenarios.profiles.dates import clock_seconds
@@ -32,6 +33,8 @@ from scenarios.reading import ReadOptions
 from scenarios.shapes import DAY_S
 
 POLISH_AFTER_ROUNDS = 200
+USUAL_SAMPLES, MOST_SAMPLES_PER_STEP = 240, 12
+MAX_PERIODS = 10**8
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,30 @@ class Task:
     def plant_settings(self) -> PlantSettings:
         return self.problem.plant_settings or PlantSettings()
 
-    @property
+    @cached_property
     def conditions(self) -> Conditions:
         own, settings = self.plant_settings, self.problem.settings
         real = None if own.plant is None else self.plant
-        return Conditions(
-            self.profile, real, own.model_error or 0.0, settings.seed, own.acting(settings)
+        profile, origin_s = self.profile, self.plan_origin_s
+        if settings.is_online:
+            profile = profile.sampled(self.samples_per_step)
+        trips = (
+            Trip(x.controls, origin_s + x.start_s, origin_s + x.end_s)
+            for x in self.problem.faults.trips
         )
+        error, acting = own.model_error or 0.0, own.acting(settings)
+        return Conditions(profile, real, error, settings.seed, acting, tuple(trips))
+
+    @property
+    def plan_origin_s(self) -> float:
+        """The profile's time from which a fault plan's seconds count."""
+        return self.profile.times_s[0] - (self.plant_settings.warm_up_s or 0.0)
+
+    @property
+    def samples_per_step(self) -> int:
+        """How often the controllers that one on line is compared with act."""
+        most = MOST_SAMPLES_PER_STEP // (2 if self.problem.feeder.three_phase else 1)
+        return min(max(USUAL_SAMPLES // len(self.profile), 1), most)
 
     @property
     def agents_problem(self) -> Problem:
@@ -61,7 +81,7 @@ class Task:
         settings = self.problem.settings
         settings = replace(settings, soft_limits=settings.algorithm_class.has_soft_limits)
         if applies_to("polish_after", settings.algorithm):
-            rounds = settings.rules(0.0).polish_round(POLISH_AFTER_ROUNDS)
+            rounds = settings.rules().polish_round(POLISH_AFTER_ROUNDS)
             settings = replace(settings, polish_after="never" if rounds == NEVER else rounds)
         return replace(self.problem, settings=settings)
 
@@ -100,10 +120,16 @@ class Task:
 def pose_task(source: Any, options: Mapping[str, Any]) -> Task:
     """`options` holds those of a run, and the fields of `ProfileSettings` and `PlantSettings`."""
     rest = dict(options)
-    taken = take_track_options(rest)
+    taken = take_track_options(source, rest)
     own, real = record_from(ProfileSettings, taken), record_from(PlantSettings, taken)
     problem = pose_problem(source, rest, real)
     profile, digest = _profile(problem, own)
+    periods = (math.fsum(profile.durations_s) + (real.warm_up_s or 0.0)) / problem.rules.period_s
+    if problem.settings.is_online and periods > MAX_PERIODS:
+        raise InputError(
+            f"that is {periods:,.0f} periods, and the limit is {MAX_PERIODS:,}; take a longer "
+            "--period or fewer --hours"
+        )
     return Task(problem, profile, own, digest, _plant(problem, real))
 
 
@@ -126,7 +152,7 @@ def _profile(problem: Problem, own: ProfileSettings) -> tuple[Profile, str | Non
             raise InputError("--date-order is for the dates of a --profile")
         window_s = (0.0, DAY_S) if own.hours is None else _window_s(own.hours)
         if day:
-            return own_day(problem.feeder, day, own.step_s, window_s), None
+            return own_day(problem.feeder, day, own.step_s, window_s, settings.is_online), None
         return cloudy_day(
             problem.feeder, settings.seed, own.step_s or DEFAULT_STEP_S, window_s
         ), None

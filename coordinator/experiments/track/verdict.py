@@ -1,24 +1,19 @@
-"""From the ledger to a result: the verdict, and what to mind about it."""
+"""The verdict on an algorithm's steps, and what to mind about it."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from statistics import median
 
-from coordinator.experiments.track.finding import finding
-from coordinator.experiments.track.ledger import HOUR_S, Ledger
+from coordinator.experiments.track.conclusion import Verdict
+from coordinator.experiments.track.ledger import Ledger
 from coordinator.experiments.track.plant_verdict import describe_plant, meter_warnings
 from coordinator.experiments.track.task import Task
 from coordinator.results import exit_codes
 from coordinator.results.outcome import LostAgent
-from coordinator.results.steps import Step, series_of, when
-from coordinator.results.track import CENTRAL, ControllerResult, TrackResult, TrackStatus
+from coordinator.results.steps import Step, when
+from coordinator.results.track import CENTRAL, ControllerResult
 from coordinator.verify.verdict import FIXED_POLICY, describe_match
-from coordinator.verify.warnings import supply_warnings, with_rating_advice
 from protocol.control import Status
-from protocol.sums import total
 from scenarios.errors import counted
-from scenarios.plant.base import Plants
 
 _CAUSES = {
     Status.ROUND_LIMIT.value: "used up --max-rounds",
@@ -27,18 +22,11 @@ _CAUSES = {
 }
 
 
-def conclude(
-    task: Task,
-    ledger: Ledger,
-    plants: Plants,
-    lost: LostAgent | None,
-    failure: str | None,
-    interrupted: bool,
-) -> TrackResult:
-    """`failure` is why the plant could not go on, if it could not."""
+def stepwise_verdict(task: Task, ledger: Ledger, judge: str, lost: LostAgent | None) -> Verdict:
+    """`judge` is whose figures the plant's are."""
     steps, feeder, controllers = ledger.steps, task.problem.feeder, ledger.controllers()
     held = not (controllers[task.problem.settings.algorithm].outside_steps or feeder.unsupplied)
-    exit_code, message = _verdict(task, steps, held, plants.judge)
+    exit_code, message = _verdict(task, steps, held, judge)
     if polished := [step for step in steps if step.polished]:
         algorithm = task.problem.settings.algorithm
         message += (
@@ -48,55 +36,8 @@ def conclude(
         message += f" Inverters fell back on Volt-VAr {when(on_curve, steps)}."
     if task.plant and steps:
         message += f" {describe_plant(task, steps, controllers)}"
-    notes = [note for note in feeder.notes if not note.startswith(plants.outdated_notes)]
-    notes += task.plant.notes if task.plant else ()
-    status: TrackStatus = "completed"
-    if lost:
-        status, exit_code = "agent_lost", exit_codes.FAILED
-        message = f"{lost} {message}"
-    if failure and not interrupted:
-        status, exit_code = "plant_lost", exit_codes.FAILED
-        done = f"{len(steps):,} of {counted(len(task.profile), 'step')}"
-        message = f"The plant failed after {done}: {failure}. {message}"
-    if interrupted and len(steps) < len(task.profile):
-        status, exit_code = "interrupted", exit_codes.INTERRUPTED
-        message = f"Stopped after {len(steps):,} of {len(task.profile):,} steps. {message}"
-    return TrackResult(
-        status=status,
-        verified=status == "completed" and all(step.verified for step in steps),
-        exit_code=exit_code,
-        message=message.strip(),
-        warnings=(
-            *supply_warnings(feeder),
-            *_warnings(task, steps, controllers, bool(ledger.positions)),
-            *meter_warnings(task, steps),
-            *plants.warnings(),
-        ),
-        notes=(*notes, *plants.notes, *task.profile.notes, *_notes(task, steps)),
-        algorithm=task.problem.settings.algorithm,
-        profile=task.profile.name,
-        steps=len(steps),
-        planned_steps=len(task.profile),
-        late_steps=ledger.late_steps,
-        verified_steps=sum(step.verified for step in steps),
-        infeasible_steps=sum(step.feasible is False for step in steps),
-        median_warm_rounds=float(median(s.rounds for s in steps[1:])) if steps[1:] else None,
-        messages=sum(step.messages for step in steps),
-        outside_while_deciding_s=math.fsum(
-            step.decision_s for step in steps if step.began_outside and not step.late
-        ),
-        lost_bus=lost.bus if lost else None,
-        controllers=controllers,
-        settings=task.replay_settings(),
-        worst_step=ledger.worst_step,
-        series=series_of(steps),
-        polished_steps=len(polished),
-        limits_held=held if steps else None,
-        setpoints_kvar={bus: tuple(each) for bus, each in ledger.setpoints_kvar.items()},
-        setpoints_kw={bus: tuple(each) for bus, each in ledger.setpoints_kw.items()},
-        finding=finding(controllers, task.problem.settings.algorithm) if steps else "",
-        positions={key: tuple(each) for key, each in ledger.positions.items()},
-    )
+    warnings = _warnings(task, controllers, bool(ledger.positions))
+    return Verdict(exit_code, message, (*warnings, *meter_warnings(task, steps)), lost)
 
 
 def _verdict(task: Task, steps: Sequence[Step], held: bool, judge: str) -> tuple[int, str]:
@@ -142,32 +83,10 @@ def _causes(late: Sequence[Step]) -> str:
 
 
 def _warnings(
-    task: Task,
-    steps: Sequence[Step],
-    controllers: Mapping[str, ControllerResult],
-    has_moving_controls: bool,
+    task: Task, controllers: Mapping[str, ControllerResult], has_moving_controls: bool
 ) -> Iterator[str]:
     settings = task.problem.settings
-    unsolved = [step for step in steps if step.feasible is None]
-    for name, totals in controllers.items():
-        if count := totals.collapsed_steps - (len(unsolved) if name == CENTRAL else 0):
-            yield (
-                f"The voltage collapses under {name} in {counted(count, 'step')}; such a step "
-                "counts as outside the limits, and is missing from the energy lost."
-            )
-    if unsolved:
-        yield (
-            f"The central solve reached no accurate answer {when(unsolved, steps)}; such a step "
-            "counts as a collapse in its figures."
-        )
     own = controllers[settings.algorithm]
-    if own.overloaded_steps:
-        yield with_rating_advice(
-            f"Lines are overloaded in {counted(own.overloaded_steps, 'step')}, most of all "
-            f"the one to bus {own.most_loaded_bus!r}, at "
-            f"{own.max_loading_percent:.5g} % of its rating.",
-            settings,
-        )
     if own.avoidable_steps and not settings.algorithm_class.holds_limits:
         yield f"{settings.algorithm} ignores voltage limits."
     elif own.avoidable_steps and has_moving_controls:
@@ -185,15 +104,4 @@ def _warnings(
             f"The optimum of the linear model leaves the exact voltage outside its limits in "
             f"{counted(count, 'step')}; --algorithm sweep --model distflow holds them on the "
             "exact power flow, and --feedback corrects the model."
-        )
-
-
-def _notes(task: Task, steps: Sequence[Step]) -> Iterator[str]:
-    if task.problem.feeder.origin:
-        yield "On three phases each optimum is a local one."
-    if clipped := [step for step in steps if step.clipped_kw > 0.0]:
-        energy_kwh = total(step.clipped_kw * step.duration_s for step in clipped) / HOUR_S
-        yield (
-            f"PV is clipped at the inverters' ratings {when(clipped, steps)}: {energy_kwh:.4g} "
-            "kWh in all. A clipped inverter has no headroom."
         )

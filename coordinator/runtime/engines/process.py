@@ -102,7 +102,7 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
                 return
             slot.restarts_left -= 1
         slot.restart_at_s = now_s + (down_s or 0.0)
-        slot.give_up_at_s = now_s + slot.spec.peer_timeout_s
+        slot.give_up_at_s = math.inf if slot.spec.is_online else now_s + slot.spec.peer_timeout_s
 
     def _give_up(self, slot: _LocalSlot, cause: str) -> None:
         slot.restart_at_s = slot.give_up_at_s = math.inf

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from coordinator.runtime.engines.capacity import SPARE_FILES
 from coordinator.runtime.engines.workers import POLL_SLICE_S, Slot, WorkerEngine
 from protocol.codec import MalformedError, Message, VersionError, decode_batch
-from protocol.control import Command, Final, Halt, Report, Samples
+from protocol.control import Begin, Command, Final, Halt, Report, Samples
 from protocol.membership import (
     HEARTBEAT_S,
     MIN_PATIENCE_S,
@@ -205,6 +205,8 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
     def _order(self, slot: RemoteSlot, orders: Sequence[Command | Route]) -> None:
         if self._origin_s is not None:
             for order in orders:
+                if isinstance(order, Begin):  # repeating that would halt the new step
+                    slot.orders.pop((Halt, order.bus_id), None)
                 slot.orders[type(order), order.bus_id] = order
                 slot.commanded |= not isinstance(order, Route)
             super()._order(slot, orders)
@@ -217,6 +219,8 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
             silent_s = now_s - slot.heard_at_s
             if self._origin_s is None:
                 slot.identity = slot.identity if silent_s < MIN_PATIENCE_S else None
+            elif silent_s >= slot.patience_s and slot.spec.is_online:
+                slot.identity = None  # another process may yet take its place
             elif silent_s >= slot.patience_s and not slot.lost:
                 slot.identity, slot.lost = None, True
                 self._lose(slot, self._silence_of(slot, now_s))

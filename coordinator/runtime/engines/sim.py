@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterable
 
 from agents.runtime.host import Host
-from agents.runtime.plugin_agent import PluginAgent
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from protocol.control import Command
 from protocol.membership import HostSpec
@@ -70,6 +69,8 @@ class SimEngine(Engine):
         if bus_id in self._host.agents:
             self._host.remove(bus_id)
             timeout_s = self._host.spec.peer_timeout_s
+            if self._host.spec.is_online and down_s < math.inf:
+                timeout_s = math.inf
             absence = (self.now_s + min(down_s, timeout_s), bus_id, down_s < timeout_s)
             heapq.heappush(self._absences, absence)
 
@@ -78,7 +79,7 @@ class SimEngine(Engine):
 
     def raised_at(self, bus_id: int) -> Exception | None:
         agent = self._host.agents.get(bus_id)
-        return agent.raised if isinstance(agent, PluginAgent) else None
+        return agent.raised if agent else None
 
     def close(self) -> None:
         gc.set_threshold(self._threshold)

@@ -8,6 +8,7 @@ import numpy as np
 
 from scenarios.errors import some_of
 from scenarios.formats.opendss import controls, elements, inspection
+from scenarios.formats.opendss.clock import smooth_shapes
 from scenarios.formats.opendss.records import Circuit, Mover, Order, Solution, State, quoted
 from scenarios.formats.opendss.script import Script, UnsettledError
 
@@ -49,9 +50,14 @@ class Bench:
 
     def obey(self, order: Order) -> State:
         dss, state = self._dss, State()
+        if order.smooths_shapes:
+            smooth_shapes(dss)
         for command in order.commands:
             with suppress(UnsettledError):
                 self._script.run(command)
+        for name, q_kvar in zip(order.giving, order.q_kvar, strict=False):
+            dss.PVsystems.Name(name.partition(".")[2])
+            dss.PVsystems.kvar(q_kvar)
         state.probed = [self._probe(name) for name in order.probed]
         if order.solves:
             try:

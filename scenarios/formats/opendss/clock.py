@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from scenarios.formats.opendss.assumptions import PLACED
 from scenarios.shapes import DAY_S, clear_sky
@@ -23,3 +24,17 @@ def sun_for_placed(additions: Sequence[str]) -> list[str]:
     shape = f"new LoadShape.{SUN} npts={SUN_POINTS} sinterval={step_s:g} mult=[{values}]"
     edits = [f"edit {found[1]} daily={SUN} yearly={SUN}" for found in placed if found]
     return [shape, *edits] if edits else []
+
+
+def smooth_shapes(dss: Any) -> None:
+    """OpenDSS moves linearly only between points that have their own hours, so give them those."""
+    for shape in dss.LoadShape:
+        if interval_h := shape.HrInterval():
+            values = [shape.PMult(), shape.QMult()]
+            count = len(values[0])
+            shape.Npts(count + 1)
+            for setter, each in zip((shape.PMult, shape.QMult), values, strict=True):
+                if len(each) == count and (count > 1 or any(each)):
+                    setter([each[-1], *each])  # a shape repeats, so it begins as it ends
+            shape.HrInterval(0.0)
+            shape.TimeArray([interval_h * point for point in range(count + 1)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from scenarios.errors import some_of
 from scenarios.formats.opendss import elements
-from scenarios.formats.opendss.records import Mover, quoted
+from scenarios.formats.opendss.records import Mover, Relay, quoted
 from scenarios.formats.opendss.script import Script
 
 # The enabled elements of each class.
@@ -37,8 +37,30 @@ def movers(dss: Any, names: Names) -> list[Mover]:
             continue
         own_name = dss.Properties.Value("transformer")
         is_plain = dss.Circuit.SetActiveElement(f"Transformer.{own_name}") >= 0
-        found.append(Mover("tap", f"{'Transformer' if is_plain else 'AutoTrans'}.{own_name}", name))
+        element = f"{'Transformer' if is_plain else 'AutoTrans'}.{own_name}"
+        found.append(Mover("tap", element, name, _relay(dss, name, element)))
     return found
+
+
+def _relay(dss: Any, control: str, element: str) -> Relay | None:
+    """None for a regulator that looks at another bus, several phases or two directions."""
+    dss.Circuit.SetActiveElement(control)
+    value, own = dss.Properties.Value, dss.RegControls
+    if value("bus") or not value("ptphase").isdecimal() or value("reversible") == "Yes":
+        return None
+    phase = int(value("ptphase"))
+    own.Name(control.partition(".")[2])
+    winding, amps, volts, band = (
+        own.Winding(),
+        own.CTPrimary(),
+        own.ForwardVreg(),
+        own.ForwardBand(),
+    )
+    settings = own.PTRatio(), (own.ForwardR() / amps, own.ForwardX() / amps)
+    dss.Circuit.SetActiveElement(element)
+    bus = dss.CktElement.BusNames()[winding - 1].partition(".")[0].lower()
+    node = dss.CktElement.NodeOrder()[(winding - 1) * dss.CktElement.NumConductors() + phase - 1]
+    return Relay(bus, node, *settings, (volts - band / 2.0, volts + band / 2.0))
 
 
 def position(dss: Any, mover: Mover) -> int:

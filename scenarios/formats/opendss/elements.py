@@ -25,6 +25,8 @@ NUMBERS = {
         "kva",
         "pmpp",
         "irradiance",
+        "kvarmax",
+        "kvarmaxabs",
         "%pmpp",
         "%cutin",
         "%cutout",

@@ -46,6 +46,8 @@ class Order(Struct, tag=True):
     giving: list[str] = []
     # Solve the present time as the end of a step of this length, and let no time pass.
     within_step_s: float = 0.0
+    smooths_shapes: bool = False  # first make every shape move linearly between its points
+    q_kvar: list[float] = []  # for the PV systems of `giving`; far quicker than commands
 
 
 Request = ScriptJob | Opening | Order
@@ -94,12 +96,23 @@ class Converter(Element):
     is_shaped: bool = False
 
 
+class Relay(Struct):
+    """What a regulator holds: |V/pt_ratio − drop·I| within a band, at one node of its winding."""
+
+    bus: str
+    node: int
+    pt_ratio: float
+    drop_ohm: tuple[float, float]
+    band_volts: tuple[float, float]
+
+
 class Mover(Struct):
     """A regulator or a capacitor bank, with the control that moves it."""
 
     kind: str  # tap or capacitor
     element: str  # with its class
     control: str
+    relay: Relay | None = None
 
     @property
     def key(self) -> str:

@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from scenarios.errors import InputError, counted, some_of
-from scenarios.feeder import Feeder
+from scenarios.feeder import Bus, Feeder
 from scenarios.flow import Flow
 from scenarios.formats.grids.inverters import capabilities
 from scenarios.formats.grids.loops import open_loops
@@ -31,6 +33,11 @@ _MOVERS = {
     "capacitor": ("shunt", "step", "ShuntController", "DiscreteShuntController"),
 }
 _AIMS = ("v_min_pu", "v_max_pu", "v_weight_kw", "q_price_kw_per_kvar", "curtail_price")
+KEPT_ROWS = 32
+_MOVING = (
+    *("p_load_kw", "q_load_kvar", "p_z_load_kw", "q_z_load_kvar", "p_shunt_kw", "q_shunt_kvar"),
+    *("p_pv_kw", "p_pv_fixed_kw", "q_set_kvar", "q_min_kvar", "q_max_kvar", "v_set_pu"),
+)
 _PLACED = ("p_pv_kw", "s_inverter_kva", "q_min_kvar", "q_max_kvar")
 
 
@@ -50,7 +57,9 @@ def at_hour(feeder: Feeder, hour: str) -> Feeder:
 class NetOverTime:
     def __init__(self, feeder: Feeder, times_s: Sequence[float], acting: Collection[str] = ()):
         """`times_s` will be asked for, and `acting` are the kinds of position that move."""
-        self._feeder, self._step_s = feeder, (time_series.shapes_of(feeder.net) or (1.0,))[0]
+        step_s, span_s = (time_series.shapes_of(feeder.net) or (1.0, 1.0))[:2]
+        self._feeder, self._step_s, self._last_s = feeder, step_s, span_s - step_s
+        self._row_at = lru_cache(KEPT_ROWS)(self.feeder_at)
         self.net = net = time_series.copy_of(feeder.net)
         self._controls = [x for kind in acting for x in controllers(net, _MOVERS[kind][3])]
         self._refuse_what_cannot_run(acting, bool(times_s))
@@ -71,6 +80,16 @@ class NetOverTime:
         }
         self.positions = self._read_positions()
         self.bus_ids = {key: i for key in self._cells if (i := self._bus_id(key)) is not None}
+        # The band that each acting tap controller holds, by the bus that it looks at.
+        self.bands_pu = {
+            feeder.ids[str(bus)]: (float(low_pu), float(high_pu))
+            for each in self._controls
+            if hasattr(each, "vm_lower_pu")
+            for bus, low_pu, high_pu in np.broadcast(
+                each.trafobus, each.vm_lower_pu, each.vm_upper_pu
+            )
+            if str(bus) in feeder.ids
+        }
         self.notes = list(self._notes(acting, bool(times_s)))
         self.outdated_notes = ("Not run:", *(_NOT_OVER_TIME if times_s else ()))
 
@@ -96,6 +115,13 @@ class NetOverTime:
                 own["p_pv_kw"] *= sun
             buses.append(replace(bus, **own))
         return self._feeder.with_buses(buses)
+
+    def feeder_between(self, time_s: float, positions: Positions) -> Feeder:
+        """The same with powers that move linearly from each row to the next."""
+        row, share = divmod(time_s / self._step_s, 1.0)
+        times_s = (min(self._step_s * each, self._last_s) for each in (row, row + 1.0))
+        first, last = (self._row_at(each, positions) for each in times_s)
+        return first.with_buses(map(partial(_towards, share), first.buses, last.buses))
 
     def write(self, time_s: float) -> None:
         """Bring `net` to this time."""
@@ -229,6 +255,14 @@ _NOT_OVER_TIME = (
     "Held at the given power: ",
     "Held at the given reactive",
 )
+
+
+def _towards(share: float, first: Bus, last: Bus) -> Bus:
+    pairs = {name: (getattr(first, name), getattr(last, name)) for name in _MOVING}
+    moved: dict[str, Any] = {
+        k: a + share * (b - a) for k, (a, b) in pairs.items() if None not in (a, b)
+    }
+    return replace(first, **moved)
 
 
 def _placed_inverters(feeder: Feeder, as_read: Feeder) -> set[str]:

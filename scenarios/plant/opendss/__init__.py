@@ -1,4 +1,4 @@
-"""OpenDSS as the plant of a script: `plant` steps it, and `mirror` keeps a feeder in step."""
+"""OpenDSS as the plant of a script: `simulator` runs it, and `mirror` keeps a feeder in step."""
 
 from scenarios.plant.opendss.plant import ScriptPlants
 

@@ -24,7 +24,7 @@ class Commands:
     def __init__(self, conditions: Conditions, circuit: Circuit, lengths: Sequence[str]) -> None:
         """`lengths` make the lines as long as they really are."""
         self._profile, self._acting = conditions.profile, conditions.acting
-        self._circuit, self._lengths = circuit, lengths
+        self._conditions, self._circuit, self._lengths = conditions, circuit, lengths
         feeder = self._profile.feeder
         assert feeder.origin
         self._origin, self._start_s = feeder.origin, self._profile.own_start_s
@@ -57,12 +57,31 @@ class Commands:
 
     def moment(self, time_s: float, step_s: float = 0.0) -> Iterator[str]:
         """Bring load and sun to this time: by the script's own shapes, or else by the profile."""
-        if self._start_s is not None:
-            yield set_clock(self._start_s + time_s, step_s)
-            return
-        yield set_clock(time_s % DAY_S)  # for controls that go by the time of day
+        yield self.clock(time_s, step_s)
+        yield from self.powers(time_s)
+
+    def clock(self, time_s: float, step_s: float = 0.0) -> str:
+        if self._start_s is None:
+            return set_clock(time_s + DAY_S)  # for controls; a warm-up may begin the day before
+        return set_clock(self._start_s + max(time_s, self._profile.first_s), step_s)
+
+    def powers(self, time_s: float) -> Iterator[str]:
+        """What the clock alone does not do: the profile, and the inverters that trip."""
+        if self._start_s is None:
+            yield from self._scaling(time_s)
+        tripped = self._conditions.tripped(time_s)
+        for index in sorted({i for trip in self._conditions.trips for i in trip.controls}):
+            name, numbers = self._inverters[index]
+            held = ("kvarmax", "kvarmaxabs", *(() if self._start_s is None else ("irradiance",)))
+            values = {key: numbers[key] for key in held}
+            if index in tripped:
+                values = dict.fromkeys((*held, "irradiance"), 0.0)
+            edits = " ".join(f"{key}={value!r}" for key, value in values.items())
+            yield f"edit {quoted(f'PVSystem.{name}')} {edits}"
+
+    def _scaling(self, time_s: float) -> Iterator[str]:
         ids = self._profile.feeder.ids
-        loads, pvs = (x.tolist() for x in self._profile.multipliers(self._profile.step_at(time_s)))
+        loads, pvs = (x.tolist() for x in self._profile.multipliers_at(time_s))
         for each in self.converters:
             numbers, bus_id = each.numbers, ids[each.buses[0]]
             if each.name.startswith("PVSystem."):

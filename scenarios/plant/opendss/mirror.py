@@ -37,6 +37,7 @@ class Mirror:
         self._base_volts = np.array([1000.0 * circuit.base_kv[bus] for bus, _ in self._order])
         devices = [x for bus in feeder.phases for x in (*bus.loads, *bus.fixed, *bus.inverters)]
         self._rows = {x.name: row for row, x in enumerate(devices) if isinstance(x, Device)}
+        self._leg_counts = feeder.grid.device_leg_counts
         self.loads = [each.name for bus in feeder.phases for each in bus.loads]
         self.fixed = [each.name for bus in feeder.phases for each in bus.fixed]
         self.bus_ids = {
@@ -65,6 +66,12 @@ class Mirror:
         drawn, parts = phasors(state.drawn_kva).view(float), shares.view(float)
         # Rounded, so that copies in the same state have the same feeder.
         return tuple((drawn / np.where(parts, parts, 1.0)).round(7).view(complex).tolist())
+
+    def by_leg(self, names: Sequence[str], state: State, v_pu: Phasors) -> Phasors:
+        """The same for each leg of the grid, with 0 for those of other devices."""
+        kva, counts = np.zeros(len(self._leg_counts), complex), self._leg_counts
+        kva[[self._rows[name] for name in names]] = self.nominal(names, state, v_pu)
+        return np.repeat(kva / counts, counts)
 
     def learn(self, passive: Passive, variant: int) -> None:
         self._passives.setdefault((passive.name.lower(), variant), passive)

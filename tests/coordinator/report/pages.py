@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from coordinator.config.problem import pose_problem
-from coordinator.experiments.track.loop import follow
+from coordinator.experiments.track.follow import follow
 from coordinator.experiments.track.task import pose_task
 from coordinator.report.document import report_html
 from coordinator.report.views.run import run_page

@@ -10,7 +10,7 @@ import pytest
 import varmesh
 from benchmarks.synthetic import random_tree
 from coordinator.config.problem import pose_problem
-from coordinator.experiments.track.loop import follow
+from coordinator.experiments.track.follow import follow
 from coordinator.experiments.track.task import pose_task
 from coordinator.report import open_dashboard
 from coordinator.report.views.run import LiveRun

@@ -126,7 +126,7 @@ def test_a_faulty_profile_is_refused_with_the_place_and_cause(feeder, write, tex
 
 
 def uncontrolled_loss_kwh(profile):
-    flows = (exact_flow(profile.feeder_at(step), [0.0] * 33) for step in range(len(profile)))
+    flows = (exact_flow(profile.feeder_at(at_s), [0.0] * 33) for at_s in profile.times_s)
     return sum(f.loss_kw * s / HOUR_S for f, s in zip(flows, profile.durations_s, strict=True))
 
 
@@ -216,8 +216,8 @@ def test_a_seed_gives_the_same_weather_at_any_step_and_in_any_window(feeder):
     part = cloudy_day(feeder, seed=3, step_s=420, window_s=(11 * HOUR_S, 12 * HOUR_S))
     assert (len(day), sum(day.durations_s), day.labels[-1]) == (1440, 86400, "23:59:00")
     assert (len(part), sum(part.durations_s)) == (9, 3600)
-    assert part.feeder_at(2) == day.feeder_at(11 * 60 + 14)
-    assert cloudy_day(feeder, seed=4).feeder_at(720) != day.feeder_at(720)
+    assert part.feeder_at(part.times_s[2]) == day.feeder_at(60 * (11 * 60 + 14))
+    assert cloudy_day(feeder, seed=4).feeder_at(43_200) != day.feeder_at(43_200)
     assert not day.multipliers(0)[1].any()
 
 
@@ -233,7 +233,7 @@ def test_shadows_reach_the_far_end_minutes_after_the_near_one():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_upper_limit_binds_on_case_7_around_noon(seed):
     day = cloudy_day(paper_case(7, seed), seed, window_s=(11.5 * HOUR_S, 12.5 * HOUR_S))
-    sunniest = day.feeder_at(max(range(len(day)), key=lambda step: day.multipliers(step)[1].sum()))
+    sunniest = day.feeder_at(max(day.times_s, key=lambda at_s: day.multipliers_at(at_s)[1].sum()))
     optimum = solve_central(sunniest, "distflow")
     assert exact_flow(sunniest, [0.0] * 151).v_max_pu > 1.06
     assert exact_flow(sunniest, optimum.q_kvar).v_max_pu == pytest.approx(1.05, abs=1e-6)

@@ -44,7 +44,7 @@ def test_sweep_follows_the_optimum_and_holds_the_limits(feeder, write):
 def test_totals_weigh_each_step_by_its_length(feeder, write):
     path = write(CLOUD)
     result, profile = track(feeder, path, **SWEEP), read_profile(path, feeder)
-    flows = [exact_flow(profile.feeder_at(step), [0.0] * 7) for step in range(4)]
+    flows = [exact_flow(profile.feeder_at(at_s), [0.0] * 7) for at_s in profile.times_s]
     idle = result.controllers["none"]
     energy_kws = sum(flow.loss_kw * s for flow, s in zip(flows, DURATIONS_S, strict=True))
     assert idle.loss_kwh == pytest.approx(energy_kws / 3600)

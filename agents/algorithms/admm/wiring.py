@@ -1,0 +1,142 @@
+"""A bus as `admm-online` sees it: phases that each hang from one of the parent's nodes."""
+
+import cmath
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from protocol.local import NO_PARENT, BusData
+from protocol.measurement import Measurement
+from protocol.sums import total
+from protocol.three_phase import GROUND, Matrix, MonitoredVoltage, Phases, Span
+
+# An entry of a branch's ratios that is below this is rounding.
+LEAST_RATIO = 0.02
+_TO_GROUND = (MonitoredVoltage(Span(0, GROUND), 1.0),)
+
+
+class Sensed(NamedTuple):
+    """What one phase's meter comes to. U is a squared voltage less 1."""
+
+    u: float  # of the voltage that the limits hold
+    u_parent: float
+    flow_kvar: float  # into the branch
+    rise: float  # as in `Site`
+    slope: float  # as in `LocalProblem`
+
+
+class Wiring:
+    """The phases of one bus. A balanced bus has one.
+
+    A bus is a *root* if its voltage does not follow from its parent's phase by phase. It then
+    takes the voltage behind its own impedance as given, and any flow as free.
+    """
+
+    def __init__(self, bus: BusData, has_parent: bool) -> None:
+        phases = bus.phases
+        self._monitored = phases.gauges if phases else _TO_GROUND
+        self.nodes = [each.span.start for each in self._monitored]
+        z, a = [[complex(bus.r_pu_per_kw, bus.x_pu_per_kvar)]], [[complex(bus.ratio_sq**0.5)]]
+        if phases:
+            z, a = _rows(phases.z, len(phases.nodes)), _rows(phases.a, len(phases.nodes))
+        self._z, self._is_balanced = z, phases is None
+        feeding = [_feeding(a[node]) for node in self.nodes]
+        self.is_root = not has_parent or any(len(each) != 1 for each in feeding)
+        self.parent_nodes = [0 if self.is_root else each[0] for each in feeding]
+        self.ratios = [
+            1.0 if self.is_root else abs(a[node][up]) ** 2
+            for node, up in zip(self.nodes, self.parent_nodes, strict=True)
+        ]
+        own = [phases.z_positive if phases and self.is_root else z[i][i] for i in self.nodes]
+        self.r = [max(each.real, 0.0) if has_parent else 0.0 for each in own]
+        self.x = [each.imag for each in own]
+        # Each inverter's phases, by their places in `nodes`.
+        self.inverters = [[0]] if bus.rating_kva and not phases else []
+        for inverter in phases.inverters if phases else ():
+            ends = {end for leg in inverter.device.legs for end in leg}
+            self.inverters.append([i for i, node in enumerate(self.nodes) if node in ends])
+
+    def sense(self, measured: Measurement) -> list[Sensed]:
+        if self._is_balanced:
+            return [self._sense_balanced(measured)]
+        readings = measured.phases
+        volts = [cmath.rect(each.v_pu, math.radians(each.angle_deg)) for each in readings]
+        kva = [complex(each.p_kw, each.q_kvar) for each in readings]
+        amps = [(s / v).conjugate() if v else 0j for s, v in zip(kva, volts, strict=True)]
+        # Only the total is measured at the parent's end, so the phases share what the branch takes.
+        squares = [abs(amps[node]) ** 2 + 1e-12 for node in self.nodes]
+        taken_kvar = (measured.q_kvar - total(each.imag for each in kva)) / (total(squares) or 1.0)
+        sensed = []
+        for i, ((node, end), scale) in enumerate(self._monitored):
+            v, row = volts[node], self._z[node]
+            flow_kvar = kva[node].imag + taken_kvar * squares[i]
+            u = abs(scale * (v - (0.0 if end == GROUND else volts[end]))) ** 2 - 1.0
+            if self.is_root:
+                rise = 2.0 * self.x[i] * flow_kvar
+                sensed.append(Sensed(u, u, flow_kvar, rise, 0.0))
+                continue
+            drop = total(z * j for z, j in zip(row, amps, strict=True))
+            # The loss is Re Jᴴ·R·J, and a kvar adds −j/conj(V) to the phase's current.
+            mutual = total(z.real * j for z, j in zip(row, amps, strict=True))
+            mutual -= row[node].real * amps[node]
+            slope = -2.0 * (mutual / v).imag if v else 0.0
+            parent_sq = measured.parent_phases_pu[self.parent_nodes[i]] ** 2
+            rise = self.ratios[i] - 1.0 + abs(v) ** 2 - abs(v + drop) ** 2
+            if measured.positions:  # the ratio on record is out of date
+                rise = abs(v) ** 2 - 1.0 - self.ratios[i] * (parent_sq - 1.0)
+            sensed.append(
+                Sensed(u, parent_sq - 1.0, flow_kvar, rise + 2.0 * self.x[i] * flow_kvar, slope)
+            )
+        return sensed
+
+    def _sense_balanced(self, measured: Measurement) -> Sensed:
+        p_kw, flow_kvar, v_pu, parent_pu = measured[:4]
+        r, x, ratio, u = self.r[0], self.x[0], self.ratios[0], v_pu * v_pu - 1.0
+        u_parent = parent_pu * parent_pu - 1.0
+        rise = ratio - 1.0 - 2.0 * r * p_kw
+        if measured.positions:
+            rise = u - ratio * u_parent + 2.0 * x * flow_kvar
+        return Sensed(u, u_parent, flow_kvar, rise, 0.0)
+
+
+def unserved_connections(buses: Sequence[BusData], parent_ids: Sequence[int]) -> Iterator[str]:
+    """Each transformer past the substation's that mixes phases, and has inverters behind it."""
+    has_inverters = [False] * len(buses)
+    for bus_id in (i for i, bus in enumerate(buses) if bus.rating_kva):
+        while bus_id != NO_PARENT and not has_inverters[bus_id]:
+            has_inverters[bus_id], bus_id = True, parent_ids[bus_id]
+    for bus_id, (bus, parent_id) in enumerate(zip(buses, parent_ids, strict=True)):
+        if parent_id == NO_PARENT or not (bus.phases and has_inverters[bus_id]):
+            continue
+        if Wiring(bus, True).is_root and not _is_substation(buses, parent_ids, parent_id):
+            yield f"{_connection(bus.phases)} to bus {bus.name!r}"
+
+
+def _is_substation(buses: Sequence[BusData], parent_ids: Sequence[int], bus_id: int) -> bool:
+    """Whether nothing is fed on the way from the source to this bus."""
+    while bus_id != NO_PARENT:
+        phases = buses[bus_id].phases
+        if phases and (phases.loads or phases.inverters):
+            return False
+        above_id = parent_ids[bus_id]
+        if above_id != NO_PARENT and parent_ids.count(above_id) > 1:
+            return False
+        bus_id = above_id
+    return True
+
+
+def _connection(phases: Phases) -> str:
+    names = ", ".join(dict.fromkeys(each.name for each in phases.ratings)) or "the transformer"
+    is_ungrounded = any(each.span.end != GROUND for each in phases.gauges)
+    is_delta = len(phases.gauges) == 3 or is_ungrounded
+    return f"the {'delta' if is_delta else 'phase-to-phase'} winding of {names}"
+
+
+def _rows(matrix: Matrix, count: int) -> list[list[complex]]:
+    values = list(map(complex, matrix[::2], matrix[1::2])) or [0j] * count * count
+    width = len(values) // count
+    return [values[row * width : (row + 1) * width] for row in range(count)]
+
+
+def _feeding(ratios: Sequence[complex]) -> list[int]:
+    return [node for node, ratio in enumerate(ratios) if abs(ratio) > LEAST_RATIO]
