@@ -4,22 +4,24 @@ Each phase is a tree of its own, on its self impedance. In each period a bus doe
 
 1. Read the meter. It gives the reactive load, the drop that P and the other phases cause, and what
    those phases add to the slope of the loss.
-2. Absorb the new offers, minimise, reflect, and apply the setpoint.
-3. offset ← offset + κ·(measured U − own copy of U − offset), and move the limits by that offset.
+2. Learn its own line:     error ← error + gain·(measured rise − rise on record − error)
+3. Absorb the new offers, minimise, reflect, and apply the setpoint.
 
-A silent neighbour's last offers stand, but the flow to a silent child is taken from the meter.
-A limit yields at a bounded price, so that nothing winds up while it cannot be met. Behind a
-regulator that acts, the middle of its band is one more limit, which yields sooner.
+Step 2 compares the meter with the record, and never with ADMM's own copies. So it closes no second
+loop around the rounds, which would ring as soon as offers are late.
+
+A silent neighbour's last offers stand. But the flow to a silent child is taken from the meter, and
+the voltage of a silent parent moves until the bus's own copy agrees with its meter.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from typing import ClassVar, NamedTuple
 
-from agents.algorithms.admm.asynchronous import Offer, absorb, reflect
+from agents.algorithms.admm.asynchronous import Offer, absorb
 from agents.algorithms.admm.edge import Edge
 from agents.algorithms.admm.penalties import path_penalties
-from agents.algorithms.admm.rounds import Belief, local_problem, minimise
+from agents.algorithms.admm.phase import Limits, Phase
 from agents.algorithms.admm.schedule import OVER_RELAXATION
 from agents.algorithms.admm.wiring import Sensed, Wiring, unserved_connections
 from agents.controller import Action, Controller, Heard, Inbox
@@ -29,16 +31,23 @@ from agents.model.survey import NOMINAL_R_PU_PER_KW
 from protocol.codec import wire
 from protocol.local import BusData
 from protocol.measurement import InverterReading, Measurement
-from protocol.reach import UNMOVABLE_PU
 from protocol.sums import total
 
-# A child is silent once its newest offer is this many periods older than its offers usually are.
+# A neighbour is silent once its newest offer is this many periods older than its quickest was.
 SILENT_PERIODS = 10
-# The offset averages over this many periods for each line of the feeder's depth, or the least.
-OFFSET_PERIODS_PER_LINE, LEAST_OFFSET_PERIODS = 2.2, 100
-# No meter that works shows a voltage beyond these, which is then not read.
+# The noise of all meters on a path adds up, so a deep feeder averages over more periods.
+PERIODS_PER_LINE, LEAST_PERIODS = 3.0, 100
+# How much faster than that a silent parent's voltage follows.
+SILENT_PARENT_SPEED = 4.0
+# Against ADMM's own ρ_U. More follows a cloud more closely, and twice as much rings on late offers.
+VOLTAGE_FACTOR = 1.5
+# How far a limit and a regulator's band may pull U on a path of one line. Being bounded, neither
+# winds up while it cannot be met, and the band gives way to the load over a day.
+YIELD_U, BAND_YIELD_U = 0.3, 0.05
+# A voltage that the inverters can move by less has no limits, which could only wind up.
+LEAST_REACH_PU = 1e-3
+# No meter that works shows a voltage beyond these.
 PLAUSIBLE_PU = 0.5, 1.5
-FROZEN_U = 1e-4
 
 
 @wire
@@ -73,39 +82,34 @@ class Offers(NamedTuple):
     rho_u: float = 0.0
 
 
-class Phase:
-    """What one phase of a bus keeps from period to period."""
-
-    def __init__(self, up: Edge) -> None:
-        self.up = up
-        self.down: list[Edge] = []
-        self.offset = 0.0
-        self.relay_offset: float | None = None
-        self.beliefs: list[Belief] = []
-        self.u = self.lam = self.give = 0.0
-
-
-class Child:
-    """The edges to one child, by its phases."""
+class Neighbour:
+    """The edges to one neighbour, and the phases that they end at."""
 
     def __init__(self) -> None:
         self.edges: list[Edge] = []
-        self.places: list[int] = []  # of the phases that feed them
+        self.places: list[tuple[int, int]] = []  # of a child's: the phase, and the offer there
         self.rho_q = 0.0
-        self.least_age_s = math.inf
+        self._least_age_s = math.inf
+
+    def is_silent(self, heard: Heard, period_s: float) -> bool:
+        if heard.age_s < self._least_age_s:
+            self._least_age_s = heard.age_s
+        return heard.age_s > self._least_age_s + SILENT_PERIODS * period_s
+
+    def absorb(self, offers: Offers, relaxation: float) -> None:
+        for edge, q_kvar, u in zip(self.edges, offers.q_kvar, offers.u, strict=False):
+            absorb(edge, Offer(0, q_kvar, u), relaxation)
 
 
 class AdmmOnline(Controller):
     weighs_preferences = True
     beliefs: ClassVar[tuple[type, ...]] = (Offers,)
 
-    relaxation = Parameter(OVER_RELAXATION, "γ, for offers of the last period.", 0.01, 1.99)
-    offset_speed = Parameter(1.0, "How fast the offset follows, against the usual.", 0.0, 100.0)
+    relaxation = Parameter(OVER_RELAXATION, "γ, the over-relaxation.", 0.01, 1.99)
+    learning = Parameter(1.0, "How fast a line's error is learnt; 0 trusts the record.", 0.0, 20.0)
     band_share = Parameter(0.6, "The middle of a regulator's band that is kept to.", 0.0, 100.0)
-    yield_u = Parameter(0.3, "x")
-    band_yield = Parameter(0.05, "x")
-    sq = Parameter(1.0, "x")
-    su = Parameter(1.0, "x")
+    yu = Parameter(1.0, "")
+    yb = Parameter(1.0, "")
 
     @classmethod
     def cannot_serve(cls, buses: Sequence[BusData], parent_ids: Sequence[int]) -> Iterator[str]:
@@ -129,89 +133,76 @@ class AdmmOnline(Controller):
         above = above or Path(0.0, 0.0, 0, below.lines, 0.0)
         lines, depth = above.lines + below.lines, max(above.feeder_depth, 1)
         path = above.r + below.r or NOMINAL_R_PU_PER_KW, above.x + below.x
-        self._rho_q, self._rho_u = path_penalties(*path, lines, depth)
-        self._rho_q *= self.sq
-        self._rho_u *= self.su
-        self._offset_periods = max(OFFSET_PERIODS_PER_LINE * depth, LEAST_OFFSET_PERIODS)
-        self._root_lines = math.sqrt(lines)
+        rho_q, rho_u = path_penalties(*path, lines, depth)
+        self._penalties = rho_q, VOLTAGE_FACTOR * rho_u
+        self._gain = 1.0 / max(PERIODS_PER_LINE * depth, LEAST_PERIODS)
         reach_pu = (0.0 if wiring.is_root else above.reach_pu) + x * below.rating_kva
-        # A balanced substation has a fixed voltage and no line, so it has nothing to do.
+        yielding = 1.0 / math.sqrt(lines) if reach_pu > LEAST_REACH_PU else 0.0
+        limits_u = self.bus.v_min_pu**2 - 1.0, self.bus.v_max_pu**2 - 1.0
+        self._limits = Limits(
+            *limits_u,
+            self.yu * YIELD_U * yielding,
+            self.band_share,
+            self.yb * BAND_YIELD_U * yielding,
+        )
+        # A balanced substation has a fixed voltage and no line, so its children are the roots.
         self._is_idle = not (self.has_parent or self.bus.phases)
         self._is_pinned = wiring.is_root or (above.lines == 1 and not self.bus.phases)
-        self._is_movable = reach_pu > 10.0 * UNMOVABLE_PU
         self._phases: list[Phase] = []
-        self._children = [Child() for _ in range(self.child_count)]
-        self._lag = 1.0
+        self._parent, self._children = Neighbour(), [Neighbour() for _ in range(self.child_count)]
         self._measured: Measurement | None = None
-        self._u_when_read = 0.0
         self._q_kvar = [0.0] * len(wiring.inverters)
         return Path(above.r + r, above.x + x, above.lines + 1, depth, reach_pu)
 
     def step(self, measured: Measurement | None, inbox: Inbox) -> Action:
-        is_read = self._is_read(measured)
-        measured = self._measured
+        is_read = measured and PLAUSIBLE_PU[0] < measured.v_pu < PLAUSIBLE_PU[1]
+        self._measured = measured = measured if is_read else self._measured
         if self._is_idle or not measured:
             return Action()
-        wiring, sensed = self._wiring, self._wiring.sense(measured)
-        if not self._phases:
-            self._phases = [
-                Phase(Edge(x.flow_kvar, x.u_parent, self._rho_q, self._rho_u)) for x in sensed
-            ]
-        self._hear_parent(inbox.parent, sensed)
-        loads_kvar = self._hear_children(inbox.children, measured, sensed)
-        self._minimise(measured, sensed, loads_kvar)
-        kappa = self.offset_speed / (self._offset_periods * self._lag) if is_read else 0.0
-        offers: dict[int, Offer] = {}
-        for phase, own, node in zip(self._phases, sensed, wiring.nodes, strict=True):
-            for edge, belief in zip((phase.up, *phase.down), phase.beliefs, strict=True):
-                offers[id(edge)] = reflect(edge, belief, 0)
-            phase.offset += kappa * (own.u - phase.u - phase.offset)
-            if (relay := measured.phases[node].relay_pu) and phase.relay_offset is not None:
-                phase.relay_offset += kappa * (relay[0] ** 2 - 1.0 - phase.u - phase.relay_offset)
-        upward = [offers[id(phase.up)] for phase in self._phases]
-        if self._is_pinned or not inbox.parent:  # any flow is welcome there
-            for phase, offer in zip(self._phases, upward, strict=True):
-                absorb(phase.up, offer, self.relaxation)
-        set_up = tuple(wiring.parent_nodes), self._rho_q, self._rho_u
-        return Action(
-            self._q_kvar,
-            None if self._is_pinned else _joined(upward, *set_up),
-            [
-                _joined([offers[id(x)] for x in child.edges]) if child.edges else None
-                for child in self._children
-            ],
-        )
+        sensed = self._wiring.sense(measured)
+        phases = self._phases or self._make_phases(sensed)
+        for phase, own in zip(phases, sensed, strict=True):
+            phase.learn(own, self.learning * self._gain, has_tap=_has_tap(measured))
+        heard = None if self._is_pinned else inbox.parent
+        self._hear_parent(heard, sensed, bool(is_read))
+        self._minimise(measured, sensed, self._hear_children(inbox.children, measured, sensed))
+        offers = [phase.offers() for phase in phases]
+        for phase, own_offers in zip(phases, offers, strict=True) if not heard else ():
+            absorb(phase.up, own_offers[0], self.relaxation)  # any flow is welcome there
+        _, q_kvar, u = zip(*(each[0] for each in offers), strict=True)
+        upward = Offers(q_kvar, u, self._wiring.parent_nodes, *self._penalties)
+        downward = [
+            Offers(*tuple(zip(*(offers[i][j] for i, j in child.places), strict=True))[1:])
+            if child.places
+            else None
+            for child in self._children
+        ]
+        return Action(self._q_kvar, None if self._is_pinned else upward, downward)
 
-    def _is_read(self, measured: Measurement | None) -> bool:
-        """Keep a plausible reading. One that stands still while the model moves is frozen."""
-        if not (measured and PLAUSIBLE_PU[0] < measured.v_pu < PLAUSIBLE_PU[1]):
-            return False
-        u = self._phases[0].u if self._phases else 0.0
-        if self._measured and measured.v_pu == self._measured.v_pu:
-            self._measured = measured
-            return abs(u - self._u_when_read) < FROZEN_U
-        self._measured, self._u_when_read = measured, u
-        return True
+    def _make_phases(self, sensed: Sequence[Sensed]) -> list[Phase]:
+        bus, wiring = self.bus, self._wiring
+        for r, x, ratio, own in zip(wiring.r, wiring.x, wiring.ratios, sensed, strict=True):
+            preferences = bus.q_price_kw_per_kvar, bus.v_weight_kw / 2.0
+            site = Site(r, 2.0 * x, ratio, 0.0, 0.0, 0.0, 0.0, *preferences, 0.0, 0.0)
+            self._parent.edges.append(up := Edge(own.flow_kvar, own.u_parent, *self._penalties))
+            self._phases.append(Phase(site, self._limits, up, self._is_pinned))
+        return self._phases
 
-    def _absorb(self, edges: Sequence[Edge], heard: Heard) -> None:
-        offers, lag = heard.message, heard.age_s / self.rules.period_s
-        self._lag += 0.01 * (lag - self._lag)
-        # Late offers overshoot, so they count for less.
-        relaxation = self.relaxation if lag < 1.5 else min(self.relaxation, LATE_RELAXATION)
-        for edge, q_kvar, u in zip(edges, offers.q_kvar, offers.u, strict=False):
-            absorb(edge, Offer(0, q_kvar, u), relaxation)
-
-    def _hear_parent(self, heard: Heard | None, sensed: Sequence[Sensed]) -> None:
-        if self._is_pinned or not heard:
+    def _hear_parent(self, heard: Heard | None, sensed: Sequence[Sensed], is_read: bool) -> None:
+        if not heard:
             for phase, own in zip(self._phases, sensed, strict=True):
                 phase.up.u, phase.up.dual_u = own.u_parent, 0.0
-        elif heard.is_new:
-            self._absorb([phase.up for phase in self._phases], heard)
+            return
+        if self._parent.is_silent(heard, self.rules.period_s) and is_read:
+            for phase, own in zip(self._phases, sensed, strict=True):
+                phase.up.dual_u -= SILENT_PARENT_SPEED * self._gain * (own.u - phase.u)
+        if heard.is_new:
+            self._parent.absorb(heard.message, self.relaxation)
 
     def _hear_children(
         self, inbox: Sequence[Heard | None], measured: Measurement, sensed: Sequence[Sensed]
     ) -> list[float]:
-        """Returns each phase's reactive load, with the flows to silent children."""
+        """Returns each phase's reactive load, with the flows to children that were never heard."""
         nodes, loads_kvar = self._wiring.nodes, [each.flow_kvar for each in sensed]
         for places, inverter in zip(self._wiring.inverters, measured.inverters, strict=True):
             for place in places:
@@ -221,118 +212,62 @@ class AdmmOnline(Controller):
                 continue
             if not child.edges:
                 self._meet(child, heard.message, sensed)
-            child.least_age_s = min(child.least_age_s, heard.age_s)
-            is_silent = heard.age_s > child.least_age_s + SILENT_PERIODS * self.rules.period_s
-            for edge, place in zip(child.edges, child.places, strict=True):
+            is_silent = child.is_silent(heard, self.rules.period_s)
+            for edge, (place, _) in zip(child.edges, child.places, strict=True):
                 onward_kvar = measured.phases[nodes[place]].onward[index][1]
-                onward_kvar /= child.places.count(place)
+                if len(child.places) > 1:  # a centre tap hangs twice from one phase
+                    onward_kvar /= sum(place == other for other, _ in child.places)
                 loads_kvar[place] -= onward_kvar
                 if is_silent or edge.rho_q == math.inf:
                     edge.q_kvar, edge.dual_kvar = onward_kvar, 0.0
                     edge.rho_q = math.inf if is_silent else child.rho_q
             if heard.is_new:
-                self._absorb(child.edges, heard)
+                child.absorb(heard.message, self.relaxation)
         return loads_kvar
 
-    def _meet(self, child: Child, offers: Offers, sensed: Sequence[Sensed]) -> None:
-        nodes = self._wiring.nodes
+    def _meet(self, child: Neighbour, offers: Offers, sensed: Sequence[Sensed]) -> None:
+        nodes, child.rho_q = self._wiring.nodes, offers.rho_q
         if all(node in nodes for node in offers.parent_nodes):
-            child.places, child.rho_q = list(map(nodes.index, offers.parent_nodes)), offers.rho_q
-            for place in child.places:
-                child.edges.append(Edge(0.0, sensed[place].u, math.inf, offers.rho_u))
-                self._phases[place].down.append(child.edges[-1])
+            for place in map(nodes.index, offers.parent_nodes):
+                down = self._phases[place].down
+                down.append(Edge(0.0, sensed[place].u, math.inf, offers.rho_u))
+                child.edges.append(down[-1])
+                child.places.append((place, len(down)))
 
     def _minimise(
         self, measured: Measurement, sensed: Sequence[Sensed], loads_kvar: list[float]
     ) -> None:
         """An inverter on one phase is part of that phase's problem. One on several couples them."""
-        wiring, q_kvar, price = self._wiring, self._q_kvar, self.bus.q_price_kw_per_kvar
+        phases, q_kvar = self._phases, self._q_kvar
+        inverters = list(enumerate(zip(self._wiring.inverters, measured.inverters, strict=True)))
         ranges = [[0.0, 0.0] for _ in sensed]
-        shared = []
-        for index, (places, own) in enumerate(
-            zip(wiring.inverters, measured.inverters, strict=True)
-        ):
+        for index, (places, own) in inverters:
             if len(places) == 1:
                 ranges[places[0]][0] += own.q_min_kvar
                 ranges[places[0]][1] += own.q_max_kvar
-            elif places:
-                shared.append((index, places, own))
-                for place in places:
-                    loads_kvar[place] -= q_kvar[index] / len(places)
-
-        def solve(place: int) -> float:
-            relay = measured.phases[wiring.nodes[place]].relay_pu
-            return self._solve_phase(place, sensed[place], loads_kvar[place], ranges[place], relay)
-
-        given_kvar = [solve(place) for place in range(len(sensed))]
-        for index, places, own in shared:
-            # Newton's step on the sum of its phases' costs, from where the last period left it.
-            phases = [self._phases[place] for place in places]
-            curvature = total(1.0 / max(x.give, 1e-30) for x in phases) / len(places) ** 2
-            wanted = q_kvar[index] + total(x.lam for x in phases) / len(places) / curvature
-            wanted = math.copysign(max(abs(wanted) - price / curvature, 0.0), wanted)
-            wanted = min(max(wanted, own.q_min_kvar), own.q_max_kvar)
-            for place in places:
-                loads_kvar[place] -= (wanted - q_kvar[index]) / len(places)
-                given_kvar[place] = solve(place)
-            q_kvar[index] = wanted
-        for index, (places, own) in enumerate(
-            zip(wiring.inverters, measured.inverters, strict=True)
-        ):
+            for place in places if len(places) > 1 else ():
+                loads_kvar[place] -= q_kvar[index] / len(places)
+        given_kvar = list(map(Phase.minimise, phases, sensed, loads_kvar, ranges))
+        for index, (places, own) in (each for each in inverters if len(each[1][0]) > 1):
+            moved_kvar = self._newton_step(q_kvar[index], [phases[i] for i in places], own)
+            q_kvar[index] += moved_kvar
+            for i in places:
+                loads_kvar[i] -= moved_kvar / len(places)
+                given_kvar[i] = phases[i].minimise(sensed[i], loads_kvar[i], ranges[i])
+        for index, (places, own) in inverters:
             if len(places) == 1:
                 q_kvar[index] = _share(given_kvar[places[0]], ranges[places[0]], own)
 
-    def _solve_phase(
-        self,
-        place: int,
-        own: Sensed,
-        load_kvar: float,
-        q_range_kvar: Sequence[float],
-        relay_pu: tuple[float, float, float] | None,
-    ) -> float:
-        """Step 1 of ADMM. Returns the kvar of the inverters that are on this phase alone."""
-        bus, wiring, phase = self.bus, self._wiring, self._phases[place]
-        site = Site(
-            wiring.r[place], 2.0 * wiring.x[place], wiring.ratios[place], own.rise, load_kvar,
-            q_range_kvar[0], q_range_kvar[1], bus.q_price_kw_per_kvar, bus.v_weight_kw / 2.0,
-            -math.inf, math.inf,
-        )  # fmt: skip
-        problem = local_problem(site, phase.up, phase.down, self._is_pinned, own.slope)
-        q_kvar, _, phase.beliefs = minimise(problem, phase.up, phase.down, with_voltage=True)
-        phase.u = held_u = site.u_after(phase.beliefs[0].u, phase.beliefs[0].q_kvar)
-        phase.give = problem.free_give
-        if self._is_movable:
-            if relay_pu:
-                held_u = self._within_band(phase, held_u, relay_pu)
-            low_u, high_u = bus.v_min_pu**2 - 1.0, bus.v_max_pu**2 - 1.0
-            most = self.yield_u / self._root_lines
-            held_u = _towards(held_u, low_u - phase.offset, high_u - phase.offset, most)
-        if held_u != phase.u:
-            problem.u_min = problem.u_max = phase.u = held_u
-            q_kvar, _, phase.beliefs = minimise(problem, phase.up, phase.down, with_voltage=True)
-            phase.give = problem.held_give
-        phase.lam = problem.lam
-        return q_kvar
-
-    def _within_band(self, phase: Phase, u: float, relay_pu: tuple[float, float, float]) -> float:
-        seen_pu, low_pu, high_pu = relay_pu
-        if phase.relay_offset is None:
-            phase.relay_offset = seen_pu**2 - 1.0 - u
-        middle_pu, half_pu = (low_pu + high_pu) / 2.0, self.band_share * (high_pu - low_pu) / 2.0
-        low_u, high_u = (
-            max(middle_pu + x, 0.0) ** 2 - 1.0 - phase.relay_offset for x in (-half_pu, half_pu)
-        )
-        return _towards(u, low_u, high_u, self.band_yield / self._root_lines)
+    def _newton_step(self, q_kvar: float, phases: Sequence[Phase], own: InverterReading) -> float:
+        """How far an inverter on several phases moves, by the sum of their costs."""
+        curvature = total(1.0 / max(each.give, 1e-30) for each in phases) / len(phases) ** 2
+        wanted = q_kvar + total(each.lam for each in phases) / len(phases) / curvature
+        size_kvar = max(abs(wanted) - self.bus.q_price_kw_per_kvar / curvature, 0.0)
+        return min(max(math.copysign(size_kvar, wanted), own.q_min_kvar), own.q_max_kvar) - q_kvar
 
 
-LATE_RELAXATION = 1.8
-
-
-def _towards(u: float, low_u: float, high_u: float, most: float) -> float:
-    """Move into a range, but by no more than `most`, which bounds the limit's price."""
-    if u > high_u:
-        return max(high_u, u - most)
-    return min(low_u, u + most) if u < low_u else u
+def _has_tap(measured: Measurement) -> bool:
+    return bool(measured.positions) and any(x.startswith("tap:") for x, _ in measured.positions)
 
 
 def _share(q_kvar: float, range_kvar: Sequence[float], own: InverterReading) -> float:
@@ -342,8 +277,3 @@ def _share(q_kvar: float, range_kvar: Sequence[float], own: InverterReading) -> 
         return q_kvar
     share = (q_kvar - low_kvar) / (high_kvar - low_kvar) if high_kvar > low_kvar else 0.0
     return own.q_min_kvar + share * (own.q_max_kvar - own.q_min_kvar)
-
-
-def _joined(offers: Sequence[Offer], *set_up: object) -> Offers:
-    _, q_kvar, u = zip(*offers, strict=True) if offers else ((), (), ())
-    return Offers(q_kvar, u, *set_up)  # type: ignore[arg-type]

@@ -18,11 +18,13 @@ _TO_GROUND = (MonitoredVoltage(Span(0, GROUND), 1.0),)
 class Sensed(NamedTuple):
     """What one phase's meter comes to. U is a squared voltage less 1."""
 
-    u: float  # of the voltage that the limits hold
+    u: float  # to ground
     u_parent: float
+    held_u: float  # of the voltage that the limits hold
     flow_kvar: float  # into the branch
-    rise: float  # as in `Site`
+    rise: float  # as in `Site`, from the impedances on record
     slope: float  # as in `LocalProblem`
+    relay_pu: tuple[float, float, float] | None
 
 
 class Wiring:
@@ -42,7 +44,7 @@ class Wiring:
         self._z, self._is_balanced = z, phases is None
         feeding = [_feeding(a[node]) for node in self.nodes]
         self.is_root = not has_parent or any(len(each) != 1 for each in feeding)
-        self.parent_nodes = [0 if self.is_root else each[0] for each in feeding]
+        self.parent_nodes = tuple(0 if self.is_root else each[0] for each in feeding)
         self.ratios = [
             1.0 if self.is_root else abs(a[node][up]) ** 2
             for node, up in zip(self.nodes, self.parent_nodes, strict=True)
@@ -70,33 +72,26 @@ class Wiring:
         for i, ((node, end), scale) in enumerate(self._monitored):
             v, row = volts[node], self._z[node]
             flow_kvar = kva[node].imag + taken_kvar * squares[i]
-            u = abs(scale * (v - (0.0 if end == GROUND else volts[end]))) ** 2 - 1.0
+            u, relay_pu = abs(v) ** 2 - 1.0, readings[node].relay_pu
+            held_u = abs(scale * (v - (0.0 if end == GROUND else volts[end]))) ** 2 - 1.0
+            rise = 2.0 * self.x[i] * flow_kvar
             if self.is_root:
-                rise = 2.0 * self.x[i] * flow_kvar
-                sensed.append(Sensed(u, u, flow_kvar, rise, 0.0))
+                sensed.append(Sensed(held_u, held_u, held_u, flow_kvar, rise, 0.0, relay_pu))
                 continue
-            drop = total(z * j for z, j in zip(row, amps, strict=True))
+            drop, mutual = 0j, -row[node].real * amps[node]
+            for z, j in zip(row, amps, strict=True):
+                drop, mutual = drop + z * j, mutual + z.real * j
+            rise += self.ratios[i] + u - abs(v + drop) ** 2
             # The loss is Re Jᴴ·R·J, and a kvar adds −j/conj(V) to the phase's current.
-            mutual = total(z.real * j for z, j in zip(row, amps, strict=True))
-            mutual -= row[node].real * amps[node]
             slope = -2.0 * (mutual / v).imag if v else 0.0
-            parent_sq = measured.parent_phases_pu[self.parent_nodes[i]] ** 2
-            rise = self.ratios[i] - 1.0 + abs(v) ** 2 - abs(v + drop) ** 2
-            if measured.positions:  # the ratio on record is out of date
-                rise = abs(v) ** 2 - 1.0 - self.ratios[i] * (parent_sq - 1.0)
-            sensed.append(
-                Sensed(u, parent_sq - 1.0, flow_kvar, rise + 2.0 * self.x[i] * flow_kvar, slope)
-            )
+            u_parent = measured.parent_phases_pu[self.parent_nodes[i]] ** 2 - 1.0
+            sensed.append(Sensed(u, u_parent, held_u, flow_kvar, rise, slope, relay_pu))
         return sensed
 
     def _sense_balanced(self, measured: Measurement) -> Sensed:
-        p_kw, flow_kvar, v_pu, parent_pu = measured[:4]
-        r, x, ratio, u = self.r[0], self.x[0], self.ratios[0], v_pu * v_pu - 1.0
-        u_parent = parent_pu * parent_pu - 1.0
-        rise = ratio - 1.0 - 2.0 * r * p_kw
-        if measured.positions:
-            rise = u - ratio * u_parent + 2.0 * x * flow_kvar
-        return Sensed(u, u_parent, flow_kvar, rise, 0.0)
+        p_kw, flow_kvar, v_pu, parent_pu, phases = measured[:5]
+        u, rise = v_pu * v_pu - 1.0, self.ratios[0] - 1.0 - 2.0 * self.r[0] * p_kw
+        return Sensed(u, parent_pu * parent_pu - 1.0, u, flow_kvar, rise, 0.0, phases[0].relay_pu)
 
 
 def unserved_connections(buses: Sequence[BusData], parent_ids: Sequence[int]) -> Iterator[str]:
