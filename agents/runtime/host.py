@@ -135,6 +135,8 @@ class Host:
         agent = self.agents.pop(bus_id)
         self._plugin_agents.pop(bus_id, None)
         agent.close()
+        while agent in self._ready:
+            self._ready.remove(agent)
         agent.net.messages -= len(agent.net.outbox)
         agent.net.outbox.clear()
         agent.reports.clear()

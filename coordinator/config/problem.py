@@ -9,12 +9,13 @@ from typing import Any
 from coordinator.config.capabilities import Request, refuse_conflicts
 from coordinator.config.fault_plan import FaultPlan, plan_faults
 from coordinator.config.options import accepted
-from coordinator.config.profile_settings import PlantSettings, split_off_track_options
+from coordinator.config.profile_settings import PlantSettings, record_from, split_off_track_options
 from coordinator.config.scenario import is_scenario, read_scenario
 from coordinator.config.settings import (
     FEEDER_OPTIONS,
     OPTIONS,
     Settings,
+    applies_to,
     settings_from,
     with_adopted_algorithm,
 )
@@ -24,6 +25,8 @@ from scenarios.feeder import Bus, Feeder
 from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder
 from scenarios.validation import validate_limits
+
+POLISH_IN_TRACK_ROUNDS = 200
 
 
 @dataclass(frozen=True)
@@ -59,9 +62,16 @@ class Problem:
     @property
     def rules(self) -> Rules:
         rules = self.settings.rules(self.faults.usual_period_s(self.settings.is_online))
-        if plant := self.plant_settings:
-            return rules._replace(feedback=plant.feedback, noise_pu=plant.noise_pu or 0.0)
-        return rules
+        if not (plant := self.plant_settings):
+            return rules
+        # A step of a track needs setpoints, and soon.
+        if applies_to("polish_after", self.settings.algorithm):
+            rules = rules._replace(polish_after=rules.polish_round(POLISH_IN_TRACK_ROUNDS))
+        return rules._replace(
+            soft_limits=self.settings.algorithm_class.has_soft_limits,
+            feedback=plant.feedback,
+            noise_pu=plant.noise_pu or 0.0,
+        )
 
     def replay_settings(self) -> dict[str, Any]:
         return {
@@ -123,6 +133,13 @@ def pose_problem(
     feeder = validate_limits(feeder.with_buses(_with_defaults(b, settings) for b in feeder.buses))
     changes = _weight_changes(feeder, settings)
     return Problem(feeder_source, feeder, settings, faults, changes, plant_settings=plant_settings)
+
+
+def pose_track_problem(source: Any, options: Mapping[str, Any]) -> tuple[Problem, dict[str, Any]]:
+    """The same for a track. Also returns the given options that only `track` has."""
+    rest = dict(options)
+    of_track = take_track_options(source, rest)
+    return pose_problem(source, rest, record_from(PlantSettings, of_track)), of_track
 
 
 def _with_defaults(bus: Bus, settings: Settings) -> Bus:

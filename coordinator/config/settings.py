@@ -253,7 +253,8 @@ class Settings:
                 words += [flag] if each is True else [flag, str(each)]
         return shlex.join(words)
 
-    def rules(self, usual_period_s: float = 0.0) -> Rules:
+    def rules(self, typical_delay_s: float = 0.0) -> Rules:
+        """`typical_delay_s` is the period, unless one is given."""
         shared = {name: getattr(self, name) for name in Rules._fields if name in OPTIONS}
         shared["parameters"] = tuple(self.parameter_texts.items())
         if self.polish_after == "never":
@@ -262,7 +263,7 @@ class Settings:
             **shared,
             global_barrier=self.barrier == "global",
             staleness_rounds=self.staleness,
-            period_s=self.period_ms / 1000 if self.period_ms else max(usual_period_s, 0.001),
+            period_s=self.period_ms / 1000 if self.period_ms else max(typical_delay_s, 0.001),
             is_online=self.is_online,
         )
 

@@ -11,12 +11,14 @@ from typing import Any
 
 from agents.algorithms import ALGORITHMS
 from coordinator.config.inputs import problem_files
-from coordinator.config.options import flag_of, options_of
-from coordinator.config.problem import open_source, pose_problem
-from coordinator.config.settings import FEEDER_OPTIONS, OUTPUT_OPTIONS, Settings
+from coordinator.config.options import flag_of
+from coordinator.config.problem import open_source
+from coordinator.config.profile_settings import TRACK_OPTIONS
+from coordinator.config.settings import FEEDER_OPTIONS, OPTIONS, OUTPUT_OPTIONS, Settings
 from coordinator.deploy.files import IGNORE_FILE, write_ignore_file, write_record
 from coordinator.deploy.invitations import invitation_for, new_coordinator_key
 from coordinator.deploy.machine import MAX_BRIDGE_PORTS, memory_advice, neighbour_table_advice
+from coordinator.deploy.portable import Portable
 from coordinator.deploy.split import deployment_specs
 from coordinator.report import releases
 from coordinator.results.stored import MAX_RESULT_BYTES
@@ -36,6 +38,7 @@ THREE_PHASE_ENV = """VARMESH_TAG=three-phase
 ALGORITHM_PACKAGES=numpy
 EXTRA_PACKAGES="OpenDSSDirect.py casadi"
 """
+NET_ENV = "VARMESH_TAG=pandapower\nEXTRA_PACKAGES=pandapower\n"
 REPLICAS_FILE, RUN_SCRIPT = "replicas.yml", "run.sh"
 KEYS, KEY_FILE, INVITATION_FILE = "keys", "coordinator-key.json", "invitation.json"
 MOST_BUSES_PER_AGENT = 100  # in that table
@@ -83,7 +86,7 @@ def _template(name: str) -> str:
 def options_from_environment() -> dict[str, Any]:
     """VARMESH_DROP stands for --drop, and so on for every flag that takes one value."""
     options = {}
-    for name, described in options_of(Settings).items():
+    for name, described in (OPTIONS | TRACK_OPTIONS).items():
         variable = f"VARMESH_{flag_of(name, described).upper().replace('-', '_')}"
         text = os.environ.get(variable, "").strip()
         if text and described.kind is not bool:
@@ -96,16 +99,16 @@ def options_from_environment() -> dict[str, Any]:
 
 def write_folder(
     source: str,
-    options: Mapping[str, Any],
+    portable: Portable,
     folder: Path,
     buses_per_agent: int,
     swarm: bool,
     force: bool,
 ) -> tuple[int, list[str]]:
     """Returns the number of agents, and what the user should mind."""
-    problem = pose_problem(source, options)
+    problem = portable.problem
     specs = deployment_specs(problem, buses_per_agent)
-    _, feeder, settings = open_source(source, options)
+    _, feeder, settings = open_source(source, portable.run_options)
     if ":" in settings.algorithm:
         raise InputError(
             f"--algorithm {settings.algorithm}: containers run only installed algorithms; give it "
@@ -117,22 +120,29 @@ def write_folder(
     template = STACK_FILE if swarm else COMPOSE_FILE
     origin = feeder.origin
     feeder_file = SCRIPT_FILE if origin else FEEDER_FILE
+    if net_path := not origin and portable.needs_source and problem.source:
+        feeder_file = f"net{Path(net_path).suffix.lower()}"
     contents: dict[str, str | bytes] = {
         template: render(template, SCENARIO_FILE, len(feeder), context, buses_per_agent),
-        SCENARIO_FILE: _scenario(settings, {"feeder": feeder_file, **copies}),
+        SCENARIO_FILE: _scenario(settings, {"feeder": feeder_file, **copies}, portable.track or {}),
+        **portable.files,
     }
     if origin:
         contents |= portable_copy(origin, SCRIPT_FILE)
+    elif net_path:
+        contents[feeder_file] = read_bytes(net_path, MAX_RESULT_BYTES)
     else:
         contents[FEEDER_FILE] = table_content(feeder, FEEDER_FILE)
     for name, copy in copies.items():
         if not same_file(folder / copy, getattr(settings, name)):
             contents[copy] = read_bytes(getattr(settings, name), MAX_RESULT_BYTES)
     if not swarm:
-        contents[ENV_FILE] = _template("compose.env") + (THREE_PHASE_ENV if origin else "")
+        contents[ENV_FILE] = _template("compose.env") + (
+            THREE_PHASE_ENV if origin else NET_ENV if net_path else ""
+        )
         contents[RUN_SCRIPT] = _template(RUN_SCRIPT)
         contents[REPLICAS_FILE] = replicas_table(len(feeder), buses_per_agent)
-    _write(folder, [source, *problem_files(problem)], contents, swarm, force)
+    _write(folder, [source, *problem_files(problem), *portable.read], contents, swarm, force)
     return len(specs), [*feeder.notes, *_notes(specs, swarm, context)]
 
 
@@ -181,13 +191,15 @@ def _notes(specs: Sequence[HostSpec], swarm: bool, context: str | None) -> Itera
         yield "The images are built from a clone of varmesh; set VARMESH_CLONE to its folder."
 
 
-def _scenario(settings: Settings, copies: Mapping[str, str]) -> str:
+def _scenario(settings: Settings, copies: Mapping[str, str], of_track: Mapping[str, Any]) -> str:
     # The table already has its inverters placed, but the seed also draws the faults.
     # A script is copied with its shapes, and not at its hour.
     kept = {"seed", "at"} if copies["feeder"] == SCRIPT_FILE else {"seed"}
+    if copies["feeder"] not in (SCRIPT_FILE, FEEDER_FILE):  # a net is copied as it is
+        kept = {*FEEDER_OPTIONS}
     spent = {*FEEDER_OPTIONS, *OUTPUT_OPTIONS} - kept
     values = {name: getattr(settings, name) for name in settings.changed() if name not in spent}
-    lines = {"feeder": copies["feeder"], **values, **copies}.items()
+    lines = {"feeder": copies["feeder"], **values, **of_track, **copies}.items()
     return "".join(f"{name} = {_quoted(value)}\n" for name, value in lines)
 
 

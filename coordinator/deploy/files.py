@@ -51,6 +51,9 @@ class CoordinatorFile(NamedTuple):
     origin: Origin | None = None
     positive_sequence: bool = False
     unsupplied: tuple[str, ...] = ()
+    # For a track, the options that only `track` has, and the source if the plant needs that.
+    track: dict[str, Any] | None = None
+    plant_source: str | None = None
 
     def problems(self) -> Iterator[str]:
         yield from address_problems("bind", self.bind)

@@ -1,6 +1,7 @@
 """A problem as one private file per bus and one for the coordinator, and back."""
 
 import math
+import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,8 @@ import msgspec
 
 from coordinator.config.inputs import problem_files
 from coordinator.config.options import accepted, updated
-from coordinator.config.problem import Problem, pose_problem
+from coordinator.config.problem import Problem, pose_problem, pose_track_problem
+from coordinator.config.profile_settings import split_off_track_options
 from coordinator.config.settings import (
     FEEDER_OPTIONS,
     OPTIONS,
@@ -31,6 +33,7 @@ from coordinator.deploy.files import (
     write_record,
 )
 from coordinator.deploy.hosts import Endpoints
+from coordinator.deploy.portable import Portable
 from coordinator.report import releases
 from coordinator.runtime.specs import host_specs, share_out
 from protocol.membership import HostSpec, Route
@@ -38,6 +41,7 @@ from protocol.transport.keys import new_secret_key, public_key_of
 from protocol.transport.node_file import Contact, NodeFile
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
+from scenarios.files import write_atomically
 from scenarios.origin import Origin
 from scenarios.outputs import OutputFolder
 from scenarios.outputs.manifest import MANIFEST_NAME
@@ -57,7 +61,7 @@ def deployment_specs(problem: Problem, buses_per_agent: int = 1) -> list[HostSpe
 
 
 def write_split(
-    problem: Problem,
+    portable: Portable,
     places: Sequence[Endpoints],
     coordinator: Endpoints,
     folder: Path,
@@ -65,6 +69,7 @@ def write_split(
     also_read: Sequence[str | Path] = (),
 ) -> Counter[Path]:
     """Returns each host's folder with its number of buses."""
+    problem = portable.problem
     if problem.faults.crashes:
         raise InputError(
             f"{problem.settings.faults}: the coordinator cannot restart agents on other hosts, so "
@@ -100,14 +105,19 @@ def write_split(
         origin=feeder.origin,
         positive_sequence=phased.positive_sequence,
         unsupplied=feeder.unsupplied,
+        track=portable.track,
+        plant_source=str(Path(problem.source or "").absolute()) if portable.needs_source else None,
     )
-    inputs = [*problem_files(problem), *also_read]
-    with OutputFolder(folder, inputs, [IGNORE_FILE, COORDINATOR_FILE, *nodes]) as output:
+    inputs = [*problem_files(problem), *also_read, *portable.read]
+    names = [IGNORE_FILE, COORDINATOR_FILE, *nodes, *portable.files]
+    with OutputFolder(folder, inputs, names) as output:
         _clear(output, force)
         with output.drafts() as drafts:
             write_ignore_file(drafts)
             for name, node in nodes.items():
                 write_record(drafts / name, node)
+            for name, content in portable.files.items():
+                write_atomically(drafts / name, content)
         # Written last, so that a split that was cut short cannot be run.
         with output.drafts() as drafts:
             write_record(drafts / COORDINATOR_FILE, own)
@@ -145,7 +155,8 @@ def _clear(folder: OutputFolder, force: bool) -> None:
 
 def restore_problem(
     stored: CoordinatorFile, path: Path, output_options: Mapping[str, Any]
-) -> tuple[Problem, list[HostSpec]]:
+) -> tuple[Problem, list[HostSpec], dict[str, Any]]:
+    """The problem, what its agents were given, and the options that only a track has."""
     try:
         buses = msgspec.convert(stored.buses, tuple[Bus, ...])
     except msgspec.ValidationError as cause:
@@ -160,11 +171,34 @@ def restore_problem(
         )
         if feeder.origin and output_options.get("out"):
             feeder = replace(feeder, files=_script_files(feeder.origin))
-    posed = pose_problem(feeder, live)
+    if stored.track is None:
+        posed, of_track = pose_problem(feeder, live), dict[str, Any]()
+    else:
+        posed, of_track = _restore_track(stored, path, feeder, live)
     specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
     output = settings_from(accepted(Settings, output_options, "options"))
     settings = replace(settings, **{name: getattr(output, name) for name in OUTPUT_OPTIONS})
-    return replace(posed, source=stored.source, settings=settings), specs
+    return replace(posed, source=stored.source, settings=settings), specs, of_track
+
+
+def _restore_track(
+    stored: CoordinatorFile, path: Path, feeder: Feeder, options: dict[str, Any]
+) -> tuple[Problem, dict[str, Any]]:
+    of_track = split_off_track_options(unknown := dict(stored.track or {}), f"{path}: track")
+    if unknown:
+        raise InputError(f"{path}: track: unknown key {next(iter(unknown))!r:.60}")
+    for name in of_track.keys() & {"profile", "plant"}:
+        of_track[name] = str(path.parent / str(of_track[name]))
+    options = options | of_track | {"seed": stored.settings.get("seed")}
+    if not (source := stored.plant_source):
+        return pose_track_problem(feeder, options)
+    if not os.path.isfile(source):  # noqa: PTH113, which never raises
+        raise InputError(f"{path}: the coordinator plays the grid, and needs {source} on its host")
+    reading = {name: stored.settings.get(name) for name in FEEDER_OPTIONS}
+    problem, of_track = pose_track_problem(source, options | reading)
+    if problem.feeder.parent_ids != feeder.parent_ids:
+        raise InputError(f"{source}: has changed since {path} was written; split it again")
+    return problem, of_track
 
 
 def _script_files(origin: Origin) -> tuple[Path, ...]:

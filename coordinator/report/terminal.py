@@ -199,7 +199,9 @@ def describe_faults(faults: FaultCounts) -> str:
     }
     listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     sentences = [f"Of {faults.frames:,} frames: {listed}."] if listed else []
-    return " ".join(sentences + [f"Restarts: {faults.restarts}."] * bool(faults.restarts))
+    if faults.restarts:
+        sentences.append(f"Restarts: {faults.restarts}.")
+    return " ".join(sentences)
 
 
 def _curtailment(result: Result, allowed: bool) -> Iterator[str]:

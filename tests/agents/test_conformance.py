@@ -7,13 +7,14 @@ import pytest
 from click.testing import CliRunner
 
 import varmesh
+from agents.algorithm import Algorithm
 from agents.algorithms import ALGORITHMS, adopt_algorithm, load_algorithm
 from coordinator.config.settings import applies_to
 from tests.support import BARAN_WU, MIXED_FAULTS
 from varmesh import Bus, Feeder
 from varmesh.cli import main
 
-REGISTERED = list(ALGORITHMS)
+REGISTERED = [name for name in ALGORITHMS if issubclass(load_algorithm(name), Algorithm)]
 EXAMPLE = "examples.gradient:Gradient"
 
 

@@ -25,7 +25,7 @@ from protocol.link import EAGER, Link
 from protocol.local import AgentSpec, Rules
 from protocol.membership import HostSpec
 from scenarios.cases import paper_case
-from scenarios.models import measure, solve_flow
+from scenarios.models import Outputs, measure, solve_flow
 
 seeded = settings(derandomize=True, deadline=None, max_examples=300)
 scalars = st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.floats() | st.text()
@@ -37,7 +37,7 @@ FRAME = Link(7, 1, 2, 1, EAGER).send(Envelope(0, 0, 1, True, Abort(3, 4)), 0.0)
 
 def test_nested_messages_survive_whole():
     feeder = paper_case(1)
-    measured = measure(solve_flow(feeder, feeder.idle), feeder.idle)[5]
+    measured = measure(solve_flow(feeder, feeder.idle), Outputs.at(feeder, feeder.idle))[5]
     bus = feeder.local_data[5]._replace(measured=measured)
     spec = HostSpec(9, (AgentSpec(5, 4, (6,), bus, Rules(rho_q=0.1), memory=(1e-300, -0.0)),))
     (decoded,) = decode_batch(encode_batch([spec]))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import varmesh
 from protocol.setpoints import nearest, shared_out
-from scenarios.models import measure, solve_flow
+from scenarios.models import Outputs, measure, solve_flow
 from tests.support import BARAN_WU, DATA
 from varmesh.plugins import Algorithm, IterativeAlgorithm, Status, Sweep
 
@@ -129,7 +129,7 @@ def test_a_flow_buys_what_its_meters_say_is_drawn_and_lost(feeder):
     assert isinstance(varmesh.flow(feeder), varmesh.Flow)
     setpoints = feeder.local_policy
     flow = solve_flow(feeder, setpoints)
-    meters = measure(flow, setpoints)
+    meters = measure(flow, Outputs.at(feeder, setpoints))
     arriving = [sum(phase.p_kw for phase in meter.phases) for meter in meters]
     onward = [sum(kw for phase in meter.phases for kw, _ in phase.onward) for meter in meters]
     assert flow.bought_kw == pytest.approx(arriving[0])

@@ -19,10 +19,11 @@ from coordinator.results import exit_codes
 from protocol.transport.addresses import ALL_IPV4, parse_address
 from scenarios.errors import InputError, counted
 from varmesh.cli.agent import PATH, address_of, say, wait_flag
-from varmesh.cli.flags import GroupedCommand, by_flag, json_flag, settings_flags
+from varmesh.cli.flags import GroupedCommand, by_flag, json_flag, settings_flags, track_flags
 
 if TYPE_CHECKING:
     from coordinator.config.problem import Problem
+    from coordinator.deploy.portable import Portable
     from coordinator.runtime.engines.base import Engine
 
 # docker-compose 1 shows the coordinator's log only if it could start every container.
@@ -53,6 +54,7 @@ _force_flag = click.option(
     help="Where agents call the coordinator.  [default: the first host, port 7400]",
 )  # fmt: skip
 @_force_flag
+@track_flags
 @settings_flags(without=(*_LOCAL_OPTIONS, *OUTPUT_OPTIONS))
 def split(
     source: str,
@@ -63,9 +65,11 @@ def split(
     force: bool,
     **options: Any,
 ) -> None:
-    """Write one private file per bus, and one for the coordinator."""
+    """Write one private file per bus, and one for the coordinator.
+
+    With an option that only track has, or a controller, the coordinator plays the grid over time.
+    """
     from coordinator.config.inputs import files_of
-    from coordinator.config.problem import pose_problem
     from coordinator.deploy import hosts
     from coordinator.deploy.files import COORDINATOR_FILE
     from coordinator.deploy.split import write_split
@@ -80,10 +84,11 @@ def split(
         address = hosts.parse_host(coordinator_text, "--coordinator", hosts.COORDINATOR_PORT)
     if not address.port:
         raise InputError("--coordinator: agents cannot call port 0")
-    problem = pose_problem(source, options)
+    portable = _checked_portable(source, options)
+    problem = portable.problem
     places = hosts.place_buses(problem.feeder, rows, address)
     listening, read = hosts.Endpoints(address, address.default_bind), [source, host_table]
-    counts = write_split(problem, places, listening, folder, force, files_of(read))
+    counts = write_split(portable, places, listening, folder, force, files_of(read))
     for note in problem.feeder.notes:
         say(f"Note: {note}")
     algorithm = problem.settings.algorithm
@@ -92,6 +97,15 @@ def split(
     click.echo(f"  varmesh coordinator {_quoted(folder / COORDINATOR_FILE)}{allow}  # at {address}")
     for host_folder, count in counts.items():
         click.echo(f"  varmesh agent {_quoted(host_folder)}{allow}  # {counted(count, 'bus')}")
+
+
+def _checked_portable(source: str, options: dict[str, Any]) -> "Portable":
+    from coordinator.deploy.portable import pose_portable
+    from coordinator.experiments.track.task import pose_task
+
+    if (portable := pose_portable(source, options)).track is not None:
+        pose_task(source, options)  # so that a bad profile is refused here, and not on that host
+    return portable
 
 
 class _Replicas(NamedTuple):
@@ -121,6 +135,7 @@ class _Replicas(NamedTuple):
     help="Give each replica up to this many buses.  [default: 1]",
 )  # fmt: skip
 @click.option("--outlast", metavar="NAME", help="End after all others that bear this network name.")
+@track_flags
 @settings_flags(without=_LOCAL_OPTIONS)
 @json_flag
 def coordinator(
@@ -165,10 +180,10 @@ def _coordinate_split(
         raise click.UsageError(
             "the agents' files fix the run's options; give them to varmesh split"
         )
-    problem, specs = restore_problem(stored, path, options)
+    problem, specs, of_track = restore_problem(stored, path, options)
     address = address_of("--bind", bind or stored.bind, parse_address(stored.bind).port)
     listening = ListenOptions(address, stored.secret_key, wait_s, say)
-    _run(problem, partial(SplitEngine, specs, listening, stored.members), [path], as_json)
+    _run(problem, of_track, partial(SplitEngine, specs, listening, stored.members), [path], as_json)
 
 
 def _coordinate_replicas(
@@ -181,7 +196,7 @@ def _coordinate_replicas(
 ) -> NoReturn:
     # Before the slow imports, since replicas that find no invitation soon leave.
     with inviting(flags.key, flags.invite) as key:
-        from coordinator.config.problem import pose_problem
+        from coordinator.config.problem import asks_for_track, pose_problem, pose_track_problem
         from coordinator.deploy.admission import ReplicaEngine, too_few_replicas
         from coordinator.deploy.compose import options_from_environment
         from coordinator.deploy.hosts import COORDINATOR_PORT
@@ -189,7 +204,11 @@ def _coordinate_replicas(
         from coordinator.deploy.split import deployment_specs
         from coordinator.runtime.engines.remote import ListenOptions
 
-        problem = pose_problem(source, options_from_environment() | options)
+        options = options_from_environment() | options
+        if asks_for_track(source, options):
+            problem, of_track = pose_track_problem(source, options)
+        else:
+            problem, of_track = pose_problem(source, options), {}
         buses_per_agent, replicas = flags.buses_per_agent or 1, flags.replicas
         if flags.sized_for and not replicas:
             replicas = math.ceil(flags.sized_for / buses_per_agent)
@@ -204,17 +223,28 @@ def _coordinate_replicas(
             listening = ListenOptions(address, key.secret_key, wait_s, say)
             return ReplicaEngine(specs, listening, key.token, flags.outlast)
 
-        _run(problem, open_engine, [source, flags.key, flags.invite], as_json)
+        _run(problem, of_track, open_engine, [source, flags.key, flags.invite], as_json)
 
 
 def _run(
-    problem: "Problem", open_engine: Callable[[], "Engine"], read: list[Any], as_json: bool
+    problem: "Problem",
+    of_track: dict[str, Any],
+    open_engine: Callable[[], "Engine"],
+    read: list[Any],
+    as_json: bool,
 ) -> NoReturn:
     """The engine is open from the first, so that agents are sent home even if nothing is solved."""
-    from coordinator.job import RunJob
+    from coordinator.experiments.track.job import TrackJob
+    from coordinator.experiments.track.task import task_of
+    from coordinator.job import Job, RunJob
     from varmesh.cli.run import carry_out_and_exit
 
-    with RunJob(problem, lambda _: engine, read) as job:
+    job: Job[Any, Any]
+    if problem.plant_settings:
+        job = TrackJob(task_of(problem, of_track), read, lambda _: engine)
+    else:
+        job = RunJob(problem, lambda _: engine, read)
+    with job:
         job.clear_folder()
         with closing(open_engine()) as engine:
             # The solvers take seconds to load, in which a signal should still end this at once.
@@ -231,14 +261,19 @@ def _run(
     envvar="VARMESH_BUSES_PER_AGENT", help="Put up to this many buses in each container.",
 )  # fmt: skip
 @_force_flag
+@track_flags
 @settings_flags(without=(*_LOCAL_OPTIONS, *OUTPUT_OPTIONS))
 def compose(
     source: str, folder: Path, swarm: bool, buses_per_agent: int, force: bool, **options: Any
 ) -> None:
-    """Write a folder from which Docker runs a feeder, with its agents in containers."""
+    """Write a folder from which Docker runs a feeder, with its agents in containers.
+
+    With an option that only track has, or a controller, the coordinator plays the grid over time.
+    """
     from coordinator.deploy.compose import STACK_FILE, write_folder
 
-    agents, notes = write_folder(source, options, folder, buses_per_agent, swarm, force)
+    portable = _checked_portable(source, options)
+    agents, notes = write_folder(source, portable, folder, buses_per_agent, swarm, force)
     for note in notes:
         say(f"Note: {note}")
     deploy = f"docker stack deploy --resolve-image never -c {STACK_FILE} varmesh"

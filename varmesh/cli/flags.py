@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from coordinator.config.options import BadOptionsError, Option, flag_of, options_of
+from coordinator.config.profile_settings import PlantSettings, ProfileSettings
 from coordinator.config.settings import GROUPS, OUTPUT, Settings
 from scenarios.errors import InputError
 
@@ -65,6 +66,11 @@ def settings_flags(
         return command
 
     return decorate
+
+
+def track_flags(command: F) -> F:
+    """The flags that only a track has."""
+    return settings_flags(record=ProfileSettings)(settings_flags(record=PlantSettings)(command))
 
 
 def _flag(name: str, described: Option, default: Any) -> Callable[[F], F]:

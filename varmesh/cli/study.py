@@ -10,13 +10,12 @@ from typing import Any
 import click
 
 from coordinator.config.options import updated
-from coordinator.config.profile_settings import PlantSettings, ProfileSettings
 from coordinator.experiments.study.axes import DEFAULT_AXIS, FIXED_OPTIONS
 from coordinator.experiments.study.grid import StudySettings, plan_study
 from coordinator.results import exit_codes
 from coordinator.runtime.interrupts import deferred_interrupts
 from scenarios.errors import FaultyAlgorithmError, InputError
-from varmesh.cli.flags import GroupedCommand, settings_flags
+from varmesh.cli.flags import GroupedCommand, settings_flags, track_flags
 
 
 @click.command(cls=GroupedCommand)
@@ -38,8 +37,7 @@ from varmesh.cli.flags import GroupedCommand, settings_flags
     metavar="DIR",
     help="Write the table, its options and the plots here.",
 )
-@settings_flags(record=ProfileSettings)
-@settings_flags(record=PlantSettings)
+@track_flags
 @settings_flags(without=FIXED_OPTIONS)
 def study(source: str, vary: tuple[str, ...], dask: str | None, out: Path, **options: Any) -> None:
     """Simulate a grid of faults, algorithms and seeds.

@@ -5,15 +5,13 @@ from typing import Any
 import click
 
 from coordinator.config.capabilities import NOT_IN_TRACK
-from coordinator.config.profile_settings import PlantSettings, ProfileSettings
-from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
+from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags, track_flags
 from varmesh.cli.run import carry_out_and_exit
 
 
 @click.command(cls=GroupedCommand)
 @click.argument("source")
-@settings_flags(record=ProfileSettings)
-@settings_flags(record=PlantSettings)
+@track_flags
 @settings_flags(without=NOT_IN_TRACK)
 @json_flag
 def track(source: str, as_json: bool, **options: Any) -> None:

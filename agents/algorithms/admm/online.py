@@ -16,6 +16,7 @@ the voltage of a silent parent moves until the bus's own copy agrees with its me
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain, repeat
 from typing import ClassVar, NamedTuple
 
 from agents.algorithms.admm.asynchronous import Offer, absorb
@@ -37,13 +38,13 @@ from protocol.sums import total
 SILENT_PERIODS = 10
 # The noise of all meters on a path adds up, so a deep feeder averages over more periods.
 PERIODS_PER_LINE, LEAST_PERIODS = 3.0, 100
-# How much faster than that a silent parent's voltage follows.
-SILENT_PARENT_SPEED = 4.0
+# How much faster than that a silent parent's voltage follows, and a noisy one at the root.
+SILENT_PARENT_SPEED, NOISY_ROOT_SPEED = 4.0, 5.0
 # Against ADMM's own ρ_U. More follows a cloud more closely, and twice as much rings on late offers.
 VOLTAGE_FACTOR = 1.5
 # How far a limit and a regulator's band may pull U on a path of one line. Being bounded, neither
 # winds up while it cannot be met, and the band gives way to the load over a day.
-YIELD_U, BAND_YIELD_U = 0.3, 0.05
+YIELD_U, BAND_YIELD_U = 0.3, 0.01
 # A voltage that the inverters can move by less has no limits, which could only wind up.
 LEAST_REACH_PU = 1e-3
 # No meter that works shows a voltage beyond these.
@@ -69,6 +70,7 @@ class Path(NamedTuple):
     lines: int
     feeder_depth: int
     reach_pu: float  # how far the inverters can move its voltage
+    is_fixed: bool = False  # that of a balanced substation
 
 
 @wire
@@ -80,6 +82,8 @@ class Offers(NamedTuple):
     parent_nodes: tuple[int, ...] = ()
     rho_q: float = 0.0
     rho_u: float = 0.0
+    # Going down on three phases: the loss for each further kW, which a delta inverter moves.
+    p_prices: tuple[float, ...] = ()
 
 
 class Neighbour:
@@ -96,6 +100,16 @@ class Neighbour:
             self._least_age_s = heard.age_s
         return heard.age_s > self._least_age_s + SILENT_PERIODS * period_s
 
+    def offers_from(
+        self, by_phase: Sequence[Sequence[Offer]], p_prices: Sequence[float]
+    ) -> Offers | None:
+        if not self.places:
+            return None
+        _, q_kvar, u = zip(*[by_phase[place][index] for place, index in self.places], strict=True)
+        if not p_prices:
+            return Offers(q_kvar, u)
+        return Offers(q_kvar, u, p_prices=tuple(p_prices[place] for place, _ in self.places))
+
     def absorb(self, offers: Offers, relaxation: float) -> None:
         for edge, q_kvar, u in zip(self.edges, offers.q_kvar, offers.u, strict=False):
             absorb(edge, Offer(0, q_kvar, u), relaxation)
@@ -108,8 +122,6 @@ class AdmmOnline(Controller):
     relaxation = Parameter(OVER_RELAXATION, "γ, the over-relaxation.", 0.01, 1.99)
     learning = Parameter(1.0, "How fast a line's error is learnt; 0 trusts the record.", 0.0, 20.0)
     band_share = Parameter(0.6, "The middle of a regulator's band that is kept to.", 0.0, 100.0)
-    yu = Parameter(1.0, "")
-    yb = Parameter(1.0, "")
 
     @classmethod
     def cannot_serve(cls, buses: Sequence[BusData], parent_ids: Sequence[int]) -> Iterator[str]:
@@ -141,18 +153,18 @@ class AdmmOnline(Controller):
         limits_u = self.bus.v_min_pu**2 - 1.0, self.bus.v_max_pu**2 - 1.0
         self._limits = Limits(
             *limits_u,
-            self.yu * YIELD_U * yielding,
+            YIELD_U * yielding,
             self.band_share,
-            self.yb * BAND_YIELD_U * yielding,
+            BAND_YIELD_U * yielding,
         )
         # A balanced substation has a fixed voltage and no line, so its children are the roots.
         self._is_idle = not (self.has_parent or self.bus.phases)
-        self._is_pinned = wiring.is_root or (above.lines == 1 and not self.bus.phases)
+        self._is_pinned = wiring.is_root or above.is_fixed
         self._phases: list[Phase] = []
         self._parent, self._children = Neighbour(), [Neighbour() for _ in range(self.child_count)]
         self._measured: Measurement | None = None
         self._q_kvar = [0.0] * len(wiring.inverters)
-        return Path(above.r + r, above.x + x, above.lines + 1, depth, reach_pu)
+        return Path(above.r + r, above.x + x, above.lines + 1, depth, reach_pu, self._is_idle)
 
     def step(self, measured: Measurement | None, inbox: Inbox) -> Action:
         is_read = measured and PLAUSIBLE_PU[0] < measured.v_pu < PLAUSIBLE_PU[1]
@@ -168,15 +180,13 @@ class AdmmOnline(Controller):
         self._minimise(measured, sensed, self._hear_children(inbox.children, measured, sensed))
         offers = [phase.offers() for phase in phases]
         for phase, own_offers in zip(phases, offers, strict=True) if not heard else ():
-            absorb(phase.up, own_offers[0], self.relaxation)  # any flow is welcome there
+            # With nobody above, any flow is welcome, and the voltage's target stays.
+            welcome = own_offers[0]._replace(u=phase.up.u - phase.up.dual_u)
+            absorb(phase.up, welcome, self.relaxation)
         _, q_kvar, u = zip(*(each[0] for each in offers), strict=True)
         upward = Offers(q_kvar, u, self._wiring.parent_nodes, *self._penalties)
-        downward = [
-            Offers(*tuple(zip(*(offers[i][j] for i, j in child.places), strict=True))[1:])
-            if child.places
-            else None
-            for child in self._children
-        ]
+        p_prices = [phase.p_price for phase in phases] if self.bus.phases else ()
+        downward = [child.offers_from(offers, p_prices) for child in self._children]
         return Action(self._q_kvar, None if self._is_pinned else upward, downward)
 
     def _make_phases(self, sensed: Sequence[Sensed]) -> list[Phase]:
@@ -189,15 +199,22 @@ class AdmmOnline(Controller):
         return self._phases
 
     def _hear_parent(self, heard: Heard | None, sensed: Sequence[Sensed], is_read: bool) -> None:
-        if not heard:
-            for phase, own in zip(self._phases, sensed, strict=True):
-                phase.up.u, phase.up.dual_u = own.u_parent, 0.0
-            return
-        if self._parent.is_silent(heard, self.rules.period_s) and is_read:
-            for phase, own in zip(self._phases, sensed, strict=True):
+        pairs = zip(self._phases, sensed, strict=True)
+        if self._is_pinned:
+            gain = NOISY_ROOT_SPEED * self._gain if self.rules.noise_pu else 1.0
+            for phase, own in pairs:
+                phase.up.u += gain * (own.u_parent - phase.up.u)
+        elif is_read and (not heard or self._parent.is_silent(heard, self.rules.period_s)):
+            for phase, own in pairs:
                 phase.up.dual_u -= SILENT_PARENT_SPEED * self._gain * (own.u - phase.u)
-        if heard.is_new:
+        if heard and heard.is_new:
             self._parent.absorb(heard.message, self.relaxation)
+        if self.bus.phases:
+            above = heard.message.p_prices if heard else ()
+            for phase, own, price in zip(
+                self._phases, sensed, chain(above, repeat(0.0)), strict=False
+            ):
+                phase.p_price = price + own.p_slope
 
     def _hear_children(
         self, inbox: Sequence[Heard | None], measured: Measurement, sensed: Sequence[Sensed]
@@ -248,8 +265,8 @@ class AdmmOnline(Controller):
             for place in places if len(places) > 1 else ():
                 loads_kvar[place] -= q_kvar[index] / len(places)
         given_kvar = list(map(Phase.minimise, phases, sensed, loads_kvar, ranges))
-        for index, (places, own) in (each for each in inverters if len(each[1][0]) > 1):
-            moved_kvar = self._newton_step(q_kvar[index], [phases[i] for i in places], own)
+        for index, (places, _) in (each for each in inverters if len(each[1][0]) > 1):
+            moved_kvar = self._newton_step(index, [phases[i] for i in places], measured)
             q_kvar[index] += moved_kvar
             for i in places:
                 loads_kvar[i] -= moved_kvar / len(places)
@@ -258,10 +275,13 @@ class AdmmOnline(Controller):
             if len(places) == 1:
                 q_kvar[index] = _share(given_kvar[places[0]], ranges[places[0]], own)
 
-    def _newton_step(self, q_kvar: float, phases: Sequence[Phase], own: InverterReading) -> float:
+    def _newton_step(self, index: int, phases: Sequence[Phase], measured: Measurement) -> float:
         """How far an inverter on several phases moves, by the sum of their costs."""
         curvature = total(1.0 / max(each.give, 1e-30) for each in phases) / len(phases) ** 2
-        wanted = q_kvar + total(each.lam for each in phases) / len(phases) / curvature
+        q_kvar, own = self._q_kvar[index], measured.inverters[index]
+        shares = zip(phases, self._wiring.real_shares(index, measured), strict=True)
+        gain_kw = total(each.lam / len(phases) + each.p_price * kw for each, kw in shares)
+        wanted = q_kvar + gain_kw / curvature
         size_kvar = max(abs(wanted) - self.bus.q_price_kw_per_kvar / curvature, 0.0)
         return min(max(math.copysign(size_kvar, wanted), own.q_min_kvar), own.q_max_kvar) - q_kvar
 

@@ -12,7 +12,7 @@ from agents.model.site import Site
 
 
 class Limits(NamedTuple):
-    """What a phase keeps to. A limit pulls U by no more than its `yield_u`, which bounds its price."""
+    """What a phase keeps to. A limit pulls U by its `yield_u` at most, which bounds its price."""
 
     low_u: float
     high_u: float
@@ -28,12 +28,13 @@ class Phase:
         self.up = up
         self.down: list[Edge] = []
         self.u = self.lam = self.give = 0.0  # from the latest minimisation
+        self.p_price = 0.0  # the loss for each further kW that is drawn here
         self._beliefs: list[Belief] = []
         self._rise_error = 0.0
         self._relay_offset_u: float | None = None
 
     def learn(self, own: Sensed, gain: float, has_tap: bool) -> None:
-        """Average how far the line's rise is from the one on record. A tap's step counts at once."""
+        """Average how far the line's rise is from the record's. A tap's step counts at once."""
         site = self._site
         error = own.u - site.ratio * own.u_parent + site.g * own.flow_kvar - own.rise
         self._rise_error += (1.0 if has_tap else gain) * (error - self._rise_error)

@@ -25,6 +25,7 @@ class Sensed(NamedTuple):
     rise: float  # as in `Site`, from the impedances on record
     slope: float  # as in `LocalProblem`
     relay_pu: tuple[float, float, float] | None
+    p_slope: float = 0.0  # the branch's loss for each further kW on this phase
 
 
 class Wiring:
@@ -54,15 +55,26 @@ class Wiring:
         self.x = [each.imag for each in own]
         # Each inverter's phases, by their places in `nodes`.
         self.inverters = [[0]] if bus.rating_kva and not phases else []
+        self._legs: list[tuple[Span, ...]] = []
         for inverter in phases.inverters if phases else ():
             ends = {end for leg in inverter.device.legs for end in leg}
+            self._legs.append(inverter.device.legs)
             self.inverters.append([i for i, node in enumerate(self.nodes) if node in ends])
+
+    def real_shares(self, inverter: int, measured: Measurement) -> list[float]:
+        """The kW that an inverter's kvar gives to each of its phases, by moving it between them."""
+        volts, legs = _volts(measured), self._legs[inverter]
+        shares = dict.fromkeys((self.nodes[place] for place in self.inverters[inverter]), 0.0)
+        for start, end in (leg for leg in legs if leg.start in shares and leg.end in shares):
+            moved = (volts[start] / (volts[start] - volts[end] or 1.0)).imag / len(legs)
+            shares[start], shares[end] = shares[start] - moved, shares[end] + moved
+        return list(shares.values())
 
     def sense(self, measured: Measurement) -> list[Sensed]:
         if self._is_balanced:
             return [self._sense_balanced(measured)]
         readings = measured.phases
-        volts = [cmath.rect(each.v_pu, math.radians(each.angle_deg)) for each in readings]
+        volts = _volts(measured)
         kva = [complex(each.p_kw, each.q_kvar) for each in readings]
         amps = [(s / v).conjugate() if v else 0j for s, v in zip(kva, volts, strict=True)]
         # Only the total is measured at the parent's end, so the phases share what the branch takes.
@@ -76,7 +88,7 @@ class Wiring:
             held_u = abs(scale * (v - (0.0 if end == GROUND else volts[end]))) ** 2 - 1.0
             rise = 2.0 * self.x[i] * flow_kvar
             if self.is_root:
-                sensed.append(Sensed(held_u, held_u, held_u, flow_kvar, rise, 0.0, relay_pu))
+                sensed.append(Sensed(held_u, held_u + rise, held_u, flow_kvar, 0.0, 0.0, relay_pu))
                 continue
             drop, mutual = 0j, -row[node].real * amps[node]
             for z, j in zip(row, amps, strict=True):
@@ -84,8 +96,9 @@ class Wiring:
             rise += self.ratios[i] + u - abs(v + drop) ** 2
             # The loss is Re Jᴴ·R·J, and a kvar adds −j/conj(V) to the phase's current.
             slope = -2.0 * (mutual / v).imag if v else 0.0
+            p_slope = 2.0 * ((mutual + row[node].real * amps[node]) / v).real if v else 0.0
             u_parent = measured.parent_phases_pu[self.parent_nodes[i]] ** 2 - 1.0
-            sensed.append(Sensed(u, u_parent, held_u, flow_kvar, rise, slope, relay_pu))
+            sensed.append(Sensed(u, u_parent, held_u, flow_kvar, rise, slope, relay_pu, p_slope))
         return sensed
 
     def _sense_balanced(self, measured: Measurement) -> Sensed:
@@ -125,6 +138,10 @@ def _connection(phases: Phases) -> str:
     is_ungrounded = any(each.span.end != GROUND for each in phases.gauges)
     is_delta = len(phases.gauges) == 3 or is_ungrounded
     return f"the {'delta' if is_delta else 'phase-to-phase'} winding of {names}"
+
+
+def _volts(measured: Measurement) -> list[complex]:
+    return [cmath.rect(each.v_pu, math.radians(each.angle_deg)) for each in measured.phases]
 
 
 def _rows(matrix: Matrix, count: int) -> list[list[complex]]:

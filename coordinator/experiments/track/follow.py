@@ -20,7 +20,7 @@ def follow(
     start_engine: StartEngine = open_engine,
 ) -> Track:
     """Run every step of the profile, or those that end before an interrupt."""
-    problem, failure = task.agents_problem, None
+    problem, failure = task.problem, None
     is_online = problem.settings.is_online
     with open_plants(task.conditions, interrupted) as plants:
         loop = (OnlineLoop if is_online else StepLoop)(task, plants, interrupted)

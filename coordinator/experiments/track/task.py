@@ -11,14 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.config.options import Option, flag_of, options_of
-from coordinator.config.problem import Problem, pose_problem, take_track_options
+from coordinator.config.problem import Problem, pose_track_problem
 from coordinator.config.profile_settings import (
     PlantSettings,
     ProfileSettings,
     record_from,
 )
-from coordinator.config.settings import FEEDER_OPTIONS, applies_to
-from protocol.local import NEVER
+from coordinator.config.settings import FEEDER_OPTIONS
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import read_bytes
@@ -32,7 +31,6 @@ from scenarios.profiles.times import MIN_STEP_S
 from scenarios.reading import ReadOptions
 from scenarios.shapes import DAY_S
 
-POLISH_AFTER_ROUNDS = 200
 USUAL_SAMPLES, MOST_SAMPLES_PER_STEP = 240, 12
 MAX_PERIODS = 10**8
 
@@ -75,16 +73,6 @@ class Task:
         most = MOST_SAMPLES_PER_STEP // (2 if self.problem.feeder.three_phase else 1)
         return min(max(USUAL_SAMPLES // len(self.profile), 1), most)
 
-    @property
-    def agents_problem(self) -> Problem:
-        """The problem with soft limits and an early polish: a step needs setpoints, and soon."""
-        settings = self.problem.settings
-        settings = replace(settings, soft_limits=settings.algorithm_class.has_soft_limits)
-        if applies_to("polish_after", settings.algorithm):
-            rounds = settings.rules().polish_round(POLISH_AFTER_ROUNDS)
-            settings = replace(settings, polish_after="never" if rounds == NEVER else rounds)
-        return replace(self.problem, settings=settings)
-
     def own_options(self) -> Iterator[tuple[str, Any, Option]]:
         """The name, value and description of each option that a run does not have."""
         for record in self.profile_settings, self.plant_settings:
@@ -119,10 +107,11 @@ class Task:
 
 def pose_task(source: Any, options: Mapping[str, Any]) -> Task:
     """`options` holds those of a run, and the fields of `ProfileSettings` and `PlantSettings`."""
-    rest = dict(options)
-    taken = take_track_options(source, rest)
-    own, real = record_from(ProfileSettings, taken), record_from(PlantSettings, taken)
-    problem = pose_problem(source, rest, real)
+    return task_of(*pose_track_problem(source, options))
+
+
+def task_of(problem: Problem, of_track: Mapping[str, Any]) -> Task:
+    own, real = record_from(ProfileSettings, of_track), record_from(PlantSettings, of_track)
     profile, digest = _profile(problem, own)
     periods = (math.fsum(profile.durations_s) + (real.warm_up_s or 0.0)) / problem.rules.period_s
     if problem.settings.is_online and periods > MAX_PERIODS:

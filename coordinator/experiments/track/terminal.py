@@ -21,6 +21,7 @@ from coordinator.results.track import (
     ControllerResult,
     TrackResult,
 )
+from coordinator.runtime.live import LiveSession
 from coordinator.runtime.session import Session
 from protocol.sums import total
 from scenarios.errors import counted
@@ -56,7 +57,9 @@ class ProgressBar(ProgressDisplay):
             text = (
                 f"{bar}  {left}{text}" if not session or session.started else "starting the agents"
             )
-        if session and (rounds := session.trace.latest_round):
+        if isinstance(session, LiveSession):
+            text += f"  period {session.period + 1:,}"
+        elif session and (rounds := session.trace.latest_round):
             text += f"  round {rounds:,}  {AT_STOPPING_TEST if session.traffic.is_testing else ''}"
         self.show(text.rstrip(), elapsed_s)
         if elapsed_s > ADVICE_AFTER_S and expected_s > SLOW_S:
@@ -66,6 +69,7 @@ class ProgressBar(ProgressDisplay):
 def _ways_to_be_faster(task: Task) -> str:
     settings = task.problem.settings
     ways = {
+        "a longer --period": settings.is_online and settings.engine == "sim",
         "--algorithm sweep": issubclass(settings.algorithm_class, IterativeAlgorithm),
         "--engine sim": settings.engine != "sim",
         "fewer --hours or a longer --step": task.profile_settings.profile is None,
@@ -108,6 +112,12 @@ def _cells(totals: ControllerResult) -> dict[str, str]:
 
 def _effort(result: TrackResult) -> str:
     series, seconds = result.series, result.seconds
+    if result.period_s:
+        return (
+            f"{counted(result.periods, 'period')} of {duration(result.period_s)}, with "
+            f"{counted(result.messages, 'message')}; computed in "
+            f"{duration(seconds.solve + seconds.compare)}."
+        )
     text = (
         f"{counted(result.steps, 'step')} over {duration(total(series.duration_s))}, "
         f"{result.late_steps:,} late, with {counted(result.messages, 'message')}; "

@@ -1,10 +1,11 @@
 """The controllers over the course of a profile."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cached_property
+from typing import NamedTuple
 
 from coordinator.report import style
 from coordinator.report.page import Chart, Panel, Plotly
@@ -16,6 +17,7 @@ from scenarios.shapes import DAY_S
 
 # A longer series keeps only the lowest and highest value of each stretch.
 MAX_POINTS = 1500
+MAX_MARKS = 40
 # Smaller differences are the solvers' rounding.
 MIN_GAP_PERCENT = 1e-5
 _TIME_UNITS = ((7200.0, 3600.0, "h"), (300.0, 60.0, "min"), (0.0, 1.0, "s"))
@@ -25,6 +27,14 @@ _ANY_MIDNIGHT = datetime(2001, 1, 1)
 Series = Sequence[float | None]
 
 
+class Mark(NamedTuple):
+    """A fault on the time axis, in the profile's time."""
+
+    text: str
+    start_s: float
+    end_s: float
+
+
 @dataclass(frozen=True)
 class Day:
     """The steps so far, of which there is at least one."""
@@ -32,6 +42,8 @@ class Day:
     algorithm: str
     steps: StepSeries
     controllers: Mapping[str, GridSeries] = field(repr=False)
+    marks: Sequence[Mark] = ()
+    is_online: bool = False
 
     def curve(self, name: str, values: Series, line: Plotly, hover: str) -> Plotly:
         steps = telling_steps(values)
@@ -51,7 +63,27 @@ class Day:
         return self.curve(style.controller_name(key), values, line, hover)
 
     def frame(self, yaxis: Plotly, **settings: object) -> Plotly:
-        return layout(self.time_axis(), yaxis, **settings)
+        frame = layout(self.time_axis(), yaxis, **settings)
+        return frame | {"shapes": [*frame.get("shapes", ()), *self._bands()]}
+
+    def _bands(self) -> Iterator[Plotly]:
+        first_s, last_s = self.steps.time_s[0], self.steps.time_s[-1]
+        end_s = last_s + self.steps.duration_s[-1]
+        shown = [each for each in self.marks if each.start_s < end_s and each.end_s >= first_s]
+        for number, (text, start_s, until_s) in enumerate(shown[:MAX_MARKS]):
+            places = [self._place(min(max(x, first_s), last_s)) for x in (start_s, until_s)]
+            words = "<br>" * (number % 4) + f" {style.label(text, 40)}"
+            yield {
+                "type": "rect",
+                "yref": "paper",
+                "y0": 0,
+                "y1": 1,
+                "layer": "below",
+                **dict(zip(("x0", "x1"), places, strict=True)),
+                "fillcolor": "rgba(224, 150, 60, 0.12)",
+                "line": {"color": style.SAND, "width": 1},
+                "label": {"text": words, "textposition": "top left", "font": {"size": 10}},
+            }
 
     @cached_property
     def _midnight(self) -> datetime | None:
@@ -107,7 +139,8 @@ def day_charts(sketch: Sketch, day: Day) -> list[Panel]:
         *_compared(day, "max_loading_percent", 0, "Loading", fullest, "loading, %", shapes=rating),
         *_compared(day, "curtailed_kw", MIN_CURTAILED_KW, "Curtailment", summed, "curtailed, kW"),
         *_compared(day, "loss_kw", -math.inf, "Loss", "Exact power flow at each step.", "loss, kW"),
-        *(chart(day) for chart in (_profile, _gap, _effort)),
+        *(chart(day) for chart in (_profile, _gap)),
+        *([] if day.is_online else [_effort(day)]),
     ]
 
 

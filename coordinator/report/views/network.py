@@ -25,6 +25,7 @@ _PLAN_ENTRIES = {
     "slow": ("slow bus", "slow buses"),
     "crash": ("crash", "crashes"),
     "lie": ("lying bus", "lying buses"),
+    "trip": ("tripping inverter", "tripping inverters"),
 }
 
 

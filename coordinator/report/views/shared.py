@@ -27,6 +27,7 @@ ENDINGS: dict[str, tuple[Tone, str]] = {
     Status.INTERRUPTED: ("warn", "Interrupted"),
 }
 _STATE_TONES: dict[str, Tone] = {
+    "online": "good",
     "starting": "plain",
     "solving": "busy",
     "converged": "good",

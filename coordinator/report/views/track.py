@@ -9,6 +9,7 @@ from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
 from coordinator.report.style import amount, duration, per_unit
 from coordinator.report.views import network, plant, shared
 from coordinator.report.views.day_charts import Day, day_charts, positions_chart
+from coordinator.report.views.marks import marks_of
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.tiles import grid_tiles, loading_tile
 from coordinator.report.views.tree_chart import day_map, tree_chart
@@ -31,9 +32,9 @@ def track_page(track: Track, live_panels: Sequence[Panel] = ()) -> Page:
     problem, result, outcome, voltages_pu, _ = track
     sketch, series, panels = Sketch(problem.feeder), result.series, list(live_panels)
     if result.steps:
-        day = Day(
-            result.algorithm, series, {k: x.series for k, x in result.shown_controllers.items()}
-        )
+        shown_series = {k: x.series for k, x in result.shown_controllers.items()}
+        marks = marks_of(problem, series.time_s[0], result.lost_agents)
+        day = Day(result.algorithm, series, shown_series, marks, problem.settings.is_online)
         panels += [
             _totals(result),
             *day_map(sketch, series.time, voltages_pu),
@@ -85,7 +86,9 @@ class LiveTrack:
             "busy", "Tracking", f"Step {news.step + 1:,} of {news.planned_steps:,},{when}."
         )
         tiles = [*grid_tiles(sketch, state), _late_tile(news.late_steps, news.step + 1)]
-        tiles.append(Tile("Rounds", f"{news.rounds:,}", "in this step"))
+        tiles.append(
+            Tile("Periods" if day.is_online else "Rounds", f"{news.rounds:,}", "in this step")
+        )
         return shared.page(problem, verdict, tiles, panels, news.faults)
 
     def final_page(self, ending: Track) -> Page:
@@ -94,10 +97,11 @@ class LiveTrack:
     def _so_far(self, news: TrackProgress) -> tuple[Day, list[Panel]]:
         """The day up to this step, and the panels of what a result does not keep."""
         steps, points, faults = zip(*self._steps[: news.step + 1], strict=True)
+        marks = marks_of(self._problem, steps[0].time_s, news.lost_agents)
+        is_online = self._problem.settings.is_online
         series = {key: GridSeries.of([each[key] for each in points]) for key in news.controllers}
-        day = Day(
-            news.algorithm, series_of(steps), {key: series[key] for key in shown_names(series)}
-        )
+        shown = {key: series[key] for key in shown_names(series)}
+        day = Day(news.algorithm, series_of(steps), shown, marks, is_online)
         agents = shared.agent_cells(self._problem.feeder, news.agent_status)
         return day, [agents, *network.faults_over_time(faults, day.curve, day.time_axis())]
 
@@ -109,6 +113,7 @@ def _verdict(result: TrackResult, problem: Problem) -> Banner:
     else:
         own, late = result.controllers[result.algorithm], result.late_steps
         headline = f"Late in {late:,} of {counted(result.steps, 'step')}" if late else "Kept up"
+        headline = "Ran on line" if result.period_s and not late else headline
         flaws = []
         if own.collapsed_steps:
             flaws.append(f"the voltage collapses in {counted(own.collapsed_steps, 'step')}")
@@ -147,7 +152,6 @@ def _tiles(result: TrackResult, sketch: Sketch, worst: FeederState) -> list[Tile
     own, uncontrolled = result.controllers[result.algorithm], result.controllers[NONE]
     comparable = uncontrolled.loss_kwh and not (own.collapsed_steps or uncontrolled.collapsed_steps)
     change = f"{style.change_from(own.loss_kwh, uncontrolled.loss_kwh)} against no control"
-    median = result.median_warm_rounds
     return [
         Tile("Energy lost", amount(own.loss_kwh, "kWh"), change if comparable else ""),
         Tile(
@@ -159,8 +163,22 @@ def _tiles(result: TrackResult, sketch: Sketch, worst: FeederState) -> list[Tile
         *_voltage_tiles(own, sketch, worst),
         *loading_tile(own.max_loading_percent, own.most_loaded_bus),
         *([Tile("Curtailed", amount(kwh, "kWh"))] if (kwh := round(own.curtailed_kwh, 2)) else []),
-        _late_tile(result.late_steps, result.steps),
-        Tile("Median warm step", amount(median, "rounds"), counted(result.messages, "message")),
+        *_effort_tiles(result),
+    ]
+
+
+def _effort_tiles(result: TrackResult) -> list[Tile]:
+    messages = counted(result.messages, "message")
+    if not result.period_s:
+        median = amount(result.median_warm_rounds, "rounds")
+        return [
+            _late_tile(result.late_steps, result.steps),
+            Tile("Median warm step", median, messages),
+        ]
+    lost = len({each.bus for each in result.lost_agents})
+    return [
+        Tile("Agents lost", f"{lost:,}", tone="warn" if lost else "good"),
+        Tile("Period", duration(result.period_s), messages),
     ]
 
 

@@ -146,7 +146,7 @@ class Site:
     def coordinate(self, bind=None, wait_s=60):
         path = self.folder / "nodes" / "coordinator.json"
         stored = read_record(path, CoordinatorFile)
-        problem, specs = restore_problem(stored, path, {})
+        problem, specs, _ = restore_problem(stored, path, {})
 
         def make_engine(listening):
             return SplitEngine(specs, listening, stored.members)

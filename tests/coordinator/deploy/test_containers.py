@@ -16,7 +16,7 @@ import pytest
 from benchmarks.synthetic import random_tree
 from scenarios.formats.table import write_table
 from tests.coordinator.deploy.harness import BUSES, cannot_run, cli, setpoints_of
-from tests.support import ROOT, plan_file, wait_until
+from tests.support import DATA, ROOT, plan_file, wait_until
 
 # A first build takes minutes.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
@@ -186,3 +186,21 @@ def test_a_start_that_is_cut_short_ends_and_leaves_nothing_running(
     cut_at_s = time.monotonic()
     up.wait(END_S)
     wait_until(lambda: not project.containers(), timeout_s=cut_at_s + END_S - time.monotonic())
+
+
+def test_a_controller_holds_the_limits_again_after_a_container_is_killed(site, make_project):
+    (profile := site.folder / "day.csv").write_text(
+        "time,load,pv\n" + "".join(f"{10 * row},{0.9 + 0.02 * row},1\n" for row in range(6))
+    )
+    flags = "--algorithm", "admm-online", "--period", 200, "--profile", profile, "--warm-up", 30
+    flags += "--pv-share", 1, "--pv-kw", 20, "--inverter-kva", 140, "--v-min", 0.946
+    project = make_project("v2", *flags, source=DATA / "baran-wu-33.csv")
+    up = project.start(site)
+    wait_until(lambda: "1 of 6 steps" in up.out + up.err, timeout_s=400)
+    output_of("docker", "kill", project.containers(service="agent")[0])
+    up.wait(timeout_s=300)
+    result = project.result()
+    own, none = (result["controllers"][name]["series"] for name in ("admm-online", "none"))
+    assert (result["status"], result["exit_code"]) == ("completed", 0)
+    assert [each["back_s"] for each in result["lost_agents"]].count(None) == 1
+    assert own["excess_pu"][-1] < 1e-3 < 0.01 < none["excess_pu"][-1]

@@ -42,7 +42,7 @@ def test_the_files_give_back_the_problem_without_what_it_was_made_from(site):
     path /= "coordinator.json"
     plan.unlink()
     site.feeder.unlink()
-    restored, _ = restore_problem(read_record(path, CoordinatorFile), path, {})
+    restored, *_ = restore_problem(read_record(path, CoordinatorFile), path, {})
     assert restored.replay_settings() == posed.replay_settings()
     for bus, spec in zip(BUSES, deployment_specs(posed), strict=True):
         assert site.node(bus).spec._replace(run_id=0) == spec._replace(run_id=0)

@@ -56,7 +56,7 @@ def test_a_written_table_keeps_zero_and_empty_apart(tmp_path, name):
 def test_a_split_keeps_them_apart(tmp_path):
     cli("split", TABLE, "--q-price", 0.5, "--out", tmp_path)
     path = tmp_path / "coordinator.json"
-    problem, _ = restore_problem(read_record(path, CoordinatorFile), path, {})
+    problem, *_ = restore_problem(read_record(path, CoordinatorFile), path, {})
     assert [bus.q_price_kw_per_kvar for bus in problem.feeder.buses] == [0, 0, 0.5]
 
 

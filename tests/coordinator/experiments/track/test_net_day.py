@@ -129,3 +129,13 @@ def test_a_generator_without_a_rating_keeps_its_kvar_all_day():
     loss_kw = in_pandapower(plain_net(False), [-800] * 4)[0]
     assert result.controllers["sweep"].series.loss_kw == pytest.approx(loss_kw, rel=1e-4)
     assert "keep their own kvar" in " ".join(result.notes)
+
+
+def test_a_controller_meets_the_series_and_the_tap_changer_on_line():
+    options = {"algorithm": "admm-online", "engine": "sim", "period_ms": 10_000, "v_min_pu": 0.9}
+    result = varmesh.track(with_profiles(plain_net(True)), day=1, **options)
+    own, none = result.controllers["admm-online"], result.controllers["none"]
+    assert none.series.loss_kw[-1] == pytest.approx(
+        in_pandapower(plain_net(True), [0] * 4)[0][-1], rel=0.02
+    )
+    assert own.loss_kwh < 0.95 * none.loss_kwh and none.tap_steps > own.tap_steps
