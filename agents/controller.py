@@ -32,7 +32,7 @@ class Action(NamedTuple):
     q_kvar: float | Sequence[float] | None = None
     to_parent: Message | None = None
     to_children: Sequence[Message | None] = ()  # one for each child, or nothing for any
-    curtailed_kw: float | Sequence[float] = 0.0  # as `q_kvar`; it counts under `--curtail`
+    curtailed_kw: float | Sequence[float] | None = None  # as `q_kvar`; it counts under `--curtail`
 
 
 class Controller(Method, ABC):

@@ -211,7 +211,7 @@ class Applied(NamedTuple):
     bus_id: int
     period: int
     setpoints: Shares | None  # None while it has given none
-    is_cut_off: bool = False  # no neighbour has been heard for the peer timeout
+    is_cut_off: bool = False  # it has had no reading, or no answer, for the peer timeout
 
 
 Report = Applied | Samples | Arrived | Final | Mistake | WaitState

@@ -1,9 +1,12 @@
 """What one bus can measure: its voltage, the flows on its own lines, and its inverters' powers."""
 
 from collections.abc import Sequence
+from operator import mul
 from typing import NamedTuple
 
 from protocol.sums import total
+
+NEUTRAL_PU = 0.25  # a node below this is a neutral
 
 
 class PhaseReading(NamedTuple):
@@ -50,7 +53,9 @@ class Measurement(NamedTuple):
     def with_errors(self, errors_pu: Sequence[float], parent_error_pu: float) -> "Measurement":
         """The measurement with each phase's voltage, and the parent's, off by this much."""
         mean_pu = total(errors_pu) / len(errors_pu)
-        phases = zip(self.phases, errors_pu, strict=True)
+        # A neutral's few volts are read on a range of their own.
+        scales = (1.0 if each.v_pu > NEUTRAL_PU else each.v_pu for each in self.phases)
+        phases = zip(self.phases, map(mul, errors_pu, scales), strict=True)
         return self._replace(
             v_pu=self.v_pu + mean_pu,
             v_parent_pu=self.v_parent_pu + parent_error_pu,

@@ -97,4 +97,6 @@ def _checked(found: Any, name: str) -> type[Method]:
         )
     if inspect.isabstract(found):
         raise AlgorithmError(f"{name!r:.80} lacks {', '.join(sorted(found.__abstractmethods__))}")
+    if inspect.isfunction(inspect.getattr_static(found, "cannot_serve")):
+        raise AlgorithmError(f"{name!r:.80} needs @classmethod on cannot_serve")
     return found

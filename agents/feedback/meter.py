@@ -4,15 +4,10 @@ import math
 from typing import NamedTuple
 
 from agents.feedback.model_flow import Modelled
+from agents.model.plausible import GAP_IMPEDANCES, MOST_DOUBT_SQ, is_absurd
 from protocol.local import ABSURD, FROZEN, MISSING_READING, BusData
 from protocol.measurement import Measurement
 
-LOWEST_V_PU, HIGHEST_V_PU = 0.5, 1.5
-# Neighbours' offsets may differ by about 0.02 pu, by this many times the noise, and by what their
-# line causes if its impedance is wrong by this many times the one on record.
-GAP_SQ, GAP_DEVIATIONS, GAP_IMPEDANCES = 0.04, 8.0, 4.0
-# About 0.1 pu, which is also how far from the record a substation's voltage or a tap may be set.
-MOST_DOUBT_SQ = 0.2
 # A modelled voltage that has moved this far shows on any meter that works.
 VISIBLE_MOVE_SQ = 1e-5
 
@@ -49,10 +44,7 @@ class Meter(NamedTuple):
         repeated = v_pu == self.v_pu
         if repeated and (noise_pu or abs(modelled_sq - self.modelled_sq) > VISIBLE_MOVE_SQ):
             return self._replace(offset_sq=None, ignored=FROZEN)
-        if not LOWEST_V_PU <= v_pu <= HIGHEST_V_PU:
-            return self._replace(offset_sq=None, ignored=ABSURD)
         offset_sq = v_pu**2 - modelled_sq
-        allowed_sq = min(doubt_sq, MOST_DOUBT_SQ) + GAP_SQ + GAP_DEVIATIONS * 2.0 * noise_pu
-        if abs(offset_sq - parent_offset_sq) > allowed_sq:
+        if is_absurd(v_pu, offset_sq - parent_offset_sq, doubt_sq, noise_pu):
             return self._replace(offset_sq=None, ignored=ABSURD)
         return Meter(v_pu, self.modelled_sq if repeated else modelled_sq, offset_sq)

@@ -9,7 +9,7 @@ next one on. So a run on timely links is the same in both engines.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
@@ -39,6 +39,9 @@ from protocol.measurement import InverterReading
 from protocol.setpoints import spread
 from protocol.three_phase import Shares
 
+# However long a period is, an agent waits for this many before it gives up its inverters.
+LEAST_PATIENCE_PERIODS = 10
+
 
 @wire
 class Nothing(NamedTuple):
@@ -62,7 +65,8 @@ class OnlineAgent(BaseAgent):
         self, spec: AgentSpec, slowdowns: Sequence[Slowdown], bias_kvar: float, timeout_s: float
     ) -> None:
         super().__init__(spec, slowdowns, bias_kvar)
-        self._spec, self._period_s, self._timeout_s = spec, spec.rules.period_s, timeout_s
+        self._spec, self._period_s = spec, spec.rules.period_s
+        self._patience = max(timeout_s / self._period_s, LEAST_PATIENCE_PERIODS)  # in periods
         self._kind = kind = cast(type[Controller], load_algorithm(spec.rules.algorithm))
         self._is_users = spec.rules.algorithm not in ALGORITHMS
         self._controller: Controller | None = None
@@ -83,6 +87,8 @@ class OnlineAgent(BaseAgent):
         self._period = -1
         self._shares: Shares | None = None
         self._delayed: Action | None = None  # of a slow bus
+        # The periods of its newest reading and message. The first one sent stands in for that.
+        self._read_period = self._contact_period = math.inf
         self._is_cut_off = False
 
     @property
@@ -184,7 +190,7 @@ class OnlineAgent(BaseAgent):
         net, period, period_s = self.net, sense.period, self._period_s
         net.step = net.round = period
         heard: list[Heard | None] = []
-        least_age_s = math.inf
+        heard_period = -1
         for neighbour in self._neighbours.values():
             if neighbour.early and neighbour.early.step < period:
                 self._accept(neighbour)
@@ -193,11 +199,15 @@ class OnlineAgent(BaseAgent):
                 continue
             age_s = (period - newest.step) * period_s
             heard.append(tuple.__new__(Heard, (newest.message, age_s, neighbour.is_new)))
-            least_age_s, neighbour.is_new = min(least_age_s, age_s), False
+            heard_period, neighbour.is_new = max(heard_period, newest.step), False
             net.hops = max(net.hops, newest.hops)
-        self._is_cut_off = self._timeout_s < least_age_s < math.inf
+        if heard_period >= 0:
+            self._contact_period = heard_period
         if sense.measured:
-            self._inverters = sense.measured.inverters
+            self._inverters, self._read_period = sense.measured.inverters, period
+        elif self._read_period == math.inf:
+            self._read_period = period
+        self._is_cut_off = period - min(self._contact_period, self._read_period) > self._patience
         inbox = Inbox(heard[0], heard[1:]) if net.parent else Inbox(None, heard)
         assert self._controller
         action = self._controller.step(sense.measured, inbox)
@@ -217,11 +227,16 @@ class OnlineAgent(BaseAgent):
         for child, message in zip(net.children, to_children, strict=False):
             if message is not None:
                 child.send(message, reliable=False)
-        if q_kvar is None or not (inverters := self._inverters):
+        if net.outbox and self._contact_period == math.inf and not net.outbox[-1][1].reliable:
+            self._contact_period = self._period
+        if (q_kvar is None and curtailed_kw is None) or not (inverters := self._inverters):
             return
-        each_kvar = _by_inverter(q_kvar, [(x.q_min_kvar, x.q_max_kvar) for x in inverters])
-        each_kw = [0.0] * len(inverters)
-        if self._spec.rules.curtail:
+        each_kw: Sequence[float]
+        each_kvar: Sequence[float]
+        each_kw, each_kvar = zip(*self.setpoints, strict=True)
+        if q_kvar is not None:
+            each_kvar = _by_inverter(q_kvar, [(x.q_min_kvar, x.q_max_kvar) for x in inverters])
+        if curtailed_kw is not None and self._spec.rules.curtail:
             each_kw = _by_inverter(curtailed_kw, [(0.0, x.available_kw) for x in inverters])
         self._shares = tuple(zip(each_kw, each_kvar, strict=True))
 
@@ -230,7 +245,7 @@ class OnlineAgent(BaseAgent):
             raise MistakeError(f"`step` must return an Action, and it returned {action!r:.60}")
         count, children = len(self._inverters), len(self.net.children)
         given: dict[str, Any] = {"q_kvar": action.q_kvar, "curtailed_kw": action.curtailed_kw}
-        for name, value in given.items() if action.q_kvar is not None else ():
+        for name, value in (each for each in given.items() if each[1] is not None):
             values = list(value) if _is_list(value) else [value] * count
             if len(values) != count:
                 raise MistakeError(f"`{name}` needs a total, or a value for each of {count}")
@@ -263,7 +278,8 @@ class OnlineAgent(BaseAgent):
 
 
 def _is_list(value: Any) -> bool:
-    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+    is_sized = hasattr(value, "__len__") and not isinstance(value, Mapping | set)
+    return is_sized and getattr(value, "ndim", 1) > 0
 
 
 def _is_finite(value: Any) -> bool:

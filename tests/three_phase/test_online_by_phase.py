@@ -8,6 +8,7 @@ import varmesh
 from scenarios.errors import InputError
 from tests.three_phase.circuits import HAMLET, in_opendss, script
 from tests.three_phase.test_own_day import SHAPED, plain_day
+from varmesh.plugins import Action, Controller
 
 STEADY = [{"time": 0, "load": 1, "pv": 1}, {"time": 2, "load": 1, "pv": 1}]
 ONLINE = {"algorithm": "admm-online", "engine": "sim", "v_min_pu": 0.9, "v_max_pu": 1.08}
@@ -18,12 +19,28 @@ SERVED = re.sub(r"New PVSystem.(pump|shop) .*\n", "", HAMLET.read_text()).replac
 )
 SUBSTATION = """new circuit.town basekv=69 bus1=high
 new transformer.sub buses=[high low] conns=[delta wye] kvs=[69 12.47] kvas=[5000 5000] xhl=7
+new load.station bus1=high kv=69 kw=5
 new line.main bus1=low bus2=end r1=2 x1=3 r0=4 x0=7
 new load.end bus1=end kv=12.47 kw=600 kvar=500
 new load.one bus1=end.2 phases=1 kv=7.2 kw=100 kvar=150
 new pvsystem.all bus1=end kv=12.47 pmpp=4000 kva=4600
 new pvsystem.one bus1=end.2 phases=1 kv=7.2 pmpp=100 kva=300
 set voltagebases=[69 12.47]
+calcvoltagebases
+"""
+FOUR_WIRES = """new circuit.street basekv=11 bus1=s
+new transformer.t buses=[s low.1.2.3.0] conns=[delta wye] kvs=[11 0.416] kvas=[400 400] xhl=4
+new linecode.f nphases=4 units=km rmatrix=[.3|.05 .3|.05 .05 .3|.05 .05 .05 .3]
+~ xmatrix=[.75|.67 .75|.65 .67 .75|.67 .65 .67 .75] cmatrix=[0|0 0|0 0 0|0 0 0 0]
+new line.a phases=4 bus1=low.1.2.3.0 bus2=m.1.2.3.4 linecode=f length=.2 units=km
+new line.b phases=4 bus1=m.1.2.3.4 bus2=e.1.2.3.4 linecode=f length=.2 units=km
+new load.a phases=1 bus1=e.1.4 kv=.24 kw=8 kvar=5
+new load.b phases=1 bus1=m.2.4 kv=.24 kw=8 kvar=5
+new load.c phases=1 bus1=e.3.4 kv=.24 kw=3 kvar=3
+new pvsystem.a phases=1 bus1=e.1.4 kv=.24 pmpp=10 kva=16
+new pvsystem.b phases=1 bus1=m.2.4 kv=.24 pmpp=3 kva=10
+new pvsystem.c phases=1 bus1=e.3.4 kv=.24 pmpp=12 kva=18
+set voltagebases=[11 0.416]
 calcvoltagebases
 """
 REGULATED = """new circuit.hill basekv=12.47 bus1=grid
@@ -38,7 +55,11 @@ calcvoltagebases
 """
 
 
-@pytest.mark.parametrize(("text", "v_max_pu"), [(SERVED, 1.08), (SUBSTATION, 1.02)])
+@pytest.mark.parametrize(
+    ("text", "v_max_pu"),
+    [(SERVED, 1.08), (SUBSTATION, 1.02), (FOUR_WIRES, 1.08)],
+    ids=["hamlet", "town", "street"],
+)
 def test_it_ends_at_the_optimum_as_opendss_confirms(tmp_path, text, v_max_pu):
     path, options = script(tmp_path, text), ONLINE | {"v_max_pu": v_max_pu}
     result = varmesh.track(
@@ -84,3 +105,21 @@ def test_the_sources_own_shapes_move_linearly(tmp_path):
     loss_kw = plain_day(path, [{}] * 6, ramp, sun, "set stepsize=1h hour=5")[0]
     assert result.controllers[result.algorithm].loss_kwh == pytest.approx(loss_kw.sum(), rel=1e-5)
     assert result.controllers["none"].loss_kwh == pytest.approx(loss_kw.sum(), rel=0.15)
+
+
+@pytest.mark.parametrize("sun", [(0.3, 1), (1, 0.3)], ids=["rising", "falling"])
+def test_a_curtailed_inverter_still_follows_the_sun(tmp_path, sun):
+    seen = []
+
+    class Trim(Controller):
+        curtails = True
+
+        def step(self, measured, inbox):
+            seen.extend(each.p_kw for each in measured.inverters[:1])
+            return Action(0.0, curtailed_kw=[1.0] * len(measured.inverters))
+
+    rows = [{"time": 10 * i, "load": 1, "pv": pv} for i, pv in enumerate(sun)]
+    options = ONLINE | {"algorithm": Trim, "curtail": True, "period_ms": 1000}
+    varmesh.track(script(tmp_path, SUBSTATION), rows, **options)
+    available_kw = [4000 * (sun[0] + (sun[1] - sun[0]) * at / 10) for at in range(1, 10)]
+    assert seen[1:10] == pytest.approx([each - 1 for each in available_kw], abs=0.01)

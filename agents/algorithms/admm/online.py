@@ -27,6 +27,7 @@ from agents.algorithms.admm.schedule import OVER_RELAXATION
 from agents.algorithms.admm.wiring import Sensed, Wiring, unserved_connections
 from agents.controller import Action, Controller, Heard, Inbox
 from agents.method import Parameter
+from agents.model.plausible import GAP_IMPEDANCES, MOST_DOUBT_SQ, is_absurd
 from agents.model.site import Site
 from agents.model.survey import NOMINAL_R_PU_PER_KW
 from protocol.codec import wire
@@ -47,8 +48,6 @@ VOLTAGE_FACTOR = 1.5
 YIELD_U, BAND_YIELD_U = 0.3, 0.01
 # A voltage that the inverters can move by less has no limits, which could only wind up.
 LEAST_REACH_PU = 1e-3
-# No meter that works shows a voltage beyond these.
-PLAUSIBLE_PU = 0.5, 1.5
 
 
 @wire
@@ -162,21 +161,20 @@ class AdmmOnline(Controller):
         self._is_pinned = wiring.is_root or above.is_fixed
         self._phases: list[Phase] = []
         self._parent, self._children = Neighbour(), [Neighbour() for _ in range(self.child_count)]
-        self._measured: Measurement | None = None
+        self._believed: tuple[Measurement, list[Sensed]] | None = None
         self._q_kvar = [0.0] * len(wiring.inverters)
         return Path(above.r + r, above.x + x, above.lines + 1, depth, reach_pu, self._is_idle)
 
     def step(self, measured: Measurement | None, inbox: Inbox) -> Action:
-        is_read = measured and PLAUSIBLE_PU[0] < measured.v_pu < PLAUSIBLE_PU[1]
-        self._measured = measured = measured if is_read else self._measured
-        if self._is_idle or not measured:
+        is_read = not self._is_idle and self._read(measured)
+        if not self._believed:
             return Action()
-        sensed = self._wiring.sense(measured)
+        measured, sensed = self._believed
         phases = self._phases or self._make_phases(sensed)
         for phase, own in zip(phases, sensed, strict=True):
             phase.learn(own, self.learning * self._gain, has_tap=_has_tap(measured))
         heard = None if self._is_pinned else inbox.parent
-        self._hear_parent(heard, sensed, bool(is_read))
+        self._hear_parent(heard, sensed, is_read)
         self._minimise(measured, sensed, self._hear_children(inbox.children, measured, sensed))
         offers = [phase.offers() for phase in phases]
         for phase, own_offers in zip(phases, offers, strict=True) if not heard else ():
@@ -188,6 +186,20 @@ class AdmmOnline(Controller):
         p_prices = [phase.p_price for phase in phases] if self.bus.phases else ()
         downward = [child.offers_from(offers, p_prices) for child in self._children]
         return Action(self._q_kvar, None if self._is_pinned else upward, downward)
+
+    def _read(self, measured: Measurement | None) -> bool:
+        """Whether the meter is believed. Otherwise its last good reading stands."""
+        if not measured:
+            return False
+        sensed = self._wiring.sense(measured)
+        for own, ratio in zip(sensed, self._wiring.ratios, strict=True):
+            doubt_u = GAP_IMPEDANCES * own.drop_u + MOST_DOUBT_SQ * (ratio != 1.0)
+            # A regulator may have gone through its whole range since the record was made.
+            gap_u = 0.0 if _has_tap(measured) else own.error_u
+            if is_absurd(measured.v_pu, gap_u, doubt_u, self.rules.noise_pu):
+                return False
+        self._believed = measured, sensed
+        return True
 
     def _make_phases(self, sensed: Sequence[Sensed]) -> list[Phase]:
         bus, wiring = self.bus, self._wiring

@@ -35,9 +35,7 @@ class Phase:
 
     def learn(self, own: Sensed, gain: float, has_tap: bool) -> None:
         """Average how far the line's rise is from the record's. A tap's step counts at once."""
-        site = self._site
-        error = own.u - site.ratio * own.u_parent + site.g * own.flow_kvar - own.rise
-        self._rise_error += (1.0 if has_tap else gain) * (error - self._rise_error)
+        self._rise_error += (1.0 if has_tap else gain) * (own.error_u - self._rise_error)
         if own.relay_pu:
             offset_u, was = own.relay_pu[0] ** 2 - 1.0 - own.u, self._relay_offset_u
             self._relay_offset_u = offset_u if was is None else was + gain * (offset_u - was)

@@ -25,6 +25,8 @@ class Sensed(NamedTuple):
     rise: float  # as in `Site`, from the impedances on record
     slope: float  # as in `LocalProblem`
     relay_pu: tuple[float, float, float] | None
+    error_u: float = 0.0  # how far `u` is from what the parent's and the record lead to
+    drop_u: float = 0.0  # the most that a flow of this size can drop
     p_slope: float = 0.0  # the branch's loss for each further kW on this phase
 
 
@@ -51,7 +53,16 @@ class Wiring:
             for node, up in zip(self.nodes, self.parent_nodes, strict=True)
         ]
         own = [phases.z_positive if phases and self.is_root else z[i][i] for i in self.nodes]
-        self.r = [max(each.real, 0.0) if has_parent else 0.0 for each in own]
+        # A phase's current returns by the neutral, where that is a node of its own.
+        others = [
+            i for i, x in enumerate(phases.nodes if phases else ()) if x and i not in self.nodes
+        ]
+        self._neutral = back = others[0] if len(others) == 1 and not self.is_root else GROUND
+        loops = [
+            each if back == GROUND else each - z[node][back] - z[back][node] + z[back][back]
+            for each, node in zip(own, self.nodes, strict=True)
+        ]
+        self.r = [max(each.real, 0.0) if has_parent else 0.0 for each in loops]
         self.x = [each.imag for each in own]
         # Each inverter's phases, by their places in `nodes`.
         self.inverters = [[0]] if bus.rating_kva and not phases else []
@@ -82,7 +93,7 @@ class Wiring:
         taken_kvar = (measured.q_kvar - total(each.imag for each in kva)) / (total(squares) or 1.0)
         sensed = []
         for i, ((node, end), scale) in enumerate(self._monitored):
-            v, row = volts[node], self._z[node]
+            v, row, back = volts[node], self._z[node], self._neutral
             flow_kvar = kva[node].imag + taken_kvar * squares[i]
             u, relay_pu = abs(v) ** 2 - 1.0, readings[node].relay_pu
             held_u = abs(scale * (v - (0.0 if end == GROUND else volts[end]))) ** 2 - 1.0
@@ -90,21 +101,29 @@ class Wiring:
             if self.is_root:
                 sensed.append(Sensed(held_u, held_u + rise, held_u, flow_kvar, 0.0, 0.0, relay_pu))
                 continue
-            drop, mutual = 0j, -row[node].real * amps[node]
+            drop = lossy = 0j
             for z, j in zip(row, amps, strict=True):
-                drop, mutual = drop + z * j, mutual + z.real * j
+                drop, lossy = drop + z * j, lossy + z.real * j
             rise += self.ratios[i] + u - abs(v + drop) ** 2
+            for z, j in zip(self._z[back], amps, strict=True) if back != GROUND else ():
+                lossy -= z.real * j
             # The loss is Re Jᴴ·R·J, and a kvar adds −j/conj(V) to the phase's current.
-            slope = -2.0 * (mutual / v).imag if v else 0.0
-            p_slope = 2.0 * ((mutual + row[node].real * amps[node]) / v).real if v else 0.0
+            across = v - (0.0 if back == GROUND else volts[back])
+            by_kva = 2.0 * lossy / across if across else 0j
+            slope = (2.0 * self.r[i] * amps[node] / v - by_kva).imag if v else 0.0
             u_parent = measured.parent_phases_pu[self.parent_nodes[i]] ** 2 - 1.0
-            sensed.append(Sensed(u, u_parent, held_u, flow_kvar, rise, slope, relay_pu, p_slope))
+            error_u = u - self.ratios[i] * u_parent + 2.0 * self.x[i] * flow_kvar - rise
+            own = u, u_parent, held_u, flow_kvar, rise, slope, relay_pu
+            sensed.append(Sensed(*own, error_u, 2.0 * abs(row[node] * amps[node]), by_kva.real))
         return sensed
 
     def _sense_balanced(self, measured: Measurement) -> Sensed:
         p_kw, flow_kvar, v_pu, parent_pu, phases = measured[:5]
         u, rise = v_pu * v_pu - 1.0, self.ratios[0] - 1.0 - 2.0 * self.r[0] * p_kw
-        return Sensed(u, parent_pu * parent_pu - 1.0, u, flow_kvar, rise, 0.0, phases[0].relay_pu)
+        u_parent, r, x = parent_pu * parent_pu - 1.0, self.r[0], self.x[0]
+        error_u = u - self.ratios[0] * u_parent + 2.0 * x * flow_kvar - rise
+        drop_u = 2.0 * math.hypot(r, x) * math.hypot(p_kw, flow_kvar)
+        return Sensed(u, u_parent, u, flow_kvar, rise, 0.0, phases[0].relay_pu, error_u, drop_u)
 
 
 def unserved_connections(buses: Sequence[BusData], parent_ids: Sequence[int]) -> Iterator[str]:
@@ -121,13 +140,10 @@ def unserved_connections(buses: Sequence[BusData], parent_ids: Sequence[int]) ->
 
 
 def _is_substation(buses: Sequence[BusData], parent_ids: Sequence[int], bus_id: int) -> bool:
-    """Whether nothing is fed on the way from the source to this bus."""
-    while bus_id != NO_PARENT:
+    """Whether nothing is fed on the way to this bus, past the source's own."""
+    while (above_id := parent_ids[bus_id]) != NO_PARENT:
         phases = buses[bus_id].phases
-        if phases and (phases.loads or phases.inverters):
-            return False
-        above_id = parent_ids[bus_id]
-        if above_id != NO_PARENT and parent_ids.count(above_id) > 1:
+        if (phases and (phases.loads or phases.inverters)) or parent_ids.count(above_id) > 1:
             return False
         bus_id = above_id
     return True

@@ -17,6 +17,8 @@ MAX_RUNS = 10_000
 # A study sets these itself.
 FIXED_OPTIONS = ("engine", "workers", *OUTPUT_OPTIONS)
 ALL_OPTIONS = OPTIONS | TRACK_OPTIONS
+# These tell apart an option and a parameter of one name.
+OPTION, PARAMETER = "option.", "set."
 
 # Each option's values, or one or more texts such as `drop=0,0.1`.
 Vary = Mapping[str, Iterable[Any]] | Iterable[str] | str
@@ -31,8 +33,17 @@ def read_axes(vary: Vary, algorithm: str = Settings.algorithm) -> dict[str, list
     varied = next((values for _, key, values in entries if key == "algorithm"), None)
     kinds = map(load_algorithm, _algorithm_names(varied) if varied else [algorithm])
     parameters = {name: x for kind in kinds for name, x in kind.declared_parameters().items()}
-    names = {name: name for name in parameters} | names
+    twins = names.keys() & parameters.keys()
+    names |= {f"{OPTION}{key}": name for key, name in names.items() if key in twins}
+    for key in parameters:
+        axis = f"{PARAMETER}{key}" if key in twins or key in ALL_OPTIONS else key
+        names |= {key: axis, f"{PARAMETER}{key}": axis}
     for where, key, values in entries:
+        if key.replace("-", "_") in twins:
+            raise InputError(
+                f"{where}: {key} is both an option and a parameter; write {OPTION}{key} or "
+                f"{PARAMETER}{key}"
+            )
         if (name := names.get(key.replace("-", "_"))) is None:
             hint = "; use --seeds" if key == "seed" else suggest(key, names)
             raise InputError(f"{where}: {key!r:.60} is no option that can vary{hint}")
@@ -44,7 +55,9 @@ def read_axes(vary: Vary, algorithm: str = Settings.algorithm) -> dict[str, list
             values = _algorithm_names(values)
         try:
             checked = [
-                _checked(name, x) if name in ALL_OPTIONS else parameters[name].parsed(str(x))
+                _checked(name, x)
+                if name in ALL_OPTIONS
+                else parameters[name.removeprefix(PARAMETER)].parsed(str(x))
                 for x in values
             ]
         except ValueError as cause:

@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from agents.algorithms import load_algorithm
 from coordinator.config.capabilities import Request, refusals
 from coordinator.config.fault_plan import plan_faults
 from coordinator.config.options import accepted, flag_of, option
@@ -31,7 +32,14 @@ from coordinator.config.settings import (
     applies_to,
     with_adopted_algorithm,
 )
-from coordinator.experiments.study.axes import ALL_OPTIONS, FIXED_OPTIONS, MAX_RUNS, Vary, read_axes
+from coordinator.experiments.study.axes import (
+    ALL_OPTIONS,
+    FIXED_OPTIONS,
+    MAX_RUNS,
+    PARAMETER,
+    Vary,
+    read_axes,
+)
 from coordinator.experiments.track.task import pose_task
 from coordinator.results.stored import load_run_result
 from scenarios.errors import InputError
@@ -108,7 +116,7 @@ def plan_study(
     selected: dict[str, dict[str, None]] = {name: {} for name in EXACT_SWEEP if name not in axes}
     for values in product(*axes.values()):
         varied = dict(zip(axes, values, strict=True))
-        chosen = _with_parameters(shared | of_track, varied)
+        chosen, unknown = _with_parameters(shared | of_track, varied, axes.get("algorithm", ()))
         reading = {name: chosen.pop(name) for name in FEEDER_OPTIONS if name in chosen}
         if (key := repr(reading)) not in drawn:
             drawn[key] = _draw(feeder_source or source, reading, seeds, own.feeder_seed)
@@ -124,7 +132,7 @@ def plan_study(
             fault_plans[problem.settings.faults] = problem.faults.document
         for name, met in selected.items():
             met[getattr(problem.settings, name)] = None
-        flags = ", ".join(flag_of(name, ALL_OPTIONS[name]) for name in left_out)
+        flags = ", ".join([*(flag_of(name, ALL_OPTIONS[name]) for name in left_out), *unknown])
         taken = _portable(problem)
         runs += [
             PlannedRun(varied, seed, feeder, taken | day | {"seed": seed}, flags, is_track)
@@ -147,15 +155,23 @@ def plan_study(
         "options": {k: v for k, v in used.items() if k not in (*FIXED_OPTIONS, *axes)},
         "fault_plans": fault_plans,
     }
-    return StudyPlan(runs, record, tuple(_notes(base, redrawn, selected)), inputs)
+    is_mixed = len({Settings(name).is_online for name in algorithms if name}) > 1
+    return StudyPlan(runs, record, tuple(_notes(base, redrawn, is_mixed, selected)), inputs)
 
 
-def _with_parameters(given: Mapping[str, Any], varied: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of one run. A varied name that is no option is the algorithm's parameter."""
+def _with_parameters(
+    given: Mapping[str, Any], varied: Mapping[str, Any], algorithms: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """The options of one run, and the parameters that only the study's other algorithms have."""
     chosen = {**given, **{name: x for name, x in varied.items() if name in ALL_OPTIONS}}
-    if assigned := [f"{name}={x}" for name, x in varied.items() if name not in ALL_OPTIONS]:
-        chosen["parameters"] = (*chosen.get("parameters", ()), *assigned)
-    return chosen
+    texts = [*chosen.pop("parameters", ())]
+    texts += [f"{k.removeprefix(PARAMETER)}={x}" for k, x in varied.items() if k not in ALL_OPTIONS]
+    declared = {name: load_algorithm(name).declared_parameters() for name in algorithms}
+    foreign = set().union(*declared.values()) - set(declared.get(varied.get("algorithm", ""), ()))
+    names = [text.partition("=")[0] for text in texts]
+    if taken := [text for name, text in zip(names, texts, strict=True) if name not in foreign]:
+        chosen["parameters"] = tuple(taken)
+    return chosen, [name for name in dict.fromkeys(names) if name in foreign]
 
 
 def _flag(name: str) -> str:
@@ -233,13 +249,20 @@ def _portable(problem: Problem) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in ("algorithm", *settings.changed())}
 
 
-def _notes(base: Settings, redrawn: bool, selected: Mapping[str, Collection[str]]) -> Iterator[str]:
+def _notes(
+    base: Settings, redrawn: bool, is_mixed: bool, selected: Mapping[str, Collection[str]]
+) -> Iterator[str]:
     for name, met in selected.items():
         if len(met) > 1:
             yield (
                 f"The other options select the {name}, as they do in run, so the runs use "
                 f"{' and '.join(met)}. {_flag(name)} {EXACT_SWEEP[name]} holds it fixed."
             )
+    if is_mixed:
+        yield (
+            "Load and PV move linearly under a controller and in steps under an algorithm, so "
+            "compare each with its own central and Volt-VAr figures, or take short steps."
+        )
     if redrawn:
         yield (
             "Each seed draws another feeder as well as other faults, so the spread mixes two "

@@ -77,6 +77,7 @@ def _track_figures(result: TrackResult) -> dict[str, Any]:
             for name in (NONE, VOLT_VAR, CENTRAL)
             for key, value in _fields(result.controllers[name], *judged).items()
         },
+        "periods": result.periods,
     }
 
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from coordinator.experiments.study.result import Row, StudyResult, grouped, value_text
+from coordinator.experiments.study.result import Row, StudyResult, all_online, grouped, value_text
 
 # Each panel's column and title, and the part of it that is drawn dashed.
 COSTS = (
@@ -58,10 +58,8 @@ def cost_figure(study: StudyResult) -> Figure:
     # A day is measured on the plant, so it counts whether or not each of its steps verified.
     is_day = DAYS[0][0] in rows[0]
     what, crosses = ("each day", "") if is_day else ("cost of a verified answer", crosses)
-    figure.suptitle(
-        f"{_short(study.feeder)}: {what}, median and range over seeds "
-        f"({verified} of {len(rows)} runs verified{crosses})"
-    )
+    checked = "" if all_online(rows) else f" ({verified} of {len(rows)} runs verified{crosses})"
+    figure.suptitle(f"{_short(study.feeder)}: {what}, median and range over seeds{checked}")
     lines = grouped(rows, others)
     for axes, (key, title, part, note) in zip(
         figure.subplots(1, 3), DAYS if is_day else COSTS, strict=True

@@ -59,9 +59,10 @@ class StudyResult:
 
     def __repr__(self) -> str:
         verified = sum(row["verified"] for row in self.rows)
+        checked = "" if all_online(self.rows) else f" and {verified} verified"
         lines = [
-            f"{self.feeder}: {len(self.rows)} of {self.planned_runs} runs ended and "
-            f"{verified} verified. Medians over the seeds, in virtual time:",
+            f"{self.feeder}: {len(self.rows)} of {self.planned_runs} runs ended{checked}. "
+            "Medians over the seeds, in virtual time:",
             *self._table(),
             *(f"Note: {note}" for note in self.notes),
             *(f"Warning: {warning}" for warning in self.warnings),
@@ -74,9 +75,8 @@ class StudyResult:
     def _table(self) -> list[str]:
         groups = list(grouped(self.rows, self.varied).values())
         columns = [["", name, *(value_text(g[0][name]) for g in groups)] for name in self.varied]
-        columns.append(
-            ["", "verified", *(f"{sum(r['verified'] for r in g)} of {len(g)}" for g in groups)]
-        )
+        if not all_online(self.rows):
+            columns.append(["", "verified", *map(_verified_text, groups)])
         polished = any(row.get("polished") for row in self.rows)
         columns += [
             [*heading, *(_median_text(row[key] for row in group) for group in groups)]
@@ -87,6 +87,15 @@ class StudyResult:
             columns.append(["", "not applied", *(group[0]["not_applied"] for group in groups)])
         padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
         return ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
+
+
+def all_online(rows: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether these runs are of controllers, which have nothing to verify."""
+    return bool(rows) and all(row.get("periods") for row in rows)
+
+
+def _verified_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    return "-" if all_online(rows) else f"{sum(row['verified'] for row in rows)} of {len(rows)}"
 
 
 def gather(plan: StudyPlan, ended: Mapping[int, RunRecord]) -> StudyResult:

@@ -37,6 +37,8 @@ def online_verdict(
         sentences.append(f"The loss is {' and '.join(compared)}.")
     if absences := session.absences:
         sentences.append(f"Agents were lost: {some_of(map(_absence, absences))}.")
+    if on_curve := max(step.fallback_inverters or 0 for step in ledger.steps):
+        sentences.append(f"Up to {counted(on_curve, 'inverter')} fell back to Volt-VAr.")
     warnings = _slowness(session, periods, missed_periods)
     return Verdict(exit_codes.OK, " ".join(sentences), tuple(warnings))
 

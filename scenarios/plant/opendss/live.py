@@ -16,7 +16,8 @@ from scenarios.plant.opendss.simulator import Simulator
 from scenarios.three_phase.powerflow import ThreePhaseFlow
 from scenarios.tree import Vector
 
-# Asking OpenDSS for the inverters' own limits is slow, so they are renewed this often.
+# Asking OpenDSS for the inverters' own limits is slow, so they are renewed this often,
+# unless an inverter is curtailed.
 PROBE_INTERVAL_S = 5.0
 # The clock of a source's own day stands still in the warm-up, so its controls act this often.
 WARM_UP_CONTROL_S = 30.0
@@ -32,6 +33,7 @@ class ScriptLivePlant(LivePlant):
         self._ratings_kva = np.array([x.data.rating_kva for x in plants.profile.feeder.settable])
         self._time_s = self._probe_due_s = self._control_due_s = -math.inf
         self._powers: tuple[object, ...] = ()
+        self._probed_powers: tuple[object, ...] = ()
         self._curtailed_kw = np.zeros(len(self._ratings_kva))
         self._state = State()
 
@@ -44,7 +46,10 @@ class ScriptLivePlant(LivePlant):
                 f"edit {quoted(x)} wattpriority=yes pfpriority=no" for x in plants.inverters
             ]
         self._time_s = time_s
-        commands += [*self._new_powers(time_s), *self._curtailing(curtailed_kw)]
+        commands += [
+            *self._new_powers(time_s, bool(curtailed_kw.any())),
+            *self._curtailing(curtailed_kw),
+        ]
         commands += self._timing(time_s, period_s)
         asked_kvar = q_kvar.clip(*self._limits_kvar).tolist()
         order = Order(self.plant.copy, commands, drawing=self._devices, giving=plants.inverters)
@@ -76,24 +81,23 @@ class ScriptLivePlant(LivePlant):
         self.plant.take(self._state)
         return self.plant.feeder, self.flow
 
-    def _new_powers(self, time_s: float) -> list[str]:
+    def _new_powers(self, time_s: float, curtails: bool) -> list[str]:
         """The commands for load and sun, if those have moved. The limits are renewed if due."""
         plants, profile = self._plants, self._plants.profile
         tripped = plants.conditions.tripped(time_s)
         own_s = None if profile.own_start_s is None else max(time_s, profile.first_s)
         powers = (tripped, own_s, *(each.tobytes() for each in profile.multipliers_at(time_s)))
-        if powers == self._powers:
-            return []
-        if time_s >= self._probe_due_s or powers[:1] != self._powers[:1]:
-            self._probe_due_s = time_s + PROBE_INTERVAL_S
+        is_due = time_s >= self._probe_due_s or curtails or powers[:1] != self._powers[:1]
+        if is_due and powers != self._probed_powers:
+            self._probe_due_s, self._probed_powers = time_s + PROBE_INTERVAL_S, powers
             plants.probe(time_s)
             self.plant.take(self._state if self._state.positions else self.plant.state)
             controls = [each.data for each in self.plant.feeder.settable]
             self._available_kw = np.array([each.p_pv_kw for each in controls])
             ranges = [each.curtailed_by(each.p_pv_kw).q_range_kvar for each in controls]
             self._limits_kvar = np.reshape(ranges, (-1, 2)).T
-        self._powers = powers
-        return list(plants.commands.powers(time_s))
+        has_moved, self._powers = powers != self._powers, powers
+        return list(plants.commands.powers(time_s)) if has_moved else []
 
     def _curtailing(self, curtailed_kw: Vector) -> list[str]:
         if not (curtailed_kw.any() or self._curtailed_kw.any()):

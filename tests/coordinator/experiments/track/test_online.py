@@ -219,7 +219,7 @@ def test_memory_does_not_grow_with_the_periods():
         return peak
 
     peak_bytes(1)
-    assert peak_bytes(150) < peak_bytes(10) + 100_000
+    assert peak_bytes(300) < peak_bytes(10) + 150_000
 
 
 class Tuned(Controller):
@@ -315,3 +315,58 @@ def test_the_integral_example_does_nothing_without_gain():
     totals = online(algorithm="examples.integral:Integral", set={"gain": 0}).controllers
     own = totals["examples.integral:Integral"]
     assert (own.reactive_kvarh, own.loss_kwh) == (0, pytest.approx(totals["none"].loss_kwh))
+
+
+def test_a_long_period_does_not_look_like_silence():
+    rows = [{"time": at, "load": 1, "pv": 1} for at in (0, 1500)]
+    plain, guarded = (online(rows, period_ms=30_000, fallback=x) for x in (None, "volt-var"))
+    assert guarded.setpoints_kvar["7"][-1] == pytest.approx(plain.setpoints_kvar["7"][-1], abs=2)
+
+
+@pytest.mark.parametrize(
+    "fault", [{"drop": 1}, {"faults": {"meter": [{"kind": "missing", "start_s": 1}]}}]
+)
+def test_agents_without_answers_or_readings_fall_back(fault):
+    result = online(fallback="volt-var", warm_up_s=30, peer_timeout_s=2, **fault)
+    own, curve = result.controllers["admm-online"], result.controllers["volt-var"]
+    assert own.worst_excess_pu == pytest.approx(curve.worst_excess_pu, abs=2e-3)
+    assert result.series.fallback_inverters[-1] >= 6
+    assert "fell back to Volt-VAr" in result.message
+
+
+@pytest.mark.parametrize("v_pu", [0.0, 0.8, 1.4])
+def test_an_absurd_meter_is_not_believed(v_pu):
+    meter = {"kind": "absurd", "bus": "4", "v_pu": v_pu, "start_s": 30}
+    excess_pu, extra_loss = figures(online(warm_up_s=50, faults={"meter": [meter]}))
+    assert excess_pu < 1e-3 and abs(extra_loss) < 0.02
+
+
+def test_a_controller_may_curtail_and_leave_the_kvar():
+    class VoltWatt(Controller):
+        curtails = True
+
+        def step(self, measured, inbox):
+            is_first, self.has_begun = not hasattr(self, "has_begun"), True
+            return Action(5.0) if is_first else Action(curtailed_kw=100.0)
+
+    result = online(algorithm=VoltWatt, curtail=True, warm_up_s=1)
+    assert result.controllers[result.algorithm].curtailed_kwh == pytest.approx(700 * 10 / 3600)
+    assert result.setpoints_kvar["7"][-1] == 5
+
+
+def test_a_study_gives_each_controller_the_parameters_that_it_has():
+    class Own(Controller):
+        alpha = Parameter(1.0, "Its kvar.")
+
+        def step(self, measured, inbox):
+            return Action(self.alpha)
+
+    options = {"profile": STEADY, "seeds": 1, "jobs": 1, "set": {"learning": 0}}
+    with pytest.raises(InputError, match=r"write option\.alpha or set\.alpha"):
+        varmesh.study(CHAIN, {"algorithm": ["admm-online", Own], "alpha": [1]}, **options)
+    study = varmesh.study(
+        CHAIN, {"algorithm": ["admm-online", Own], "set.alpha": [0, 50]}, **options
+    )
+    assert [row["not_applied"] for row in study.rows] == ["alpha"] * 2 + ["learning"] * 2
+    assert len({row["loss_kwh"] for row in study.rows}) == 3
+    assert "verified" not in repr(study)
