@@ -43,6 +43,7 @@ class Algorithm(Method, ABC):
         self.q_kvar = 0.0  # of the whole bus
         # The real power that the inverter gives up, where `rules.curtail` allows that.
         self.curtailed_kw = 0.0
+        self.positions: tuple[int, ...] = ()  # one for each of `bus.steppers`
         self._shares: Shares = ()
 
     @property

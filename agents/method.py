@@ -72,6 +72,8 @@ class Method:
     weighs_preferences: ClassVar[bool] = False
     # True: heeds `rules.curtail` and `rules.hold_ratings`.
     curtails: ClassVar[bool] = False
+    # True: sets `positions` for the bus's `steppers`, and heeds `rules.objective`.
+    sets_positions: ClassVar[bool] = False
     # False: rounds are not in step, so results depend on timing and there is no barrier.
     synchronous: ClassVar[bool] = True
     # The messages whose `q_kvar` field a lying bus falsifies.

@@ -165,6 +165,7 @@ class Final(NamedTuple):
     chosen: bool = True  # False for an inverter that `--max-inverters` left out
     handover: Handover | None = None
     correction: Correction | None = None
+    positions: tuple[int, ...] = ()  # of its steppers, if the solve decided them
 
 
 # In the text of a `Mistake`, this stands for the neighbour, whose name an agent does not know.

@@ -17,9 +17,12 @@ Under curtailment, each kW that an inverter gives up adds to p_net and costs its
 """
 
 import math
+from collections.abc import Sequence
+from operator import add
 from typing import NamedTuple
 
 from protocol.measurement import Measurement
+from protocol.steppers import BALANCED_NETWORK, Stepper
 from protocol.sums import total
 from protocol.three_phase import Phases, Shares
 
@@ -82,6 +85,16 @@ class BusData(NamedTuple):
     # In `track`, what the inverter was set to while `measured` was taken.
     held_kvar: float = 0.0
     held_curtailed_kw: float = 0.0
+    steppers: tuple[Stepper, ...] = ()  # those that its agent sets
+
+    def changed_by(self, changes: Sequence[float]) -> "BusData":
+        """The bus with these added to its network, as a `Stepper` gives them."""
+        if phases := self.phases:
+            return self._replace(
+                phases=phases.with_network(list(map(add, phases.network, changes)))
+            )
+        pairs = zip(BALANCED_NETWORK, changes, strict=False)
+        return self._replace(**{name: getattr(self, name) + change for name, change in pairs})
 
     @property
     def q_range_kvar(self) -> tuple[float, float]:
@@ -191,6 +204,8 @@ class Rules(NamedTuple):
     noise_pu: float = 0.0  # the accuracy of a bus's own voltage meter, as a standard deviation
     parameters: tuple[tuple[str, str], ...] = ()  # the method's own, by name and as text
     is_online: bool = False  # the method is a controller
+    sets_positions: bool = False  # some bus may have `steppers`
+    objective: str = "loss"  # or `energy`, which also counts what the loads draw
 
     @property
     def own_tuning(self) -> bool:

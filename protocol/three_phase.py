@@ -11,8 +11,9 @@ source's own voltage, and Z its impedance.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
 
 from protocol.sums import total
 
@@ -132,6 +133,27 @@ class Phases(NamedTuple):
         count, z = len(self.nodes), list(map(complex, self.z[::2], self.z[1::2]))
         own = total(z[:: count + 1])
         return own / count - (total(z) - own) / (count * max(count - 1, 1))
+
+    @property
+    def network(self) -> list[float]:
+        """All its matrices in one row, with their zeros."""
+        parts = [getattr(self, name) or (0.0,) * size for name, size in self._sizes().items()]
+        return [number for part in (*parts, *(x.currents for x in self.ratings)) for number in part]
+
+    def with_network(self, network: Sequence[float]) -> "Phases":
+        numbers = iter(network)
+        parts: dict[str, Any] = {k: tuple(islice(numbers, n)) for k, n in self._sizes().items()}
+        rated = (x._replace(currents=tuple(islice(numbers, len(x.currents)))) for x in self.ratings)
+        return self._replace(
+            **{k: x if any(x) else () for k, x in parts.items()}, ratings=tuple(rated)
+        )
+
+    def _sizes(self) -> dict[str, int]:
+        n, m = len(self.nodes), self.parent_node_count
+        counts = {"a": n * m, "z": n * n, "d": n * m, "y_parent": m * m}
+        return {
+            k: 2 * count for k, count in (counts | {"y_shunt": n * n, "y_lossy": n * n}).items()
+        }
 
     def load_beside_kvar(self, inverter: PvSystem) -> float:
         """The reactive load on its own phases, shared by rating with the other inverters there."""

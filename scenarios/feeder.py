@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from protocol.local import NO_PARENT, BusData, RatedEnd
 from protocol.setpoints import Control, Setpoints, local_policy, nearest
+from protocol.steppers import Stepper
 from protocol.sums import total
 from scenarios.errors import counted
 from scenarios.origin import Origin
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
 DEFAULT_V_MIN_PU = 0.95
 DEFAULT_V_MAX_PU = 1.05
 TABLE_UNITS = "powers are in kW and kvar, impedances in ohms and v_nom_kv in kV"
+
+
+Steppers = tuple[tuple[int, Stepper], ...]
 
 
 class _NotGiven(float):
@@ -70,6 +74,15 @@ class Bus:
     p_pv_fixed_kw: float = 0.0  # generation that follows a profile's pv, but takes no orders
     p_z_load_kw: float = 0.0  # load of constant impedance: a shunt that follows a profile's load
     q_z_load_kvar: float = 0.0
+    # A tap changer, each of whose steps raises the voltage by this share, after `tap`.
+    tap_step: float = 0.0
+    tap_position: float = 0
+    tap_lowest: float = -16
+    tap_highest: float = 16
+    # A switched bank beside the shunt, each of whose steps gives this much at 1 pu.
+    capacitor_kvar: float = 0.0
+    capacitor_position: float = 0
+    capacitor_steps: float = 1
 
     @property
     def has_load(self) -> bool:
@@ -117,6 +130,10 @@ class Feeder(ReleasedFeeder):
     coordinates: Mapping[str, tuple[float, float]] = field(
         default_factory=dict, compare=False, kw_only=True
     )
+
+    # The taps and capacitors that the agents set, each with its bus's id, and how to find all.
+    steppers: Steppers = field(default=(), kw_only=True)
+    find_steppers: Callable[[], Steppers] | None = field(default=None, compare=False, kw_only=True)
 
     three_phase: ClassVar[bool] = False
     default_options: ClassVar[Mapping[str, str]] = {}  # where a run's usual ones cannot serve
@@ -194,6 +211,10 @@ class Feeder(ReleasedFeeder):
         return tuple(order)
 
     @property
+    def has_voltage_dependent_load(self) -> bool:
+        return any(bus.p_shunt_kw for bus in self.local_data)
+
+    @property
     def line_count(self) -> int:
         return len(self.buses) - len(self.substation_ids)
 
@@ -204,7 +225,14 @@ class Feeder(ReleasedFeeder):
         for bus_id in self.downward_ids:
             bus = self.buses[bus_id]
             data[bus_id] = _local_data(bus, bus.v_nom_kv or data[self.parent_ids[bus_id]].v_nom_kv)
+        for bus_id, each in self.steppers:
+            data[bus_id] = data[bus_id]._replace(steppers=(*data[bus_id].steppers, each))
         return tuple(data[bus_id] for bus_id in range(len(self)))
+
+    @property
+    def positions(self) -> dict[str, int]:
+        """Of `steppers`, as tap:NAME and capacitor:NAME."""
+        return {key: each.position for _, each in self.steppers for key in each.keys}
 
     @property
     def limited_ids(self) -> Sequence[int]:
@@ -279,12 +307,14 @@ def _local_data(bus: Bus, v_nom_kv: float) -> BusData:
         v_set_pu=float(bus.v_set_pu or 1.0),
         r_pu_per_kw=bus.r_ohm / base_ohm_kw,
         x_pu_per_kvar=bus.x_ohm / base_ohm_kw,
-        ratio_sq=1.0 / bus.tap**2,
+        ratio_sq=(1.0 + bus.tap_step * bus.tap_position) ** 2 / bus.tap**2,
         p_net_kw=float(bus.p_load_kw - bus.p_pv_kw - bus.p_pv_fixed_kw),
         q_load_kvar=float(bus.q_load_kvar),
         p_shunt_kw=float(bus.p_shunt_kw + bus.p_z_load_kw),
         p_no_load_kw=float(bus.p_no_load_kw),
-        q_shunt_kvar=float(bus.q_shunt_kvar + bus.q_z_load_kvar),
+        q_shunt_kvar=float(
+            bus.q_shunt_kvar + bus.q_z_load_kvar - bus.capacitor_kvar * bus.capacitor_position
+        ),
         rating_kva=rating_kva,
         headroom_kvar=math.sqrt(max(rating_kva**2 - bus.p_pv_kw**2, 0.0)),
         v_min_pu=float(bus.v_min_pu or DEFAULT_V_MIN_PU),

@@ -10,3 +10,5 @@ class Origin(NamedTuple):
     additions: tuple[str, ...]  # the inverters and ratings that were assumed
     freezing: tuple[str, ...]  # taps, capacitors and generators, held where they settled
     pmpp_kw: tuple[float, ...]  # of each inverter, since curtailment is written as a share of it
+    # For each tap and switched bank by its key, the commands for each position from the lowest.
+    setters: tuple[tuple[str, tuple[tuple[str, ...], ...]], ...] = ()

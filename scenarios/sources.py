@@ -19,11 +19,13 @@ from scenarios.formats.pandapower.files import holds_net, load_net, save_net
 from scenarios.formats.pandapower.moments import at_hour
 from scenarios.formats.pandapower.net import coordinates_of, over_time, read_net
 from scenarios.formats.pandapower.setpoints import apply_setpoints
+from scenarios.formats.pandapower.steppers import finder
 from scenarios.formats.pandapower.tables import is_net
 from scenarios.formats.table import is_bus_table, read_table, write_table
 from scenarios.loaded import with_options
 from scenarios.placement import place_inverters
 from scenarios.reading import ReadOptions
+from scenarios.steppers import KINDS, moved, with_steppers
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.validation import validate
 
@@ -68,6 +70,7 @@ def write_back(
     out_dir: str | Path,
     feeder: Feeder | None = None,
     p_kw_by_bus_name: Mapping[str, float] | None = None,
+    positions: Mapping[str, int] | None = None,
 ) -> Path | None:
     """Write the source in its own format with the setpoints applied; None if it is not a file.
 
@@ -82,10 +85,11 @@ def write_back(
     p_kw_by_bus = p_kw_by_bus_name or {}
     if holds_net(source):
         net = load_net(source)
-        apply_setpoints(net, q_kvar_by_bus_name, feeder, p_kw_by_bus)
+        apply_setpoints(net, q_kvar_by_bus_name, feeder, p_kw_by_bus, positions)
         save_net(net, path)
     elif suffix in sheets.SUFFIXES:
-        write_table(_table_with_setpoints(source, q_kvar_by_bus_name, p_kw_by_bus, feeder), path)
+        table = _table_with_setpoints(source, q_kvar_by_bus_name, p_kw_by_bus, feeder)
+        write_table(moved(with_steppers(table, KINDS), positions or {}), path)
     elif suffix in _MATPOWER_SUFFIXES:
         matpower.write_case(source, q_kvar_by_bus_name, p_kw_by_bus, feeder, path)
     else:
@@ -139,7 +143,8 @@ def _read(source: Any, reading: ReadOptions) -> Feeder:
 def _from_net(net: Any, path: Path | None, reading: ReadOptions) -> Feeder:
     network = read_net(net, path)
     reading.refuse_format_options(network.source, "a pandapower net", but=["open_loops", "at"])
-    return replace(to_feeder(network, reading), coordinates=coordinates_of(net), **over_time(net))
+    feeder = replace(to_feeder(network, reading), coordinates=coordinates_of(net), **over_time(net))
+    return replace(feeder, find_steppers=finder(net, feeder))
 
 
 def _read_any_table(table: Any, reading: ReadOptions) -> Feeder:

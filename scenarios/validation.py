@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from numbers import Real
+from operator import attrgetter
 from typing import cast
 
 from protocol.local import RatedEnd
@@ -16,6 +17,7 @@ from scenarios.reading import MAX_POWER
 MAX_BUSES = 200_000
 MAX_NAME_LENGTH = 200
 MAX_OHM = 1e6
+MAX_POSITION = 100
 # Wide enough for any real grid, and narrow enough that no product of them overflows.
 RANGES = {
     "r_ohm": (0.0, MAX_OHM),
@@ -42,9 +44,17 @@ RANGES = {
     "p_pv_fixed_kw": (0.0, MAX_POWER),
     "p_z_load_kw": (-MAX_POWER, MAX_POWER),
     "q_z_load_kvar": (-MAX_POWER, MAX_POWER),
+    "tap_step": (-0.2, 0.2),
+    **dict.fromkeys(("tap_position", "tap_lowest", "tap_highest"), (-MAX_POSITION, MAX_POSITION)),
+    "capacitor_kvar": (-MAX_POWER, MAX_POWER),
+    "capacitor_position": (0.0, MAX_POSITION),
+    "capacitor_steps": (1.0, MAX_POSITION),
 }
 MAX_TAP_PRODUCT = 10.0
 
+_STEPPER_COLUMNS = [name for name in RANGES if name.startswith(("tap_", "capacitor_"))]
+_STEPPER_VALUES = attrgetter(*_STEPPER_COLUMNS)
+_NO_STEPPERS = _STEPPER_VALUES(Bus(""))
 _MAY_BE_NONE = {each.name for each in fields(Bus) if each.default is None}
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 # A search for the nearest name reads every name, so only the first few orphans get one.
@@ -140,10 +150,30 @@ def _value_problems(bus: Bus) -> Iterator[str]:
         yield "v_set_pu is for substations only, and this bus has a parent"
     if not faulty & {"q_min_kvar", "q_max_kvar", "s_inverter_kva"}:
         yield from _reactive_limit_problems(bus)
+    if _STEPPER_VALUES(bus) != _NO_STEPPERS and faulty.isdisjoint(_STEPPER_COLUMNS):
+        yield from _stepper_problems(bus)
     if bus.parent is None and bus.s_max_kva is not None:
         yield "has no parent and so no line: s_max_kva must be empty"
     if not (isinstance(bus.rated_ends, tuple) and all(map(_is_rated_end, bus.rated_ends))):
         yield "rated_ends must each hold a share above 0, and finite kW and kvar"
+
+
+def _stepper_problems(bus: Bus) -> Iterator[str]:
+    for column in (each for each in _STEPPER_COLUMNS if each not in ("tap_step", "capacitor_kvar")):
+        if (value := getattr(bus, column)) != int(value):
+            yield f"{column} is {value:g}, not a whole number"
+    if not bus.tap_lowest <= bus.tap_position <= bus.tap_highest:
+        yield f"tap_position is {bus.tap_position:g}, outside tap_lowest to tap_highest"
+    if abs(bus.tap_step) * max(-bus.tap_lowest, bus.tap_highest) > 0.5:
+        yield "the tap's range changes the voltage by over half; tap_step is a share, as 0.00625"
+    if bus.capacitor_position > bus.capacitor_steps:
+        yield f"capacitor_position is {bus.capacitor_position:g}, above capacitor_steps"
+    if bus.tap_position and not bus.tap_step:
+        yield "tap_position needs a tap_step"
+    if bus.capacitor_position and not bus.capacitor_kvar:
+        yield "capacitor_position needs a capacitor_kvar"
+    if bus.tap_step and bus.parent is None:
+        yield "has no parent and so no line: tap_step must be empty"
 
 
 def _reactive_limit_problems(bus: Bus) -> Iterator[str]:

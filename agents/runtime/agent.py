@@ -39,6 +39,7 @@ from protocol.three_phase import Shares
 MAX_QUEUED_ENVELOPES = 256
 SAMPLES_PER_REPORT = 64
 NOT_BEGUN = -1
+_WITH_POSITIONS = (Status.CONVERGED, Status.INFEASIBLE)
 
 
 def next_sampled_round(sampled_round: int) -> int:
@@ -294,5 +295,6 @@ class Agent(BaseAgent):
             chosen=not self._selection or self._selection.chosen,
             handover=self._solver.handover,
             correction=correction,
+            positions=algorithm.positions if status in _WITH_POSITIONS else (),
         )
         self.reports.append(self.final)

@@ -11,7 +11,7 @@ from agents.algorithms import ALGORITHMS
 from coordinator.config.fault_plan import FaultPlan
 from coordinator.config.options import flag_of
 from coordinator.config.profile_settings import PlantSettings
-from coordinator.config.settings import OPTIONS, Settings, applies_to
+from coordinator.config.settings import AGENTS, OPTIONS, Settings, applies_to
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 
@@ -51,6 +51,12 @@ NEEDS = (
         (option, "exact model", "{flag} needs --model distflow, not {model}"),
         (option, "all inverters",
          "--max-inverters chooses by voltages and loss alone, so it has no {flag}"))),
+    *(row for option in ("taps", "capacitors", "objective") for row in (
+        (option, "sets positions", "{algorithm} has no {flag} {value}; use --algorithm sweep"),
+        (option, "exact model", "{flag} {value} needs --model distflow, not {model}"),
+        (option, "all inverters",
+         "--max-inverters chooses by voltages and loss alone, so it has no {flag} {value}"))),
+    ("switch_price_kwh", "steppers", "--switch-price needs --taps agents or --capacitors agents"),
     ("max_inverters", "balanced", _BALANCED),
     ("max_inverters", "run", _NOT_FOR_TRACK + "it chooses inverters for a single operating point"),
     ("weight_changes", "balanced", _BALANCED),
@@ -73,7 +79,7 @@ NEEDS = (
     ("at", "run", _NOT_FOR_TRACK + "--day follows the shapes over time"),
     ("meters", "track", "[[meter]] faults are for track, since a single solve reads no meter"),
     ("lies", "beliefs", "a [[lie]] falsifies a belief about reactive power, and with --curtail, "
-     "--hold-ratings or three phases the agents send none"),
+     "--hold-ratings, --taps agents or three phases the agents send none"),
 )
 # fmt: on
 NOT_IN_TRACK = tuple(asker for asker, need, _ in NEEDS if need == "run")
@@ -102,7 +108,9 @@ def refusals(request: Request) -> dict[str, str]:
     for asker, need, refusal in NEEDS:
         if asking.get(asker) and not offered[need]:
             flag = f"--{flag_of(asker, OPTIONS[asker])}" if asker in OPTIONS else ""
-            found.setdefault(asker, refusal.format(flag=flag, **vars(settings)))
+            found.setdefault(
+                asker, refusal.format(flag=flag, value=asking[asker], **vars(settings))
+            )
     feeder = request.feeder
     for cause in settings.algorithm_class.cannot_serve(feeder.local_data, feeder.parent_ids):
         found.setdefault("three phases", cause)
@@ -125,6 +133,9 @@ def _asking(request: Request) -> dict[str, object]:
         **{name: plant and getattr(plant, name) for name in ("feedback", "model_error", "day")},
         "warm_up_s": plant and plant.warm_up_s is not None,
         "controller": settings.is_online,
+        **{name: getattr(settings, name) == AGENTS and AGENTS for name in ("taps", "capacitors")},
+        "objective": settings.objective == "energy" and settings.objective,
+        "switch_price_kwh": plant and plant.switch_price_kwh is not None,
         "trips": faults.trips,
         "meters": faults.meters,
         "lies": faults.lies,
@@ -137,7 +148,7 @@ def _offered(request: Request) -> dict[str, bool]:
     model_free = not (iterative or (kind.optimises and kind.models))
     exact = "distflow" in kind.models and not iterative
     has_controls = feeder.net is not None or "own" in (settings.taps, settings.capacitors)
-    extended = settings.curtail or settings.hold_ratings
+    extended = settings.curtail or settings.hold_ratings or bool(settings.chosen_kinds)
     polish_round = settings.polish_after if isinstance(settings.polish_after, int) else 0
     return {
         # By the algorithm. Three phases and curtailment have rows that cover their model.
@@ -150,6 +161,8 @@ def _offered(request: Request) -> dict[str, bool]:
         "in step": kind.synchronous,
         "can stop so": settings.stop != "residuals"
         or getattr(kind, "residuals", None) is not Algorithm.residuals,
+        "sets positions": kind.sets_positions and not settings.is_online,
+        "steppers": bool(settings.chosen_kinds),
         "curtails": kind.curtails,
         "weighs preferences": kind.weighs_preferences or not kind.optimises,
         "holds limits": kind.optimises and kind.holds_limits,

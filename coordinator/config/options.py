@@ -47,6 +47,7 @@ class Option:
     per_algorithm: bool = False  # only to those that have it in `takes_options`
     # Away from its default, it gives these values to other options that were not given.
     selects: Mapping[str, Any] = field(default_factory=dict)
+    selects_at: Any = None  # if it does so at one value alone
 
     def checked(self, value: Any) -> Any:
         """The value as this option's type. Raises ValueError with the cause."""

@@ -1,6 +1,6 @@
 """From a source and options to everything that a run starts from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +24,7 @@ from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
 from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder
+from scenarios.steppers import with_steppers
 from scenarios.validation import validate_limits
 
 POLISH_IN_TRACK_ROUNDS = 200
@@ -43,6 +44,8 @@ class Problem:
     plant_settings: PlantSettings | None = None  # None outside a track
     # Whether `unnarrowed` can meet the limits, so that only the choice keeps `feeder` from that.
     is_feasible_unnarrowed: bool = False
+    # The feeder at its own positions, once `feeder` is at those that the agents chose.
+    unmoved: Feeder | None = None
 
     @cached_property
     def final_feeder(self) -> Feeder:
@@ -62,6 +65,7 @@ class Problem:
     @property
     def rules(self) -> Rules:
         rules = self.settings.rules(self.faults.usual_period_s(self.settings.is_online))
+        rules = rules._replace(sets_positions=bool(self.feeder.steppers))
         if not (plant := self.plant_settings):
             return rules
         # A step of a track needs setpoints, and soon.
@@ -76,7 +80,7 @@ class Problem:
     def replay_settings(self) -> dict[str, Any]:
         return {
             "source": self.source,
-            "feeder_sha256": (self.unnarrowed or self.feeder).sha256,
+            "feeder_sha256": (self.unnarrowed or self.unmoved or self.feeder).sha256,
             **asdict(self.settings),
             "fault_plan": dict(self.faults.document),
         }
@@ -131,6 +135,8 @@ def pose_problem(
     faults = plan_faults(feeder, settings)
     refuse_conflicts(Request(settings, feeder, faults, plant_settings))
     feeder = validate_limits(feeder.with_buses(_with_defaults(b, settings) for b in feeder.buses))
+    feeder = with_steppers(feeder, settings.chosen_kinds)
+    feeder = replace(feeder, notes=(*feeder.notes, *_notes(feeder, settings)))
     changes = _weight_changes(feeder, settings)
     return Problem(feeder_source, feeder, settings, faults, changes, plant_settings=plant_settings)
 
@@ -140,6 +146,13 @@ def pose_track_problem(source: Any, options: Mapping[str, Any]) -> tuple[Problem
     rest = dict(options)
     of_track = take_track_options(source, rest)
     return pose_problem(source, rest, record_from(PlantSettings, of_track)), of_track
+
+
+def _notes(feeder: Feeder, settings: Settings) -> Iterator[str]:
+    for kind in sorted(settings.chosen_kinds - {each.kind for _, each in feeder.steppers}):
+        yield f"--{kind}s agents has nothing to set: the feeder has no {kind} that can be moved."
+    if settings.objective == "energy" and not feeder.has_voltage_dependent_load:
+        yield "No load depends on the voltage, so the least energy is the least loss."
 
 
 def _with_defaults(bus: Bus, settings: Settings) -> Bus:

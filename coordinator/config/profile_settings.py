@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from coordinator.config.options import T, accepted, names_by_key, option, options_of
-from coordinator.config.settings import PLANT, PROFILE, Settings
+from coordinator.config.settings import AGENTS, PLANT, PROFILE, Settings
 from scenarios.curve import CATEGORY_B, Curve
 from scenarios.formats.sheets.records import table_or_path
 from scenarios.profiles.dates import DATE_ORDERS
@@ -85,6 +85,9 @@ class PlantSettings:
     warm_up_s: float | None = _profile(
         None, float, "Let a controller run this long on the first row's values, unscored.",
         flag="warm-up", metavar="S", unset="0", at_least=0, at_most=DAY_S)
+    switch_price_kwh: float | None = _plant(
+        None, float, "What one tap step or switching by the agents costs.",
+        flag="switch-price", metavar="KWH", unset="1", at_least=0, at_most=1e6)
     # fmt: on
 
     @property
@@ -92,10 +95,14 @@ class PlantSettings:
         return Curve.parsed(self.volt_var) if self.volt_var else CATEGORY_B
 
     def acting(self, settings: Settings) -> frozenset[str]:
-        """The kinds of position that the source's own controls move."""
+        """The kinds of position that the source's own controls move.
+
+        Those that the agents set are, for the baselines, as they would be without that flag.
+        """
         usual = "own" if self.day or settings.is_online else "frozen"
         modes = {"tap": settings.taps, "capacitor": settings.capacitors}
-        return frozenset(kind for kind, mode in modes.items() if (mode or usual) == "own")
+        given = {kind: usual if x in (None, AGENTS) else x for kind, x in modes.items()}
+        return frozenset(kind for kind, mode in given.items() if mode == "own")
 
     @property
     def has_plant(self) -> bool:

@@ -16,6 +16,7 @@ from agents.controller import Controller
 from agents.method import Method
 from coordinator.config.options import flag_of, option, options_of
 from protocol.local import NEVER, Rules
+from protocol.steppers import CAPACITOR, TAP
 from scenarios.errors import InputError
 from scenarios.feeder import DEFAULT_V_MAX_PU, DEFAULT_V_MIN_PU
 from scenarios.formats.sheets.records import table_or_path
@@ -24,6 +25,9 @@ from scenarios.shapes import seconds_of_hour
 
 HOUR_MS = 3_600_000
 EXACT_SWEEP = {"algorithm": "sweep", "model": "distflow"}
+
+AGENTS = "agents"
+MOVERS = ("frozen", "own", AGENTS)
 
 # The groups of `--help`, in its order.
 PROFILE = "Profile"
@@ -218,19 +222,30 @@ class Settings:
         None, str, "Take the source's own shapes at this hour from their start: 18 or 12:30.",
         metavar="HOUR", unset="its base powers", check=_an_hour)
     taps: str | None = _limits(
-        None, str, "Who moves the regulators: nobody, or in track the source's own controls.",
-        choices=("frozen", "own"), unset="own with --day or a controller, else frozen")
+        None, str, "Who moves the regulators: nobody, in track their own controls, or the agents.",
+        choices=MOVERS, unset="own with --day or a controller, else frozen",
+        selects=EXACT_SWEEP, selects_at=AGENTS)
     capacitors: str | None = _limits(
         None, str, "The same for switched capacitors.",
-        choices=("frozen", "own"), unset="own with --day or a controller, else frozen")
+        choices=MOVERS, unset="own with --day or a controller, else frozen",
+        selects=EXACT_SWEEP, selects_at=AGENTS)
     parameters: tuple[str, ...] = _method(
         (), str, "A parameter that the algorithm or controller declares. May be repeated.",
         flag="set", metavar="NAME=VALUE", repeats=True, check=_assignments)
+    objective: str = _limits(
+        "loss", str, "Minimise the loss, or all that the substation supplies. That selects sweep.",
+        choices=("loss", "energy"), selects=EXACT_SWEEP)
     # fmt: on
 
     @property
     def is_online(self) -> bool:
         return issubclass(self.algorithm_class, Controller)
+
+    @property
+    def chosen_kinds(self) -> frozenset[str]:
+        """The kinds of stepper that the agents set."""
+        modes = {TAP: self.taps, CAPACITOR: self.capacitors}
+        return frozenset(kind for kind, mode in modes.items() if mode == AGENTS)
 
     @property
     def parameter_texts(self) -> dict[str, str]:
@@ -284,7 +299,8 @@ def settings_from(given: Mapping[str, Any]) -> Settings:
     """Settings with these checked values, and with those that they select."""
     settings, selected = Settings(**given), dict[str, Any]()
     for name in settings.changed():
-        selected |= OPTIONS[name].selects
+        if OPTIONS[name].selects_at in (None, getattr(settings, name)):
+            selected |= OPTIONS[name].selects
     return replace(settings, **{name: x for name, x in selected.items() if name not in given})
 
 

@@ -120,7 +120,8 @@ def write_folder(
     template = STACK_FILE if swarm else COMPOSE_FILE
     origin = feeder.origin
     feeder_file = SCRIPT_FILE if origin else FEEDER_FILE
-    if net_path := not origin and portable.needs_source and problem.source:
+    has_own_steppers = problem.feeder.steppers and feeder.find_steppers  # which no table holds
+    if net_path := not origin and (portable.needs_source or has_own_steppers) and problem.source:
         feeder_file = f"net{Path(net_path).suffix.lower()}"
     contents: dict[str, str | bytes] = {
         template: render(template, SCENARIO_FILE, len(feeder), context, buses_per_agent),

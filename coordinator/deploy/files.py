@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from protocol.records import from_fields, to_fields
+from protocol.steppers import Stepper
 from protocol.three_phase import Phases
 from protocol.transport.node_file import (
     RANGES,
@@ -54,6 +55,7 @@ class CoordinatorFile(NamedTuple):
     # For a track, the options that only `track` has, and the source if the plant needs that.
     track: dict[str, Any] | None = None
     plant_source: str | None = None
+    steppers: tuple[tuple[int, Stepper], ...] = ()  # those that the agents set, by bus
 
     def problems(self) -> Iterator[str]:
         yield from address_problems("bind", self.bind)
@@ -65,6 +67,8 @@ class CoordinatorFile(NamedTuple):
             yield "members must list the same buses as buses, in the same order"
         if len({member.key for member in self.members}) < len(self.members):
             yield "every member needs a key of its own"
+        if not all(0 <= bus_id < len(self.buses) for bus_id, _ in self.steppers):
+            yield "steppers must each be at one of the buses"
         if len(self.phases) not in (0, len(self.buses)):
             yield "phases must have one entry for each bus"
         yield from (problem for bus in self.phases for problem in bus.problems())

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -106,6 +107,7 @@ def write_split(
         positive_sequence=phased.positive_sequence,
         unsupplied=feeder.unsupplied,
         track=portable.track,
+        steppers=feeder.steppers,
         plant_source=str(Path(problem.source or "").absolute()) if portable.needs_source else None,
     )
     inputs = [*problem_files(problem), *also_read, *portable.read]
@@ -165,6 +167,8 @@ def restore_problem(
     live = {name: x for name, x in asdict(settings).items() if name not in _SPENT_OPTIONS}
     live["faults"] = stored.fault_plan or None
     feeder = Feeder(buses, stored.feeder_name, stored.notes, unsupplied=stored.unsupplied)
+    if stored.steppers:
+        feeder = replace(feeder, find_steppers=partial(tuple, stored.steppers))
     if stored.phases:
         feeder = ThreePhaseFeeder.restored(
             feeder, stored.phases, stored.origin, stored.positive_sequence

@@ -113,7 +113,15 @@ class ResultFolder(OutputFolder):
         elif source:
             try:
                 with self.drafts() as drafts:
-                    write_back(source, result.setpoints_kvar, drafts, feeder, result.setpoints_kw)
+                    as_read = run.problem.unmoved or feeder
+                    write_back(
+                        source,
+                        result.setpoints_kvar,
+                        drafts,
+                        as_read,
+                        result.setpoints_kw,
+                        result.positions,
+                    )
             except InputError as error:
                 # The source may have been edited since. That does not make the run a failure.
                 print(f"Warning: the setpoints were not written back: {error}", file=sys.stderr)

@@ -21,13 +21,13 @@ from coordinator.results.track import TrackResult
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
 from protocol.sums import total
-from scenarios.errors import counted
+from scenarios.errors import counted, some_of
 
 LOG_INTERVAL_S, REDRAW_S = 5.0, 0.2
 # ADMM is slow after this many rounds, or after fewer that take long. A few hundred are usual.
 SLOW_ROUNDS, USUAL_ROUNDS, SLOW_S = 1000, 400, 20.0
 AT_STOPPING_TEST = "the stopping test is at work"
-SETPOINTS_SHOWN = 4
+SETPOINTS_SHOWN, POSITIONS_SHOWN = 4, 12
 
 
 def console(stderr: bool = False) -> Console:
@@ -141,6 +141,8 @@ def print_summary(run: Run, screen: Console) -> None:
     if result.rounds or (not settings.algorithm_class.optimises and own not in points):
         points[own] = run.outcome.own.point
     titles = {"loss kW": "loss_kw", "lowest pu": "v_min_pu", "highest pu": "v_max_pu"}
+    if settings.objective == "energy":
+        titles["bought kW"] = "bought_kw"
     rows = {
         name: {
             t: "collapse" if p.loss_kw is None else f"{getattr(p, x):.4f}"
@@ -153,6 +155,7 @@ def print_summary(run: Run, screen: Console) -> None:
     for line in (
         *_curtailment(result, settings.curtail),
         *_setpoints(result, settings.out),
+        *_positions(result),
         *_effort(result),
         *(_describe_check(result.check) if result.check else ()),
     ):
@@ -169,6 +172,11 @@ def _describe_check(check: Check) -> Iterator[str]:
         yield f"Mean setpoint error {check.inverter_error_kvar:.2g} kvar, {allowed} {solver}."
     elif check.loss_error is not None:
         yield f"The objective is {check.loss_error * 100:.2g} % from the central one {solver}."
+    if check.relaxed_gap is not None:
+        yield (
+            f"If taps and capacitors could stand between their steps, the objective would be lower "
+            f"by {100 * max(check.relaxed_gap, 0.0):.2g} % of the loss."
+        )
     if found := check.opendss:
         yield (
             f"OpenDSS finds {found.loss_kw:.4f} kW and {found.v_min_pu:.4f} to "
@@ -239,6 +247,13 @@ def _setpoints(result: Result, out: str | None) -> Iterator[str]:
         yield f"{Path(out) / table} has {'all' if len(inverters) > 2 else 'the'} {count}."
     elif len(largest) < len(inverters):
         yield f"--out DIR writes all {count} to {table}, and a report."
+
+
+def _positions(result: Result) -> Iterator[str]:
+    for title, positions in ("Taps", result.taps), ("Capacitors", result.capacitors):
+        moves = [f"{x.name!r} {x.given_position} → {x.position}" for x in positions]
+        if moves:
+            yield f"{title}: {some_of(moves, POSITIONS_SHOWN)}."
 
 
 def _effort(result: Result) -> Iterator[str]:

@@ -37,6 +37,14 @@ class Optimum:
 
 
 @dataclass(frozen=True)
+class Relaxed:
+    """The best that a feeder can do if its steppers may take any level in their ranges."""
+
+    objective_kw: float
+    levels: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Check:
     """How far setpoints are from the optimum. An error that cannot be measured is None."""
 
@@ -61,6 +69,10 @@ class Check:
     opendss: Confirmation | None = None  # on a three-phase feeder
     # False where several setpoints can be as good, so that the objective alone decides.
     bounds_setpoints: bool | None = None
+    # Where the agents set taps or capacitors: the optimum if those could take any value in their
+    # ranges, and how far the objective is above it, as a fraction of the loss.
+    relaxed_objective_kw: float | None = None
+    relaxed_gap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -87,3 +99,6 @@ class Infeasibility:
     message: str
     # Whether --curtail would meet the limits; None if it was given, or the solve could not tell.
     curtailment_helps: bool | None = None
+    # The same for --taps agents and --capacitors agents.
+    taps_help: bool | None = None
+    capacitors_help: bool | None = None

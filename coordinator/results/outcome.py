@@ -1,7 +1,7 @@
 """How one step ended. A run is one step, and a track is one for each time of its profile."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from coordinator.config.problem import Problem
@@ -35,6 +35,7 @@ class Solve:
     finals: dict[int, Final]
     elapsed_s: float = 0.0  # on the engine's clock
     lost: LostAgent | None = None
+    positions: Mapping[str, int] = field(default_factory=dict)  # of the steppers that were decided
 
     @property
     def rounds(self) -> int:

@@ -31,6 +31,16 @@ class BusResult:
 
 
 @dataclass(frozen=True)
+class Position:
+    """Of a tap, or of a bank as its steps in service."""
+
+    name: str
+    position: int
+    bus: str
+    given_position: int  # where the source has it
+
+
+@dataclass(frozen=True)
 class OperatingPoint:
     """The exact power flow at some setpoints; all None if the feeder collapses there."""
 
@@ -176,6 +186,15 @@ class Result(Displayed):
     # On a three-phase feeder.
     nodes: tuple[NodeVoltage, ...] = ()
     inverters: tuple[InverterOutput, ...] = ()
+    # Those that the agents set.
+    taps: tuple[Position, ...] = ()
+    capacitors: tuple[Position, ...] = ()
+
+    @property
+    def positions(self) -> dict[str, int]:
+        """Both, as tap:NAME and capacitor:NAME."""
+        kinds = ("tap", self.taps), ("capacitor", self.capacitors)
+        return {f"{kind}:{each.name}": each.position for kind, own in kinds for each in own}
 
     @property
     def headline(self) -> str:

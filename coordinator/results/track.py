@@ -192,7 +192,7 @@ class TrackResult(Displayed):
     setpoints_kvar: dict[str, tuple[float, ...]] = field(default_factory=dict)
     setpoints_kw: dict[str, tuple[float, ...]] = field(default_factory=dict)  # under `--curtail`
     finding: str = ""  # one sentence on the agents against the best baseline
-    # Where each regulator and bank ended each step under the agents, if its control acts.
+    # Where each regulator and bank ended each step under the agents, if it could move.
     positions: dict[str, tuple[int, ...]] = field(default_factory=dict, repr=False)
 
     # On line: the period, how many were run, and how many this machine was too slow for.
@@ -222,7 +222,12 @@ class TrackResult(Displayed):
         if table == "setpoints":
             inverters = [(f"q_kvar:{bus}", each) for bus, each in self.setpoints_kvar.items()]
             inverters += [(f"p_kw:{bus}", each) for bus, each in self.setpoints_kw.items()]
-            return [("time_s", series.time_s), ("time", series.time), *inverters]
+            positions = [
+                (key, each)
+                for key, each in self.positions.items()
+                if self.settings.get(f"{key.partition(':')[0]}s") == "agents"
+            ]
+            return [("time_s", series.time_s), ("time", series.time), *inverters, *positions]
         if table != "steps":
             raise InputError(f"the tables are steps and setpoints, not {table!r:.60}")
         columns, newer = [], []

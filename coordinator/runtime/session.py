@@ -274,9 +274,12 @@ class Session:
         statuses = {final.status for final in finals.values()}
         if cut_short:
             statuses.add(Status.AGENT_LOST if self._lost else Status.INTERRUPTED)
-        setpoints, asked = [], []
+        setpoints, asked, positions = [], [], dict[str, int]()
         for bus_id, bus in enumerate(self._measurements or self.feeder.local_data):
             final, last_heard = finals.get(bus_id), self.trace.latest[bus_id].setpoints
+            for each, at in zip(bus.steppers, final.positions if final else (), strict=False):
+                if 0 <= at - each.lowest < len(each.levels):
+                    positions |= dict.fromkeys(each.keys, at)
             unreported = local_policy(bus) if self._lost else last_heard
             setpoints.append(
                 own := nearest(bus.control_data, final.setpoints if final else unreported)
@@ -293,4 +296,5 @@ class Session:
             finals=dict(finals),
             elapsed_s=elapsed_s,
             lost=self._lost,
+            positions=positions,
         )

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
-from coordinator.results.checks import Check, Infeasibility, Optimum
+from coordinator.results.checks import Check, Infeasibility, Optimum, Relaxed
 from coordinator.verify.central import LOSS_TOLERANCE, Central, Target, describe_excess, fault
+from coordinator.verify.convex import least_with_steppers
 from coordinator.verify.infeasibility import explain_infeasibility
 from coordinator.verify.problem import REACTIVE_ONLY, Powers, ScaledProblem, Scope
 from coordinator.verify.solve import FEASIBLE_SQ, descend, solve_problem
 from protocol.setpoints import Setpoints
-from scenarios.feeder import Feeder
+from scenarios.feeder import Bus, Feeder
 from scenarios.flow import Flow
 
 
@@ -18,6 +19,8 @@ class BalancedCentral(Central):
     def __init__(
         self, feeder: Feeder, model: str, limits: bool = True, scope: Scope = REACTIVE_ONLY
     ) -> None:
+        if scope.counts_loads:
+            feeder = feeder.with_buses(map(_with_shunts_as_loss, feeder.buses))
         self.feeder, self.scope, self.limits, self._model = feeder, scope, limits, model
         self._problem = problem = ScaledProblem(feeder, model, limits, scope)
         self.limits_name, self.judged = problem.limits_name, problem.bus_ids.tolist()
@@ -27,6 +30,9 @@ class BalancedCentral(Central):
 
     def explain(self) -> Infeasibility:
         return explain_infeasibility(self.feeder, self._model, self.scope)
+
+    def relaxed(self) -> Relaxed | None:
+        return least_with_steppers(self._problem)
 
     def flow(self, setpoints: Setpoints) -> Flow:
         return self._problem.flow(Powers.of(*setpoints))
@@ -85,3 +91,8 @@ class BalancedCentral(Central):
         priced = problem.price.any() or problem.v_weight.any() or problem.scope.curtail
         what = "objective" if priced else "loss"
         return fault(check, describe_excess(what, objective_kw, best_kw, is_local))
+
+
+def _with_shunts_as_loss(bus: Bus) -> Bus:
+    no_load_kw = bus.p_no_load_kw + bus.p_shunt_kw + bus.p_z_load_kw
+    return replace(bus, p_shunt_kw=0.0, p_z_load_kw=0.0, p_no_load_kw=no_load_kw)

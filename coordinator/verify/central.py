@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.results.checks import Check, Infeasibility, Optimum
+from coordinator.results.checks import Check, Infeasibility, Optimum, Relaxed
 from coordinator.results.result import LIMIT_TOLERANCE_PU
 from coordinator.verify.problem import Scope
 from protocol.local import BusData
@@ -46,6 +46,10 @@ class Central(ABC):
     @abstractmethod
     def explain(self) -> Infeasibility:
         """Which limits cannot be met."""
+
+    @abstractmethod
+    def relaxed(self) -> Relaxed | None:
+        """The optimum with continuous steppers; None if none was found that meets the limits."""
 
     @abstractmethod
     def flow(self, setpoints: Setpoints) -> Flow:

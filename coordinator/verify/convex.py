@@ -7,8 +7,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from coordinator.results.checks import Relaxed
 from coordinator.verify.problem import ScaledProblem, sparse_from
 from protocol.local import CURRENT_WEIGHT
+from protocol.steppers import PARENT_NO_LOAD, Q_SHUNT, RATIO, TAP
 from scenarios.tree import Vector
 
 SOLVER = "CLARABEL"
@@ -41,8 +43,21 @@ class ConvexAnswer:
 
 def least_objective(problem: ScaledProblem, margin_sq: float = 0.0) -> ConvexAnswer:
     """The least objective in kW, with the limits widened by `margin_sq`."""
-    model = _Model(problem)
-    if problem.limits:
+    return _least(_Model(problem), margin_sq)
+
+
+def least_with_steppers(problem: ScaledProblem) -> Relaxed | None:
+    """The same with each stepper anywhere in its range. A tap leaves its impedance as it is."""
+    model = _Model(problem, frees_steppers=True)
+    if not (answer := _least(model, 0.0)).optimal:
+        return None
+    return Relaxed(
+        answer.value, tuple(float(level + x.value / v.value) for level, x, v in model.levels)
+    )
+
+
+def _least(model: "_Model", margin_sq: float) -> ConvexAnswer:
+    if (problem := model.problem).limits:
         model.constraints += [
             model.v >= problem.v_min_sq - margin_sq,
             model.v <= problem.v_max_sq + margin_sq,
@@ -65,18 +80,25 @@ def least_violation(problem: ScaledProblem) -> ConvexAnswer:
 class _Model:
     """The feeder's equations and the inverters' bounds."""
 
-    def __init__(self, problem: ScaledProblem) -> None:
+    def __init__(self, problem: ScaledProblem, frees_steppers: bool = False) -> None:
         self.problem, count = problem, problem.count
         self.unknowns = unknowns = cp.Variable(problem.size)
         self.p, self.q, self.v = (unknowns[k * count : (k + 1) * count] for k in range(3))
         balance = problem.matrix.tocsc() @ unknowns
-        self.constraints = []
+        self.constraints: list[cp.Constraint] = []
+        # For each free stepper: its level, and its change of level times a squared voltage.
+        self.levels: list[tuple[float, cp.Expression, cp.Expression]] = []
+        self._stepped_cost: cp.Expression | float = 0.0
         if problem.exact:
             self.current = current = cp.Variable(count)
             balance += sparse.vstack([sparse.diags(row) for row in problem.by_current]) @ current
             self.sent = sent = (
                 cp.multiply(problem.sent_ratio, unknowns[problem.sent_index]) + problem.sent_fixed
             )
+            if frees_steppers:
+                raised, drawn = self._free_steppers()
+                self.sent = sent = sent + raised
+                balance -= cp.hstack([np.zeros(count), drawn, raised])
             # ℓ·v_sent ≥ P² + Q², where the exact equations have equality.
             legs = cp.vstack([2.0 * self.p, 2.0 * self.q, current - sent])
             self.constraints.append(cp.SOC(current + sent, legs, axis=0))
@@ -86,6 +108,24 @@ class _Model:
             self.constraints += [controls >= problem.control_min, controls <= problem.control_max]
         if len(problem.circles.room):
             self.constraints.append(self._inside_circles(unknowns[3 * count :]))
+
+    def _free_steppers(self) -> tuple[cp.Expression, cp.Expression]:
+        """What they add to each line's v_sent, and to the kvar that its bus draws."""
+        problem = self.problem
+        lines = {bus_id: line for line, bus_id in enumerate(problem.bus_ids.tolist())}
+        changes = cp.Variable(len(steppers := problem.feeder.steppers))
+        raising, drawing = (sparse.lil_array((problem.count, len(steppers))) for _ in range(2))
+        for index, (bus_id, each) in enumerate(steppers):
+            line, slopes, change = lines[bus_id], each.slopes, changes[index]
+            v = self.sent[line] / problem.buses[line].ratio_sq if each.kind == TAP else self.v[line]
+            low, high = min(each.levels) - each.level, max(each.levels) - each.level
+            change = (high - low) * change
+            self.constraints += [low * v <= change, change <= high * v]
+            self.levels.append((each.level, change, v))
+            raising[line, index] = (high - low) * slopes[RATIO]
+            drawing[line, index] = (high - low) * slopes[Q_SHUNT] / problem.base_kva[line]
+            self._stepped_cost += slopes[PARENT_NO_LOAD] / problem.cost_kw * change
+        return raising.tocsr() @ changes, drawing.tocsr() @ changes
 
     def _inside_circles(self, controls: cp.Expression) -> cp.Constraint:
         circles = self.problem.circles
@@ -110,6 +150,8 @@ class _Model:
         problem = self.problem
         linear = np.concatenate([np.zeros(2 * problem.count), problem.v_cost, problem.control_cost])
         cost = linear @ self.unknowns
+        if self.levels:
+            cost += self._stepped_cost
         if problem.exact:
             cost += problem.line_cost @ self.current
         else:

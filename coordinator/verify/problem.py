@@ -44,6 +44,7 @@ class Scope(NamedTuple):
     curtail: bool = False
     curtail_price: float = 1.0
     hold_ratings: bool = False
+    counts_loads: bool = False  # the objective is energy
 
 
 REACTIVE_ONLY = Scope()

@@ -1,6 +1,7 @@
 """The central answer to one problem after another, and the check against it."""
 
 from dataclasses import replace
+from functools import partial
 
 from coordinator.config.settings import Settings
 from coordinator.results.checks import Check, Infeasibility, Optimum
@@ -9,6 +10,7 @@ from coordinator.verify.balanced import BalancedCentral
 from coordinator.verify.central import Central
 from coordinator.verify.problem import Scope
 from coordinator.verify.solve import WARM_SOLVER
+from coordinator.verify.stepper_advice import with_stepper_advice
 from protocol.control import Status
 from protocol.sums import total
 from scenarios.feeder import Feeder
@@ -17,7 +19,12 @@ from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 
 def central_of(feeder: Feeder, settings: Settings, limits: bool = True) -> Central:
-    scope = Scope(settings.curtail, settings.curtail_price, settings.hold_ratings)
+    scope = Scope(
+        settings.curtail,
+        settings.curtail_price,
+        settings.hold_ratings,
+        settings.objective == "energy",
+    )
     if not isinstance(feeder, ThreePhaseFeeder):
         return BalancedCentral(feeder, settings.model, limits, scope)
     require_extra("casadi", feeder.name)
@@ -33,6 +40,7 @@ class Reference:
         """By default the limits count if the algorithm heeds them."""
         self._settings = settings
         self.limits = settings.algorithm_class.holds_limits if limits is None else limits
+        self._feeder: Feeder | None = None
         self._latest: tuple[Central, Optimum] | None = None
 
     def optimum(self, feeder: Feeder) -> Optimum:
@@ -57,12 +65,28 @@ class Reference:
         if optimum.feasible or not optimum.accurate:
             return None
         found = central.explain()
-        return found if self._settings.curtail else self._with_advice(feeder, found)
+        found = found if self._settings.curtail else self._with_advice(feeder, found)
+        return with_stepper_advice(
+            feeder, found, partial(central_of, settings=replace(self._settings, model="distflow"))
+        )
+
+    def with_gap(self, feeder: Feeder, check: Check, loss_kw: float | None) -> Check:
+        """The check with how far the chosen positions are from the relaxed problem's optimum."""
+        central, optimum = self._solved(feeder)
+        if not (
+            feeder.steppers and optimum.feasible and optimum.objective_kw is not None and loss_kw
+        ):
+            return check
+        if not (relaxed := central.relaxed()):
+            return check
+        gap = (optimum.objective_kw - relaxed.objective_kw) / loss_kw
+        return replace(check, relaxed_objective_kw=relaxed.objective_kw, relaxed_gap=gap)
 
     def _solved(self, feeder: Feeder) -> tuple[Central, Optimum]:
-        if not (self._latest and feeder == self._latest[0].feeder):
+        if not (self._latest and feeder == self._feeder):
             start = self._latest[1].setpoints if self._latest else None
             central = central_of(feeder, self._settings, self.limits)
+            self._feeder = feeder
             self._latest = central, central.optimum(self._settings.soft_limits, start)
         return self._latest
 

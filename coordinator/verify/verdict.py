@@ -13,6 +13,7 @@ from coordinator.results.result import (
     BusResult,
     HandoverResult,
     OperatingPoint,
+    Position,
     Result,
     Seconds,
 )
@@ -20,6 +21,7 @@ from coordinator.runtime.session import Session
 from coordinator.verify.warnings import limit_warnings, option_warnings, supply_warnings
 from protocol.control import Handover, Status
 from protocol.local import BusData
+from protocol.steppers import CAPACITOR, TAP
 from scenarios.errors import counted
 from scenarios.feeder import Feeder
 
@@ -50,7 +52,7 @@ def judge(
             *option_warnings(outcome, settings).values(),
             *session.idle_faults(),
         ),
-        notes=(*feeder.notes, *([optimum.note] if optimum.note else [])),
+        notes=(*_feeder_notes(feeder), *([optimum.note] if optimum.note else [])),
         rounds=solve.rounds,
         messages=cost.total.messages,
         hops=cost.total.hops,
@@ -91,7 +93,26 @@ def judge(
         polished=solve.polished,
         handover=HandoverResult(*solve.handover) if solve.handover else None,
         to_tolerance=within,
+        taps=_positions(problem, TAP),
+        capacitors=_positions(problem, CAPACITOR),
     )
+
+
+def _positions(problem: Problem, kind: str) -> tuple[Position, ...]:
+    feeder = problem.feeder
+    pairs = zip(feeder.steppers, (problem.unmoved or feeder).steppers, strict=True)
+    return tuple(
+        Position(name, own.position, feeder.buses[bus_id].name, given.position)
+        for (bus_id, own), (_, given) in pairs
+        for name in (own.names if own.kind == kind else ())
+    )
+
+
+def _feeder_notes(feeder: Feeder) -> list[str]:
+    """A script's note on frozen controls is then true of the baselines alone."""
+    frozen = "Taps, capacitors and switches are frozen"
+    kept = "For the baselines, and unless the agents set them, taps, capacitors and switches stay"
+    return [note.replace(frozen, kept) if feeder.steppers else note for note in feeder.notes]
 
 
 def _limits_held(feeder: Feeder, point: OperatingPoint, check: Check) -> bool | None:
@@ -158,7 +179,8 @@ def describe_match(
     """Say that the optimum of the model was met, and whether the `judge` finds the limits held."""
     model = "exact" if settings.model == "distflow" else "linear"
     grid = "and hold" if held else "but do NOT hold"
-    text = f"{subject} match the {model} optimum, {grid} the limits in {judge}."
+    where = " at the chosen positions" if settings.chosen_kinds else ""
+    text = f"{subject} match the {model} optimum{where}, {grid} the limits in {judge}."
     if held or settings.model == "distflow":
         return text
     return f"{text} To hold them, use --algorithm sweep --model distflow."

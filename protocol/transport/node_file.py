@@ -8,6 +8,7 @@ from typing import NamedTuple
 from protocol.local import NEVER
 from protocol.membership import HostSpec, Route
 from protocol.records import LARGEST, Ranges
+from protocol.steppers import BALANCED_NETWORK
 from protocol.transport.addresses import parse_address
 from protocol.transport.keys import is_key
 
@@ -83,6 +84,11 @@ class NodeFile(NamedTuple):
             yield f"every id must be 0 to {MAX_ID}"
         if agent.bus.headroom_kvar > agent.bus.rating_kva * (1 + 1e-9):
             yield "the bus's headroom_kvar cannot be above its rating_kva"
+        size = len(agent.bus.phases.network) if agent.bus.phases else len(BALANCED_NETWORK) + 2
+        for each in agent.bus.steppers:
+            is_in_range = 0 <= each.position - each.lowest < len(each.levels) > 1
+            if not (is_in_range and len(each.linear) == len(each.square) == size):
+                yield "steppers: each needs two levels, a position among them, and its bus's size"
         if agent.bus.phases:
             yield from agent.bus.phases.problems()
 

@@ -30,6 +30,10 @@ class Conditions(NamedTuple):
     seed: int = 0
     acting: frozenset[str] = frozenset()  # tap or capacitor, if the source's controls move those
     trips: tuple[Trip, ...] = ()
+    chosen: frozenset[str] = frozenset()  # the kinds that the agents set in their own copy
+
+    def acting_on(self, is_commanded: bool) -> frozenset[str]:
+        return self.acting - self.chosen if is_commanded else self.acting
 
     def tripped(self, time_s: float) -> frozenset[int]:
         return frozenset(i for x in self.trips if x.start_s <= time_s < x.end_s for i in x.controls)
@@ -52,10 +56,10 @@ class Plant(ABC):
         self._is_in_range = False
         self._move_to(time_s)
 
-    def apply(self, setpoints: Setpoints) -> None:
-        """Set the inverters, and then let the source's controls act."""
+    def apply(self, setpoints: Setpoints, positions: Mapping[str, int] | None = None) -> None:
+        """Set the inverters and these steppers, and then let the source's controls act."""
         self._setpoints, self._is_in_range = setpoints, True
-        self._answer()
+        self._answer(positions or {})
 
     def run_as_built(self, time_s: float) -> None:
         """Take a whole step with the inverters as the source has them."""
@@ -86,8 +90,8 @@ class Plant(ABC):
         """Bring `feeder` and `on_record` to this time."""
 
     @abstractmethod
-    def _answer(self) -> None:
-        """Let the controls answer new setpoints."""
+    def _answer(self, positions: Mapping[str, int]) -> None:
+        """Move to these positions, and let the controls answer new setpoints."""
 
 
 class LivePlant:
@@ -144,8 +148,11 @@ class Plants(ABC):
         pass
 
     @abstractmethod
-    def open(self, as_built: bool = False) -> Plant:
-        """Another copy. With `as_built`, the inverters' own controls stay."""
+    def open(self, as_built: bool = False, is_commanded: bool = False) -> Plant:
+        """Another copy. With `as_built`, the inverters' own controls stay.
+
+        One that `is_commanded` takes the positions of the feeder's steppers from `apply` alone.
+        """
 
     def open_live(self) -> "LivePlant":
         """A copy for a controller, which is solved in every period."""
@@ -155,6 +162,6 @@ class Plants(ABC):
         """What to mind about the steps so far."""
         return ()
 
-    def replay(self, steps: Iterable[Setpoints]) -> str | None:
+    def replay(self, steps: Iterable[tuple[Setpoints, Mapping[str, int]]]) -> str | None:
         """A script for the source's own simulator that goes through these steps, if it has one."""
         return None

@@ -17,6 +17,7 @@ from scenarios.models import Outputs, flow_at
 from scenarios.plant.base import Conditions, LivePlant, Plant, Plants
 from scenarios.plant.model_error import with_longer_lines
 from scenarios.powerflow import flow_on
+from scenarios.steppers import found_at, moved
 from scenarios.tree import Vector
 
 COPIES = 8  # no run has more controllers
@@ -38,8 +39,8 @@ class ProfiledPlants(Plants):
             self.notes, self.outdated_notes = self.net.notes, self.net.outdated_notes
         self.feeders_at = lru_cache(COPIES)(self._feeders_at)  # the copies move together
 
-    def open(self, as_built: bool = False) -> Plant:
-        return ProfiledPlant(self)
+    def open(self, as_built: bool = False, is_commanded: bool = False) -> Plant:
+        return ProfiledPlant(self, is_commanded)
 
     def open_live(self) -> LivePlant:
         if self.conditions.profile.feeder.three_phase:
@@ -49,16 +50,20 @@ class ProfiledPlants(Plants):
     def _feeders_at(self, time_s: float, positions: Positions) -> tuple[Feeder, Feeder]:
         """The feeder as it is, and as it is on record."""
         profile, real, model_error, seed, *_ = conditions = self.conditions
-        record = profile.feeder
+        record, own = profile.feeder, self.net.positions if self.net else {}
+        # The net makes its feeder at the positions that it has controls for, and the rest follow.
+        known = tuple(each for each in positions if each[0] in own)
         if self.net and profile.own_start_s is not None:
             at = self.net.feeder_between if profile.rows else self.net.feeder_at
-            record = at(profile.own_start_s + max(time_s, profile.first_s), positions)
+            record = at(profile.own_start_s + max(time_s, profile.first_s), known)
         else:
-            record = self.net.feeder_at(None, positions) if self.net else record
+            record = self.net.feeder_at(None, known) if self.net else record
             record = replace(profile, feeder=record).feeder_at(time_s)
         record = _with_tripped(record, tripped := conditions.tripped(time_s))
+        record = moved(found_at(record, dict(known)), dict(positions))
         if real:
             real = _with_tripped(replace(profile, feeder=real).feeder_at(time_s), tripped)
+            real = moved(replace(real, steppers=profile.feeder.steppers), dict(positions))
         real = real or record
         return with_longer_lines(real, model_error, seed) if model_error else real, record
 
@@ -73,10 +78,13 @@ def _with_tripped(feeder: Feeder, bus_ids: frozenset[int]) -> Feeder:
 
 
 class ProfiledPlant(Plant):
-    def __init__(self, plants: ProfiledPlants) -> None:
+    def __init__(self, plants: ProfiledPlants, is_commanded: bool = False) -> None:
         self._plants, self._time_s = plants, 0.0
-        if plants.net:
-            self.positions, self.position_bus_ids = plants.net.positions, plants.net.bus_ids
+        self._acting, net = plants.conditions.acting_on(is_commanded), plants.net
+        feeder = plants.conditions.profile.feeder
+        self.positions = feeder.positions | (net.positions if net else {})
+        stepped = {key: bus_id for bus_id, each in feeder.steppers for key in each.keys}
+        self.position_bus_ids = stepped | (net.bus_ids if net else {})
 
     def flow(self) -> Flow | None:
         return self._flow_at(self.setpoints)
@@ -87,12 +95,14 @@ class ProfiledPlant(Plant):
         self._flow_at = cache(partial[Flow | None](flow_at, self.feeder))
         self.clipped_kw = profile.clipped_kw(time_s)
 
-    def _answer(self) -> None:
+    def _answer(self, positions: Mapping[str, int]) -> None:
+        if positions:
+            self._flow_with(positions)
         if self._plants.net:
-            self._plants.net.control(self.positions, self._flow_with)
+            self._plants.net.control(self.positions, self._flow_with, self._acting)
 
     def _flow_with(self, positions: Mapping[str, int]) -> Flow | None:
-        if positions != self.positions:
+        if (positions := {**self.positions, **positions}) != self.positions:
             self.positions = positions
             self._move_to(self._time_s)
         return self.flow()

@@ -59,6 +59,7 @@ class ThreePhaseFeeder(Feeder):
             totals.name,
             notes,
             unsupplied=totals.unsupplied,
+            find_steppers=totals.find_steppers,
             phases=phases,
             origin=origin,
             positive_sequence=positive,
@@ -79,13 +80,20 @@ class ThreePhaseFeeder(Feeder):
 
     @cached_property
     def local_data(self) -> tuple[BusData, ...]:
-        totals = Feeder(self.buses).local_data
+        totals = Feeder(self.buses, steppers=self.steppers).local_data
         return tuple(map(_with_phases, totals, self.phases))
 
     @property
     def limited_ids(self) -> Sequence[int]:
         """The source has an impedance, so its own bus has limits too."""
         return range(len(self))
+
+    @property
+    def has_voltage_dependent_load(self) -> bool:
+        """At its rated voltage, that is. Far from it, every load of OpenDSS is an impedance."""
+        loads = (each for bus in self.phases for each in (*bus.loads, *bus.fixed) if each.p_kw)
+        usual = ([piece for piece in each.law if piece.above < 1.0][-1] for each in loads)
+        return any(term.p and term.exponent for piece in usual for term in piece.terms)
 
     @property
     def as_given(self) -> Setpoints:

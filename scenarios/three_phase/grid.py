@@ -115,6 +115,7 @@ class NodeGrid:
             fed
         )
         self.lossy = (v.T @ (sent + y_lossy.matrix(count, size)) - arriving @ j).tocsr()
+        self.bought = (v.T @ sparse.diags_array(1.0 - fed) @ j).tocsr()  # likewise, what it gives
         self.entering = entering.matrix(len(self.entry_nodes), size)
         self.legs = legs.matrix(len(devices), count).real
         self.monitored = gauges.matrix(len(self.monitored_bus_ids), count).real

@@ -1,6 +1,8 @@
 """The round trips: reports go up, and the substation's order comes down with the Newton step."""
 
-from typing import Any, ClassVar
+import math
+from functools import partial
+from typing import Any, ClassVar, cast
 
 from agents.algorithm import Algorithm
 from agents.algorithms.sweep.balanced import BalancedBlock, SubstationBlock
@@ -10,8 +12,11 @@ from agents.algorithms.sweep.common_step.steering import CommonStepSteering
 from agents.algorithms.sweep.full_step.bus import FullStepBus, FullStepSubstation
 from agents.algorithms.sweep.full_step.steering import FullStepSteering
 from agents.algorithms.sweep.messages import Order, SweepUp
+from agents.algorithms.sweep.positions import Search
 from agents.algorithms.sweep.roles import Follower, Steering
+from agents.algorithms.sweep.stepped import SteppedBlock
 from protocol.control import Status
+from protocol.local import BusData
 
 ENDINGS: dict[int, Status] = {
     Order.CONVERGED: Status.CONVERGED,
@@ -29,12 +34,14 @@ class Sweep(Algorithm):
     has_soft_limits = True
     weighs_preferences = True
     curtails = True
+    sets_positions = True
     beliefs: ClassVar[tuple[type, ...]] = (SweepUp,)
     takes_options: ClassVar[tuple[str, ...]] = ("warm_start", "max_inverters")
 
     _residuals = (0.0, 0.0)
     # The latest solve's, which may have been abandoned.
     _follower: Follower[Any, Any] | None = None
+    _search: Search | None = None
     _step = 0
 
     def start_from(self, q_kvar: float, feeder_r: float) -> None:
@@ -58,17 +65,37 @@ class Sweep(Algorithm):
             await self.net.end_round()
 
     async def solve(self) -> Status:
-        net, parent, bus = self.net, self.net.parent, self.bus
+        net = self.net
         if net.step != self._step:
             # A late step hands on its progress. A new attempt within a step does not, since its
             # result would then depend on when the fault came.
             self.memory, self._step = self.remember(), net.step
+        if self.rules.sets_positions:
+            self._search = search = Search(net, self.bus)
+            while True:
+                status, follower = await self._optimise(is_rough=True)
+                if status == Status.ROUND_LIMIT or net.round + 2 >= self.last_trip:
+                    return Status.ROUND_LIMIT
+                block, violation = cast(CommonStepBus, follower).standing
+                if status == Status.DIVERGED:
+                    is_final = await search.choose((0.0, 0.0), math.inf, ())
+                else:
+                    is_final = await search.choose(block.costs_kw(), violation, block.levels())
+                await self.end_trip(last=True)
+                if is_final:
+                    break
+            self.positions = search.best
+        return (await self._optimise())[0]
+
+    async def _optimise(self, is_rough: bool = False) -> tuple[Status, Follower[Any, Any]]:
+        """Newton's method, with the steppers as the search has them."""
+        net, parent, bus = self.net, self.net.parent, self.bus
         # Full steps are three times as quick, but serve only where every bound is a box.
         rules, children, balanced = self.rules, net.children, bus.phases is None
-        common = rules.curtail or rules.hold_ratings or not balanced
+        common = rules.curtail or rules.hold_ratings or rules.sets_positions or not balanced
         self._follower = follower = self._cold_follower(common)
         follower.recall(self.memory)
-        steering = None if parent else self._steering(common, balanced)
+        steering = None if parent else self._steering(common, balanced, is_rough)
         while True:
             if self.bus is not bus and parent:
                 # The weight has changed. A cold bus makes the whole feeder start again.
@@ -109,7 +136,7 @@ class Sweep(Algorithm):
         memory = follower.remember(finished=status != Status.ROUND_LIMIT)
         self._follower, self.memory = None, () if status == Status.DIVERGED else memory
         await self.end_trip(last=True)
-        return status
+        return status, follower
 
     def residuals(self) -> tuple[float, float]:
         return self._residuals
@@ -117,24 +144,32 @@ class Sweep(Algorithm):
     def remember(self) -> tuple[float, ...]:
         return self._follower.remember(finished=False) if self._follower else self.memory
 
-    def _new_block(self, linear: bool, choices: Numbers) -> Block:
-        if self.bus.phases:
+    def _posed(self) -> BusData:
+        bus = self._search.posed(self.bus) if self._search else self.bus
+        if self.rules.objective == "energy":
+            # What a balanced bus draws in proportion to its squared voltage then counts as loss.
+            return bus._replace(p_shunt_kw=0.0, p_no_load_kw=bus.p_no_load_kw + bus.p_shunt_kw)
+        return bus
+
+    def _new_block(self, bus: BusData, linear: bool, choices: Numbers) -> Block:
+        if bus.phases:
             # Only this loads numpy.
             from agents.algorithms.sweep.three_phase.block import ThreePhaseBlock
 
-            return ThreePhaseBlock(self.bus, self.bus.phases, self.rules, choices)
+            return ThreePhaseBlock(bus, bus.phases, self.rules, choices)
         if self.net.parent:
-            return BalancedBlock(self.bus, self.rules, linear)
-        return SubstationBlock(self.bus)
+            return (SteppedBlock if bus.steppers else BalancedBlock)(bus, self.rules, linear)
+        return SubstationBlock(bus)
 
     def _cold_follower(self, common: bool) -> Follower[Any, Any]:
+        bus = self._posed()
         if common:
-            return CommonStepBus(self.bus, self.rules.curtail, self._new_block)
+            return CommonStepBus(bus, self.rules.curtail, partial(self._new_block, bus))
         if self.net.parent:
-            return FullStepBus(self.bus, lossy=self.rules.model == "distflow")
-        return FullStepSubstation(self.bus)
+            return FullStepBus(bus, lossy=self.rules.model == "distflow")
+        return FullStepSubstation(bus)
 
-    def _steering(self, common: bool, balanced: bool) -> Steering[Any, Any]:
+    def _steering(self, common: bool, balanced: bool, is_rough: bool = False) -> Steering[Any, Any]:
         if common:
-            return CommonStepSteering(self.rules, balanced)
+            return CommonStepSteering(self.rules, balanced, is_rough)
         return FullStepSteering(self.rules)

@@ -131,7 +131,7 @@ class BalancedBlock(Block):
         self.margins += [Margin()] * (2 + len(self._currents))
         self.rating_kva = bus.rating_kva if inverter.margin_count else 0.0
         self.size_kva = kva_of(bus.p_linear_kw + bus.p_pv_kw, bus.q_linear_kvar) + bus.rating_kva
-        self._v_weight_kw = bus.v_weight_kw
+        self._v_weight_kw, self._no_load_kw = bus.v_weight_kw, bus.p_no_load_kw
         # The prices at the bus. The line's own are these less the current limits' tolls.
         self._pi = self._lam = self._m = 0.0
 
@@ -246,6 +246,12 @@ class BalancedBlock(Block):
         line.parent_lam += length * parent_d_lam
         line.parent_v += length * parent_d_v
         self._inverter.move(length)
+
+    def costs_kw(self) -> tuple[float, float]:
+        line, (p, q) = self._line, self._flow
+        loss_kw = line.r * (p * p + q * q) / line.v
+        own_kw = self._no_load_kw * line.v + self._v_weight_kw * (0.5 * (line.v - 1.0)) ** 2
+        return loss_kw + own_kw + self._inverter.cost_kw, loss_kw
 
     def setpoints(self) -> Sequence[tuple[float, float]]:
         return (self._inverter.setpoint(),)

@@ -63,7 +63,10 @@ class Block(ABC):
 
     @abstractmethod
     def stake_kw(self, subtree_kva: float) -> float:
-        """Roughly, the branch's loss at this power, and the price of all that may be curtailed."""
+        """Roughly, the branch's loss at this power, and the price of all that may be curtailed.
+
+        Steppers weigh as much as this power, so `margins` and `rating_kva` hold only after it.
+        """
 
     @abstractmethod
     def hold(self, v_min_pu: float, v_max_pu: float) -> None:
@@ -111,6 +114,14 @@ class Block(ABC):
     @abstractmethod
     def setpoints(self) -> Sequence[tuple[float, float]]:
         """Each inverter's curtailed kW and its kvar, within its bounds."""
+
+    def costs_kw(self) -> tuple[float, float]:
+        """The bus's share of the objective at the present point, and the loss in its branch."""
+        return 0.0, 0.0
+
+    def levels(self) -> Sequence[float]:
+        """Of the bus's steppers, which are continuous here."""
+        return ()
 
     def decide(self) -> Numbers:
         """All its choices so far, with the `undecided` ones made. The next block is given these."""

@@ -66,6 +66,11 @@ class Inverter:
         curtailing_kw = tuning.CURTAILED_SHARE * self.curtail_price * self.p_high * self.p_free
         return self.q_price * self.rating_kva * bool(self.margin_count) + curtailing_kw
 
+    @property
+    def cost_kw(self) -> float:
+        """What its prices add to the objective at the present point."""
+        return self.q_price * abs(self.q) + self.curtail_price * (self.p_high - self.p)
+
     def go_to_start(self) -> None:
         self.go_to(tuning.FIRST_OUTPUT * self.p_high, (self.q_low + self.q_high) / 2.0)
 
@@ -160,9 +165,12 @@ class Inverter:
         """Find the step for the latest `answer`, and return the change in each margin."""
         if not self.margin_count:
             return []
-        (a_pp, a_pq, a_qq), rating = self.compliance, self.rating_kva
-        self._d_p = d_p = self._answer[0] + a_pp * d_pi + a_pq * d_lam
-        self._d_q = d_q = self._answer[1] + a_pq * d_pi + a_qq * d_lam
+        (a_pp, a_pq, a_qq), (d_p, d_q) = self.compliance, self._answer
+        return self.take(d_p + a_pp * d_pi + a_pq * d_lam, d_q + a_pq * d_pi + a_qq * d_lam)
+
+    def take(self, d_p: float, d_q: float) -> list[float]:
+        """Make this the step, and return the change in each margin."""
+        self._d_p, self._d_q, rating = d_p, d_q, self.rating_kva
         changes = [(by_p * d_p + by_q * d_q) / rating for by_p, by_q, _ in self._bounds]
         if self.has_circle:
             changes.append(-(self.p * d_p + self.q * d_q) / (rating * rating))

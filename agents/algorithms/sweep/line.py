@@ -24,7 +24,7 @@ class FeedingLine:
     __slots__ = (
         "_bent", "_load", "_loop", "_misses", "_tangent", "convex", "curvature", "drift",
         "flow_error", "lam", "lossy", "m", "parent_lam", "parent_pi", "parent_v", "pi", "present",
-        "price_error", "r", "ratio", "v", "x", "z_sq",
+        "price_error", "r", "ratio", "switched_kvar", "v", "x", "z_sq",
     )  # fmt: skip
 
     def __init__(self, bus: BusData, lossy: bool, convex: bool) -> None:
@@ -35,6 +35,7 @@ class FeedingLine:
             bus.p_net_kw, bus.q_load_kvar, bus.p_shunt_kw + bus.p_no_load_kw, bus.q_shunt_kvar,
             bus.p_no_load_kw, 0.5 * bus.v_weight_kw,
         )  # fmt: skip
+        self.switched_kvar = 0.0  # a further shunt, which may change from step to step
         self.pi = self.lam = self.m = self.parent_pi = self.parent_lam = 0.0
         self.v, self.parent_v = 1.0, 1.0 / bus.ratio_sq
         # What `linearise` and `eliminate` find out about the present point.
@@ -57,7 +58,7 @@ class FeedingLine:
     def load(self) -> tuple[float, float, float, float, float, float]:
         """P, Q, m, b_p, b_q and c of the bus's load, shunts and voltage weight."""
         p_net, q_load, p_shunt, q_shunt, p_no_load, half_weight = self._load
-        v = self.v
+        v, q_shunt = self.v, q_shunt + self.switched_kvar
         m = half_weight * (v - 1.0)
         if not self.lossy:
             return p_net + p_shunt, q_load + q_shunt, m, 0.0, 0.0, half_weight

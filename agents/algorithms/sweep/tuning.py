@@ -157,6 +157,8 @@ class Attempt(NamedTuple):
     linear: bool = False
     # End as soon as the limits are shown to be out of reach, whatever the loss.
     ends_when_shown: bool = False
+    # End at `ROUGH_BARRIER`, whether or not the limits hold.
+    is_rough: bool = False
 
 
 # Each is tried when the one before it has stalled. A slower fall of μ gives the setpoints time to
@@ -174,6 +176,23 @@ ATTEMPTS = (
 COMPROMISE = Attempt(
     0.05, 0.02, trips=300, short_steps=5, breaks_limits=True, costly_breach=COSTLY_SHOWN_BREACH
 )
+
+# ---- The search for positions
+
+# Its solves need only rank the choices. A limit that costs more than this to hold counts as broken.
+ROUGH_BARRIER, ROUGH_MISMATCH_PU, ROUGH_BREACH = 1e-5, 1e-6, 1e-4
+ROUGH_ATTEMPTS = tuple(
+    each._replace(costly_breach=ROUGH_BREACH, is_rough=True, ends_when_shown=True, trips=trips)
+    for each, trips in zip(ATTEMPTS, (60, 200, 300), strict=False)
+)
+# A smaller breach, in squared per-unit voltage, is what such a solve leaves of a binding limit.
+ROUGH_FEASIBLE_SQ = 1e-6
+# A level this near to a position's is that position, in steps.
+WHOLE_STEP = 0.01
+# A choice that can save less than this share of the loss is not tried.
+LEAST_SAVING = 0.003
+# The search ends after this many solves, and so many more for each stepper.
+MOST_SOLVES, MOST_SOLVES_PER_STEPPER = 20, 6
 
 
 def tolerance(run_tol: float) -> float:

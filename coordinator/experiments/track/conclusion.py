@@ -139,6 +139,15 @@ def _warnings(
 
 
 def _notes(task: Task, steps: Sequence[Step]) -> Iterator[str]:
+    if kinds := sorted({each.kind for _, each in task.problem.feeder.steppers}):
+        how = (
+            "their own controls" if kind in task.conditions.acting else "no control"
+            for kind in kinds
+        )
+        listed = " and ".join(
+            f"the {kind}s are under {x}" for kind, x in zip(kinds, how, strict=True)
+        )
+        yield f"For the baselines, {listed}. The central optimum takes the agents' positions."
     if task.problem.feeder.origin:
         yield "On three phases each optimum is a local one."
     if clipped := [step for step in steps if step.clipped_kw > 0.0]:

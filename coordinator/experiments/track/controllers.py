@@ -1,5 +1,8 @@
 """The controllers that the agents are compared with. Nothing here reaches the agents."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 from coordinator.experiments.track.regulated import StepProblems
 from coordinator.experiments.track.task import Task
 from coordinator.results.grid import GridState
@@ -7,6 +10,7 @@ from coordinator.results.track import AS_BUILT, CENTRAL, LOCAL, NONE, VOLT_VAR, 
 from coordinator.verify.reference import Reference
 from protocol.setpoints import Setpoints
 from scenarios.plant.base import Plant, Plants
+from scenarios.steppers import moved
 from scenarios.volt_var import settle_volt_var
 
 # How often inverters on a curve answer taps that have moved, in one step.
@@ -28,7 +32,9 @@ class OtherControllers:
         ]
         # Agents that run `none` or `local` take the place of that controller.
         own = (name for name in self.names if name != settings.algorithm)
-        self._plants = {name: plants.open(as_built=name == AS_BUILT) for name in own}
+        self._plants = {
+            name: plants.open(name == AS_BUILT, is_commanded=name == CENTRAL) for name in own
+        }
         self._curve, self._central = task.plant_settings.curve, central
         self.problems = StepProblems(plants, task.conditions, self._plants[CENTRAL])
 
@@ -36,15 +42,20 @@ class OtherControllers:
         """All controllers in the order of a result."""
         return [*self.names[:-1], algorithm, CENTRAL]
 
-    def act(self, time_s: float) -> dict[str, GridState]:
-        """What the grid does at this time under each of them that finds setpoints."""
+    def act(
+        self, time_s: float, positions: Mapping[str, int] = MappingProxyType({})
+    ) -> dict[str, GridState]:
+        """What the grid does at this time under each of them that finds setpoints.
+
+        The central optimum is that of the `positions` which the agents chose.
+        """
         return {
             name: state_of(plant)
             for name, plant in self._plants.items()
-            if self._step(name, time_s)
+            if self._step(name, time_s, positions if name == CENTRAL else {})
         }
 
-    def _step(self, name: str, time_s: float) -> bool:
+    def _step(self, name: str, time_s: float, positions: Mapping[str, int]) -> bool:
         plant = self._plants[name]
         if name == AS_BUILT:
             plant.run_as_built(time_s)
@@ -54,11 +65,11 @@ class OtherControllers:
             return self._follow_curves(plant, with_volt_watt=name == VOLT_WATT)
         setpoints: Setpoints | None
         if name == CENTRAL:
-            setpoints = self._central.optimum(self.problems.real(plant)).setpoints
+            setpoints = self._central.optimum(moved(self.problems.real(plant), positions)).setpoints
         else:
             setpoints = plant.feeder.local_policy if name == LOCAL else plant.feeder.idle
         if setpoints:
-            plant.apply(setpoints)
+            plant.apply(setpoints, positions)
         return setpoints is not None
 
     def _follow_curves(self, plant: Plant, with_volt_watt: bool) -> bool:

@@ -137,12 +137,15 @@ class Ledger:
         self.steps.append(step)
         self.late_steps += step.late
 
-    def applied(self) -> Iterator[Setpoints]:
-        """The agents' setpoints at each step."""
+    def applied(self) -> Iterator[tuple[Setpoints, dict[str, int]]]:
+        """The agents' setpoints at each step, and the positions then."""
         names = [each.name for each in self._task.problem.feeder.settable]
         for step in range(len(self.steps)):
             kept = self.setpoints_kvar, self._curtailed_kw
-            yield Setpoints(*(tuple(x[name][step] for name in names) if x else () for x in kept))
+            setpoints = Setpoints(
+                *(tuple(x[name][step] for name in names) if x else () for x in kept)
+            )
+            yield setpoints, {key: each[step] for key, each in self.positions.items()}
 
     def _keep_agents(self, own: GridState) -> None:
         step, applied = len(self.steps), own.setpoints
@@ -156,7 +159,7 @@ class Ledger:
                     _append(self.setpoints_kw, name, step, data.p_pv_kw - kw)
                     _append(self._curtailed_kw, name, step, kw)
         for key, position in own.positions.items():
-            if key.partition(":")[0] in self._task.conditions.acting:
+            if key.partition(":")[0] in self._task.conditions.acting | self._task.conditions.chosen:
                 self.positions.setdefault(key, []).append(position)
         if own.flow and step % self._frame_stride == 0:
             self.voltages_pu[step] = own.flow.v_pu

@@ -29,6 +29,7 @@ from protocol.setpoints import Setpoints
 from protocol.sums import total
 from scenarios.feeder import Feeder
 from scenarios.plant.base import Plants
+from scenarios.steppers import moved, priced
 from scenarios.volt_var import settle_fallback
 
 LATE = "late"
@@ -46,7 +47,7 @@ class StepLoop:
         if task.plant or not self._reference.limits:
             model = "distflow" if task.plant else settings.model
             self._central = Reference(replace(soft, model=model), limits=True)
-        self._plant, self._curve = plants.open(), task.plant_settings.curve
+        self._plant, self._curve = plants.open(is_commanded=True), task.plant_settings.curve
         self._others = OtherControllers(task, self._central, plants)
         noise_pu = task.plant_settings.noise_pu or 0.0
         self._meters = Meters(task.problem.faults.meters, noise_pu, settings.seed)
@@ -64,7 +65,7 @@ class StepLoop:
         problems = self._others.problems
         problems.advance(profile.times_s[index])
         seen, on_record = problems.seen(plant), problems.on_record(plant)
-        told = self._meters.tell(seen, on_record, time_s)
+        told = self._meters.tell(seen, priced(on_record, self._task.move_kw(index)), time_s)
         session.idle_until(time_s)
         solve = session.solve(told, profile.durations_s[index])
         decided_s = time.monotonic()
@@ -77,12 +78,13 @@ class StepLoop:
         before = state_of(seen)
         ignored, exact = ignored_meters(solve), self._settings.model == "distflow"
         readings = readings_of(seen, exact, told, ignored) if self._task.plant else None
-        real = problems.real(plant) if self._task.plant else on_record
+        on_record = moved(on_record, solve.positions)
+        real = moved(problems.real(plant), solve.positions) if self._task.plant else on_record
         check, optimum = self._check(on_record, real, solve)
         applied, fallback_inverters = self._with_fallback(solve)
         best = self._central.optimum(real)
-        plant.apply(applied)
-        own, others = state_of(plant), self._others.act(profile.times_s[index])
+        plant.apply(applied, solve.positions)
+        own, others = state_of(plant), self._others.act(profile.times_s[index], solve.positions)
         outcome = Outcome(self._settings.algorithm, own, others, solve, optimum, check)
         step = replace(
             self._describe(index, outcome, before, best, session),
@@ -120,7 +122,10 @@ class StepLoop:
         """The setpoints to apply and, with `--fallback`, how many inverters follow the curve."""
         if not self._task.plant_settings.fallback:
             return solve.applied, None
-        feeder, softens = self._plant.feeder, self._settings.algorithm_class.has_soft_limits
+        feeder, softens = (
+            moved(self._plant.feeder, solve.positions),
+            self._settings.algorithm_class.has_soft_limits,
+        )
         with_setpoint = _DECIDED if softens else (Status.CONVERGED,)
         done = eased_ids(solve) | {i for i, x in solve.finals.items() if x.status in with_setpoint}
         count = sum(x.data.rating_kva > 0.0 and x.bus_id not in done for x in feeder.settable)

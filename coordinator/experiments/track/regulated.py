@@ -29,12 +29,12 @@ class StepProblems:
         moved = {
             key: bus_id
             for key, bus_id in any_copy.position_bus_ids.items()
-            if key.partition(":")[0] in conditions.acting
+            if key.partition(":")[0] in conditions.acting_on(is_commanded=True)
         }
         fed_ids = {bus_id for key, bus_id in moved.items() if key.startswith("tap:")}
         self._regulated_ids = _regulated_ids(conditions.profile.feeder, fed_ids)
         self._settled, self._first_s = (
-            plants.open() if moved else None,
+            plants.open(is_commanded=True) if moved else None,
             conditions.profile.times_s[0],
         )
 

@@ -36,7 +36,10 @@ def stepwise_verdict(task: Task, ledger: Ledger, judge: str, lost: LostAgent | N
         message += f" Inverters fell back on Volt-VAr {when(on_curve, steps)}."
     if task.plant and steps:
         message += f" {describe_plant(task, steps, controllers)}"
-    warnings = _warnings(task, controllers, bool(ledger.positions))
+    acting = task.conditions.acting_on(is_commanded=True)
+    warnings = _warnings(
+        task, controllers, any(x.split(":")[0] in acting for x in ledger.positions)
+    )
     return Verdict(exit_code, message, (*warnings, *meter_warnings(task, steps)), lost)
 
 

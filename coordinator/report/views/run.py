@@ -33,6 +33,7 @@ def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
     panels = [
         *live_panels,
         *_stranded(result),
+        *_positions(result),
         *shared.feeder_panels(sketch, state),
         convergence_chart(result.history, _allowed_error_kvar(sketch, result), result.handover),
         _comparison(sketch, state),
@@ -194,6 +195,22 @@ def _comparison(sketch: Sketch, state: FeederState) -> Table:
     figures = [(point.max_loading_percent, point.curtailed_kw) for point in points.values()]
     caption = "Exact power flow at each controller's setpoints."
     return shared.comparison_table("Comparison", caption, rows, figures, "kW", state.algorithm)
+
+
+def _positions(result: Result) -> list[Panel]:
+    rows: list[tuple[str, ...]] = [
+        (each.name, kind, each.bus, str(each.given_position), str(each.position))
+        for kind, own in (("tap", result.taps), ("capacitor", result.capacitors))
+        for each in own
+    ]
+    caption = "The baselines keep the given positions."
+    if result.check and (gap := result.check.relaxed_gap) is not None:
+        caption += f" Between the steps, {100 * max(gap, 0.0):.2g} % of the loss could be saved."
+    header = ("name", "kind", "bus", "given", "chosen")
+    table = Table(
+        "Taps and capacitors", caption, header=header, rows=rows, text_columns=3, wide=True
+    )
+    return [table] if rows else []
 
 
 def _stranded(result: Result) -> list[Panel]:

@@ -1,6 +1,7 @@
 """The central solve of a three-phase feeder, by IPOPT. The objective decides, and OpenDSS."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -8,7 +9,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.results.checks import Check, Infeasibility, Optimum
+from coordinator.results.checks import Check, Infeasibility, Optimum, Relaxed
 from coordinator.results.result import LIMIT_TOLERANCE_PU
 from coordinator.verify.central import LOSS_TOLERANCE, Central, Target, describe_excess, fault
 from coordinator.verify.infeasibility import left_broken
@@ -21,6 +22,7 @@ from scenarios.errors import InputError, VoltageCollapseError
 from scenarios.flow import Flow
 from scenarios.formats.opendss.edits import confirm
 from scenarios.records import Confirmation
+from scenarios.steppers import at_levels
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.three_phase.powerflow import ThreePhaseFlow, three_phase_flow
 
@@ -78,6 +80,21 @@ class ThreePhaseCentral(Central):
         p_kw = self._choices.p_high_kw - np.array(setpoints.curtailed_kw or 0.0)
         return three_phase_flow(self.feeder, setpoints.q_kvar, p_kw)
 
+    def relaxed(self) -> Relaxed | None:
+        choices, feeder = self._choices, self.feeder
+        idle_kvar = np.zeros(len(choices.rating_kva)).clip(choices.q_low_kvar, choices.q_high_kvar)
+        with suppress(VoltageCollapseError):
+            start = three_phase_flow(feeder, idle_kvar)
+            program = NonlinearProgram(
+                start, choices, self._limits_pu, self.scope, frees_steppers=True
+            )
+            if (answer := program.solve(1.0 / max(start.loss_kw, self._least_kw), None)).solved:
+                pairs = zip(feeder.steppers, answer.levels, strict=True)
+                turned = at_levels(feeder, [x._replace(level=level) for (_, x), level in pairs])
+                flow = three_phase_flow(turned, answer.q_kvar, answer.p_kw)
+                return Relaxed(self._objective_kw(flow), answer.levels)
+        return None
+
     def range_of(self, index: int, curtailed_kw: float) -> BusData:
         own, choices = super().range_of(index, curtailed_kw), self._choices
         share = self.feeder.inverters[index].kvar_share(own.p_pv_kw)
@@ -89,7 +106,9 @@ class ThreePhaseCentral(Central):
     ) -> Check:
         flow = cast(ThreePhaseFlow, flow)
         objective_kw, best_kw = self._objective_kw(flow), target.best_kw
-        excess = (objective_kw - best_kw) / max(best_kw, self._least_kw / LOSS_TOLERANCE)
+        excess = (objective_kw - best_kw) / max(
+            self._scale_kw(flow, best_kw), self._least_kw / LOSS_TOLERANCE
+        )
         check = replace(check, loss_error=abs(excess))
         if feasible and excess > LOSS_TOLERANCE:
             is_local = not check.reasons and self._is_local_optimum(flow, check)
@@ -136,7 +155,7 @@ class ThreePhaseCentral(Central):
 
         An inverter that ends below the real power that its kvar needs goes without kvar.
         """
-        program = NonlinearProgram(start, choices, self._limits_pu, self.scope.hold_ratings)
+        program = NonlinearProgram(start, choices, self._limits_pu, self.scope)
         cost_weight = 1.0 / max(start.loss_kw, self._least_kw)
         answer = program.solve(cost_weight, None)
         if not (holds := answer.solved):
@@ -153,15 +172,22 @@ class ThreePhaseCentral(Central):
 
     def _is_local_optimum(self, flow: ThreePhaseFlow, check: Check) -> bool:
         """Whether IPOPT, started at these setpoints, ends there."""
-        ratings, objective_kw = self.scope.hold_ratings, self._objective_kw(flow)
-        program = NonlinearProgram(flow, self._choices, self._limits_pu, ratings, near=True)
-        answer = program.solve(1.0 / objective_kw, None)
+        program = NonlinearProgram(flow, self._choices, self._limits_pu, self.scope, near=True)
+        answer = program.solve(1.0 / self._scale_kw(flow, self._objective_kw(flow)), None)
         moved_kva = np.hypot(answer.p_kw - flow.p_set_kw, answer.q_kvar - flow.q_set_kvar)
         return answer.solved and float(moved_kva.mean()) <= check.tolerance_kvar
 
     def _objective_kw(self, flow: ThreePhaseFlow) -> float:
         cost_kw = self._choices.cost_kw(flow.p_set_kw, flow.q_set_kvar)
+        if self.scope.counts_loads:
+            return flow.bought_kw + self.feeder.copies * (cost_kw + float(flow.p_set_kw.sum()))
         return flow.loss_kw + self.feeder.copies * cost_kw
+
+    def _scale_kw(self, flow: ThreePhaseFlow, objective_kw: float) -> float:
+        """What an error is a share of. The loads would drown any error in the setpoints."""
+        if not self.scope.counts_loads:
+            return objective_kw
+        return flow.loss_kw + self._choices.cost_kw(flow.p_set_kw, flow.q_set_kvar)
 
     def violation_sq(self, flow: Flow) -> float:
         v_sq, state = flow.held_pu**2, cast(ThreePhaseFlow, flow).state

@@ -6,7 +6,11 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from coordinator.verify.problem import Scope
 from protocol.local import CURRENT_WEIGHT
+from protocol.steppers import Stepper
+from scenarios.steppers import at_levels
+from scenarios.three_phase.feeder import ThreePhaseFeeder
 from scenarios.three_phase.grid import NodeGrid, in_parts
 from scenarios.three_phase.powerflow import ThreePhaseFlow
 from scenarios.tree import Vector
@@ -45,6 +49,7 @@ class IpoptAnswer(NamedTuple):
     status: str
     p_kw: Vector
     q_kvar: Vector
+    levels: tuple[float, ...] = ()  # of the steppers, if they were free
 
 
 class NonlinearProgram:
@@ -58,8 +63,9 @@ class NonlinearProgram:
         start: ThreePhaseFlow,
         choices: Choices,
         limits_pu: Vector,
-        ratings: bool,
+        scope: Scope,
         near: bool = False,
+        frees_steppers: bool = False,
     ) -> None:
         """With `near`, IPOPT stays with the local optimum next to `start`."""
         grid = start.feeder.grid
@@ -76,10 +82,19 @@ class NonlinearProgram:
 
         into = sparse.hstack([sparse.csr_array(grid.legs.shape), grid.legs]).T
         currents = _leg_currents(grid, v, p * rating, q * rating)
-        balance = (_times(in_parts(grid.linear), state) + _times(in_parts(into), currents)) / units
+        costly = "bought" if scope.counts_loads else "lossy"
+        flows, weighed = (_times(in_parts(getattr(grid, x)), state) for x in ("linear", costly))
+        steppers = [each for _, each in start.feeder.steppers] if frees_steppers else []
+        self._steppers, turns = steppers, casadi.MX.sym("turns", len(steppers))
+        for index in range(len(steppers)):
+            flows, weighed = (
+                so_far + _turned(start.feeder, index, name, turns[index], state)
+                for so_far, name in ((flows, "linear"), (weighed, costly))
+            )
+        balance = (flows + _times(in_parts(into), currents)) / units
 
         v_sq, (low_pu, high_pu) = _squares(grid.monitored, v), limits_pu
-        loading_sq = _squares(grid.ratings if ratings else grid.ratings[:0], state)
+        loading_sq = _squares(grid.ratings if scope.hold_ratings else grid.ratings[:0], state)
         v_breach = casadi.MX.sym("v_breach", v_sq.numel(), 2)
         i_breach = casadi.MX.sym("i_breach", loading_sq.numel())
         breaches = casadi.vertcat(casadi.vec(v_breach), i_breach)
@@ -94,15 +109,16 @@ class NonlinearProgram:
             for sign, end_kvar in (-1.0, choices.q_low_kvar), (1.0, choices.q_high_kvar):
                 slopes = casadi.DM(end_kvar[kneed] / choices.knee_kw[kneed])
                 rows.append((sign * (q[kneed, 0] - slopes * p[kneed, 0]), -np.inf, 0.0))
-        cost = casadi.dot(state, _times(in_parts(grid.lossy), state))
-        cost -= casadi.dot(casadi.DM(choices.curtail_price * rating), p)
+        cost = casadi.dot(state, weighed)
+        # What the inverters give is not bought, and counts as it does beside the loss.
+        cost -= casadi.dot(casadi.DM((choices.curtail_price - scope.counts_loads) * rating), p)
         cost += casadi.dot(casadi.DM(choices.q_price * rating), shares[:, 1] + shares[:, 2])
         weights = casadi.MX.sym("weights", 2)
         self._solver = casadi.nlpsol(
             "central",
             "ipopt",
             {
-                "x": casadi.vertcat(scaled, casadi.vec(shares), breaches),
+                "x": casadi.vertcat(scaled, casadi.vec(shares), breaches, turns),
                 "p": weights,
                 "f": weights[0] * cost + weights[1] * casadi.sum1(breaches),
                 "g": casadi.vertcat(*(row for row, _, _ in rows)),
@@ -151,12 +167,13 @@ class NonlinearProgram:
     def solve(self, cost_weight: float, breach_weight: float | None) -> IpoptAnswer:
         """With no weight on breaches, none is allowed."""
         free, none = np.full(len(self._point), np.inf), np.zeros(self._breach_count)
+        ends = np.ones(len(self._steppers))
         answer = self._solver(
-            x0=np.concatenate([self._point, self._first_shares, none]),
+            x0=np.concatenate([self._point, self._first_shares, none, 0.0 * ends]),
             p=[cost_weight, breach_weight or 0.0],
-            lbx=np.concatenate([-free, self._share_bounds[0], none]),
+            lbx=np.concatenate([-free, self._share_bounds[0], none, -ends]),
             ubx=np.concatenate(
-                [free, self._share_bounds[1], none + (np.inf if breach_weight else 0)]
+                [free, self._share_bounds[1], none + (np.inf if breach_weight else 0), ends]
             ),
             **self._row_bounds,
         )
@@ -164,7 +181,31 @@ class NonlinearProgram:
         shares = np.array(answer["x"]).ravel()[len(free) :][: len(self._first_shares)]
         p_kw, injected, absorbed = shares.reshape(3, -1) * self._choices.rating_kva
         p_kw = p_kw.clip(self._choices.p_low_kw, self._choices.p_high_kw)
-        return IpoptAnswer(stats["success"], stats["return_status"], p_kw, injected - absorbed)
+        turns = np.array(answer["x"]).ravel()[::-1][: len(ends)][::-1].tolist()
+        levels = tuple(map(_level, self._steppers, turns))
+        return IpoptAnswer(
+            stats["success"], stats["return_status"], p_kw, injected - absorbed, levels
+        )
+
+
+def _level(stepper: Stepper, turn: float) -> float:
+    """A turn runs from −1 to 1 over a stepper's range."""
+    low, high = min(stepper.levels), max(stepper.levels)
+    return low + (turn + 1.0) / 2.0 * (high - low)
+
+
+def _turned(feeder: ThreePhaseFeeder, index: int, name: str, turn: Any, state: Any) -> Any:
+    """What one stepper's turn adds to a matrix of the grid times the state."""
+    low, middle, high = (getattr(_grid_at(feeder, index, x), name) for x in (-1.0, 0.0, 1.0))
+    parts = middle - getattr(feeder.grid, name), (high - low) / 2.0, (high + low) / 2.0 - middle
+    constant, linear, square = (_times(in_parts(each), state) for each in parts)
+    return constant + turn * (linear + turn * square)
+
+
+def _grid_at(feeder: ThreePhaseFeeder, index: int, turn: float) -> NodeGrid:
+    steppers = [each for _, each in feeder.steppers]
+    steppers[index] = steppers[index]._replace(level=_level(steppers[index], turn))
+    return at_levels(feeder, steppers).grid
 
 
 def _leg_currents(grid: NodeGrid, v: Any, p_kw: Any, q_kvar: Any) -> Any:

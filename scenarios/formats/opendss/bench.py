@@ -1,5 +1,6 @@
 """One circuit in OpenDSS: run its script, and then describe it or step it through time."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ from scenarios.formats.opendss import controls, elements, inspection
 from scenarios.formats.opendss.clock import smooth_shapes
 from scenarios.formats.opendss.records import Circuit, Mover, Order, Solution, State, quoted
 from scenarios.formats.opendss.script import Script, UnsettledError
+from scenarios.formats.opendss.travel import travel_of
 
 PRECISE = "set tolerance=1e-10 miniterations=2 maxiterations=200"
 # Rounding keeps the voltages to ground of an ungrounded bus from settling. The others still do.
 PATIENT = "set tolerance=1e-4 miniterations=50 maxiterations=1000"
+_IS_POSITION = re.compile(r"\w+ \W?(transformer|autotrans|capacitor)\.", re.IGNORECASE)
 
 
 class Bench:
@@ -95,6 +98,10 @@ class Bench:
         controls_act = script.option("controlmode") != "off"
         opening, loop_notes = self._open_loops(names) if open_loops else ([], [])
         given, freezing = self._settle(names, controls_act, notes)
+        for mover in movers:
+            mover.travel = travel_of(dss, script, mover)
+        for command in (each for each in freezing if movers and _IS_POSITION.match(each)):
+            script.run(command)
         # After a change of mode OpenDSS's matrix is out of date for a regulating generator.
         script.command("buildy")
         self._solve()

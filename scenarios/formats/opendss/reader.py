@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ from scenarios.formats.opendss.devices import (
 from scenarios.formats.opendss.edits import AGREEMENT_PU, disagreement_pu
 from scenarios.formats.opendss.records import Circuit, Converter, Passive, Solution, phasors, quoted
 from scenarios.formats.opendss.sandbox import solve_script
+from scenarios.formats.opendss.steppers import steppers_of
 from scenarios.formats.opendss.topology import Joint, Node, conductors, grounded_nodes, grow_tree
 from scenarios.origin import Origin
 from scenarios.reading import ReadOptions
@@ -140,6 +142,7 @@ def to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreePh
         tuple(additions),
         (*circuit.freezing, *held.values()),
         tuple(pmpp_kw[f"PVSystem.{x.device.name}"] for bus in phases for x in bus.inverters),
+        tuple((x.key, tuple(x.travel.commands)) for x in circuit.movers if x.travel),
     )
     notes = list(circuit.notes)
     if held:
@@ -158,6 +161,7 @@ def to_feeder(path: Path, circuit: Circuit, additions: Sequence[str]) -> ThreePh
         phases=tuple(phases),
         origin=origin,
         positive_sequence=circuit.positive_sequence,
+        find_steppers=partial(tuple, list(steppers_of(circuit, joints, nodes, volts))),
     )
     validate(feeder, str(path))
     return feeder

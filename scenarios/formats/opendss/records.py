@@ -106,6 +106,18 @@ class Relay(Struct):
     band_volts: tuple[float, float]
 
 
+class Travel(Struct):
+    """The positions of a mover. A value is a tap's ratio, or the kvar of a bank."""
+
+    position: int
+    value: float
+    lowest: int
+    values: list[float]
+    commands: list[tuple[str, ...]]  # that take it to each position
+    samples: dict[int, Passive]  # its element at two or three of them, from the lowest as 0
+    tapped_bus: str = ""
+
+
 class Mover(Struct):
     """A regulator or a capacitor bank, with the control that moves it."""
 
@@ -113,6 +125,7 @@ class Mover(Struct):
     element: str  # with its class
     control: str
     relay: Relay | None = None
+    travel: Travel | None = None  # only in a circuit's description
 
     @property
     def key(self) -> str:

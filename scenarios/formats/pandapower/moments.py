@@ -131,20 +131,28 @@ class NetOverTime:
             )
 
     def control(
-        self, positions: Mapping[str, int], flow_with: Callable[[Mapping[str, int]], Flow | None]
+        self,
+        positions: Mapping[str, int],
+        flow_with: Callable[[Mapping[str, int]], Flow | None],
+        kinds: Collection[str],
     ) -> None:
-        """Run the net's own controllers from these positions, as pandapower does in a time step."""
+        """Run the net's controllers of these kinds, as pandapower does in a time step."""
         import pandas
 
         net, names = self.net, [int(bus.name) for bus in self._feeder.buses]
-        self._write_positions(positions)
+        controls = [
+            x
+            for x in self._controls
+            if ("capacitor" if hasattr(x, "shunt_index") else "tap") in kinds
+        ]
+        self._write_positions({key: positions[key] for key in self._cells})
         with self._in_pandapower():
-            for each in self._controls:
+            for each in controls:
                 each.initialize_control(net)
                 if hasattr(each, "shunt_index"):  # it keeps its own copy of the step
                     each.step = net.shunt.at[each.shunt_index, "step"]
         for _, level in groupby(
-            self._controls, lambda x: time_series.level_of(net.controller.level[x.index])
+            controls, lambda x: time_series.level_of(net.controller.level[x.index])
         ):
             members = list(level)
             for _ in range(MAX_CONTROL_ITERATIONS):

@@ -13,6 +13,7 @@ from scenarios.formats.pandapower import sgens
 from scenarios.formats.pandapower.checks import MODELLED
 from scenarios.formats.pandapower.moments import NetOverTime
 from scenarios.formats.pandapower.net import open_branches, read_net
+from scenarios.formats.pandapower.steppers import write_positions
 from scenarios.formats.pandapower.tables import import_pandapower, is_net
 from scenarios.formats.pandapower.time_series import controllers
 from scenarios.shapes import seconds_of_hour
@@ -25,6 +26,7 @@ def apply_setpoints(
     q_kvar_by_bus_name: Mapping[str, float],
     feeder: Feeder | None = None,
     p_kw_by_bus_name: Mapping[str, float] | None = None,
+    positions: Mapping[str, int] | None = None,
 ) -> None:
     """Set the sgens' `q_mvar`, so that `runpp` gives the voltages and loss of the run.
 
@@ -32,6 +34,7 @@ def apply_setpoints(
     ratings or opened loops, pass its `feeder`: the assumed inverters then become new sgens, and
     the loops are opened. If it curtailed, pass the real powers too, which set `p_mw`.
     A feeder that was loaded `at` an hour makes the net that moment, without its time series.
+    If it set taps or capacitors, pass the result's `positions`.
     """
     if not is_net(net):
         raise InputError(f"setpoints go into a pandapower net, not a {type(net).__name__}")
@@ -46,6 +49,7 @@ def apply_setpoints(
     shares = share_setpoints(network, q_kvar_by_bus, p_kw_by_bus, feeder)
 
     open_branches(net, shares.opened)
+    write_positions(net, positions or {})
     _set_real_powers(net, shares.p_kw)
     _set_reactive_powers(pandapower, net, shares.q_kvar)
     if shares.added:

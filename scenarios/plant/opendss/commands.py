@@ -23,7 +23,7 @@ _HOLDING = {
 class Commands:
     def __init__(self, conditions: Conditions, circuit: Circuit, lengths: Sequence[str]) -> None:
         """`lengths` make the lines as long as they really are."""
-        self._profile, self._acting = conditions.profile, conditions.acting
+        self._profile = conditions.profile
         self._conditions, self._circuit, self._lengths = conditions, circuit, lengths
         feeder = self._profile.feeder
         assert feeder.origin
@@ -40,11 +40,11 @@ class Commands:
         changing = [] if kept else [f"set mode={shapes.mode if shapes else 'snapshot'}"]
         return [*changing, *(sun_for_placed(self._origin.additions) if shapes else ())]
 
-    def opening(self, as_built: bool) -> Iterator[str]:
+    def opening(self, as_built: bool, is_commanded: bool) -> Iterator[str]:
         """From the end of the script to the first step: hold still all that does not act."""
         yield from (*self.mode(is_script_mode=True), set_clock(0.0), *self._lengths)
         acting = {
-            *self._acting,
+            *self._conditions.acting_on(is_commanded),
             "inverter" if as_built else "",
             "" if self._start_s is None else "dispatch",
         }

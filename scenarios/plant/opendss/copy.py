@@ -5,7 +5,7 @@ new setpoints and the controls acting. Time passes for storage only between step
 just as one plain `Solve` would.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from protocol.measurement import Measurement
 from protocol.setpoints import Setpoints
@@ -15,6 +15,7 @@ from scenarios.models import flow_at
 from scenarios.plant.base import Plant
 from scenarios.plant.opendss.mirror import Powers, solved_flow
 from scenarios.plant.opendss.simulator import Simulator
+from scenarios.steppers import found_at, setting_commands
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 
@@ -69,9 +70,12 @@ class ScriptPlant(Plant):
         # Only a whole solve brings the circuit's own load level and price to the new time.
         self._solve([*commands, "solve"] if self._mirror.fixed else commands)
 
-    def _answer(self) -> None:
+    def _answer(self, positions: Mapping[str, int]) -> None:
         plants, setpoints = self._plants, self.setpoints
-        self._solve([*plants.setting(setpoints, self._time_s or 0.0), plants.commands.controlling])
+        moves = setting_commands(plants.profile.feeder, positions)
+        self._solve(
+            [*plants.setting(setpoints, self._time_s or 0.0), *moves, plants.commands.controlling]
+        )
         if self._is_measured and (flow := self.flow()) and (own := flow_at(self.feeder, setpoints)):
             plants.difference_pu = max(plants.difference_pu, abs(own.held_pu - flow.held_pu).max())
 
@@ -104,5 +108,7 @@ class ScriptPlant(Plant):
         for passive in (each for each in state.passives if each.name.lower() in variants):
             mirror.learn(passive, variants[passive.name.lower()])
         moved = tuple(variants.items())
-        self.on_record = mirror.feeder(moved, self.fixed_kva)
-        self.feeder = mirror.feeder((*moved, *plants.real_lines), self.fixed_kva)
+        self.on_record, self.feeder = (
+            found_at(mirror.feeder((*moved, *lines), self.fixed_kva), self.positions)
+            for lines in ((), plants.real_lines)
+        )

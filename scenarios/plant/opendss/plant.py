@@ -11,10 +11,10 @@ from scenarios.plant.opendss.simulator import Simulator
 
 
 class ScriptPlants(Simulator):
-    def open(self, as_built: bool = False) -> Plant:
+    def open(self, as_built: bool = False, is_commanded: bool = False) -> Plant:
         copy, self._copies = self._copies, self._copies + 1
         circuit = self._child.ask(Opening(self._origin.path, list(self._origin.additions))).circuit
-        opening = [*self.commands.opening(as_built), "set controlmode=off"]
+        opening = [*self.commands.opening(as_built, is_commanded), "set controlmode=off"]
         state = self._child.ask(Order(copy, opening, passives=list(self._lengths))).state
         assert circuit and state
         self._smooth(copy)

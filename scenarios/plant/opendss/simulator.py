@@ -4,7 +4,7 @@ Copy 0 has no control, and tells what the loads draw and the inverters can give 
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import cast
@@ -24,6 +24,7 @@ from scenarios.plant.model_error import length_factors
 from scenarios.plant.opendss.commands import Commands
 from scenarios.plant.opendss.mirror import REAL, Mirror, Variants
 from scenarios.shapes import PLACED_NOTE
+from scenarios.steppers import setting_commands
 from scenarios.three_phase.feeder import ThreePhaseFeeder
 
 PROBE = 0
@@ -106,7 +107,7 @@ class Simulator(Plants):
             )
         return warnings
 
-    def replay(self, steps: Iterable[Setpoints]) -> str | None:
+    def replay(self, steps: Iterable[tuple[Setpoints, Mapping[str, int]]]) -> str | None:
         origin, commands, is_timed = (
             self._origin,
             self.commands,
@@ -116,15 +117,16 @@ class Simulator(Plants):
             "! Written by varmesh: the source, and each step at the agents' setpoints.",
             "! Afterwards Show Meters gives the energy bought and lost.",
             *("clear", f"redirect {quoted(origin.path)}", *origin.additions),
-            *(*commands.opening(as_built=False), commands.controlling, PATIENT),
+            *(*commands.opening(as_built=False, is_commanded=True), commands.controlling, PATIENT),
             *(() if self.circuit.has_meter else self._meters()),
             "reset meters",
         ]
         size = 0
-        for time_s, step_s, setpoints in zip(
+        for time_s, step_s, (setpoints, positions) in zip(
             self.profile.times_s, self.profile.durations_s, steps, strict=False
         ):
-            own = [*commands.moment(time_s, step_s), *self.setting(setpoints, time_s), "solve"]
+            own = [*commands.moment(time_s, step_s), *self.setting(setpoints, time_s)]
+            own += [*setting_commands(self.profile.feeder, positions), "solve"]
             lines += own if is_timed else [*own, f"set stepsize={step_s!r}", "sample"]
             if (size := size + sum(map(len, own))) > MAX_FILE_BYTES:
                 return None
@@ -151,10 +153,15 @@ class Simulator(Plants):
 
     def _notes(self) -> Iterator[str]:
         kinds = [kind for kind in _KINDS if any(each.kind == kind for each in self.movers)]
-        if acting := [
-            _KINDS[x] for x in kinds if x in self.conditions.acting and self.circuit.controls_act
-        ]:
-            yield f"The script's {' and '.join(acting)} act after the inverters, in each step."
+        kinds = [x for x in kinds if x not in self.conditions.chosen]
+        acting = [_KINDS[kind] for kind in kinds if kind in self.conditions.acting]
+        if acting and self.circuit.controls_act:
+            when = (
+                "with their own delays"
+                if self.profile.rows
+                else "after the inverters, in each step"
+            )
+            yield f"The script's {' and '.join(acting)} act {when}."
         for kind in (kind for kind in kinds if kind not in self.conditions.acting):
             yield (
                 f"The {_KINDS[kind]} are frozen where they settled at the script's own load; "
@@ -170,7 +177,7 @@ class Simulator(Plants):
             )
 
     def _outdated_notes(self) -> Iterator[str]:
-        if self.conditions.acting:
+        if self.conditions.acting or self.conditions.chosen:
             yield "Taps, capacitors and switches are frozen"
         if self.profile.own_start_s is not None:
             yield from ("The load shapes of", "The script ends in Mode")

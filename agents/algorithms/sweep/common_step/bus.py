@@ -99,6 +99,11 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
     def setpoints(self) -> Sequence[tuple[float, float]]:
         return self._block.setpoints()
 
+    @property
+    def standing(self) -> tuple[Block, float]:
+        """The block, and its worst breach of a limit."""
+        return self._block, self._violation
+
     def residuals(self) -> tuple[float, float]:
         return self._block.mismatch_pu, self._gap_kw
 
@@ -118,13 +123,14 @@ class CommonStepBus(Follower[CommonUp, CommonDown]):
 
     def _survey(self, below: Sequence[CommonUp]) -> CommonUp:
         block = self._block
+        stake_kw = block.stake_kw(block.size_kva + total(part.size_kva for part in below))
         return CommonUp(
             violation=self._violation,
             cold_buses=int(not self._placed),
             limits=sum(not margin.inverter_kva for margin in block.margins),
             size_kva=block.size_kva,
             rating_kva=block.rating_kva,
-            stake_kw=block.stake_kw(block.size_kva + total(part.size_kva for part in below)),
+            stake_kw=stake_kw,
             swing_kw=self._swing[0],
             swing_kvar=self._swing[1],
         )

@@ -13,9 +13,10 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
     that stall, the attempt is repeated as far as the point that showed it.
     """
 
-    def __init__(self, rules: Rules, balanced: bool) -> None:
+    def __init__(self, rules: Rules, balanced: bool, is_rough: bool = False) -> None:
         self._tolerance = tuning.tolerance(rules.tol)
-        self._all_attempts = [each for each in tuning.ATTEMPTS if balanced or not each.linear]
+        attempts = tuning.ROUGH_ATTEMPTS if is_rough else tuning.ATTEMPTS
+        self._all_attempts = [each for each in attempts if balanced or not each.linear]
         self._attempts = list(self._all_attempts)
         self._out_of_reach = False
         self._last = self._scale = CommonDown(Order.RESET)
@@ -95,6 +96,12 @@ class CommonStepSteering(Steering[CommonUp, CommonDown]):
 
     def _judge_prediction(self, total: CommonUp) -> CommonDown:
         standing, attempt, barrier = self._standing, self._attempts[0], self._barrier
+        is_near = (
+            barrier <= tuning.ROUGH_BARRIER and standing.mismatch_pu < tuning.ROUGH_MISMATCH_PU
+        )
+        # A warm start has a small barrier before it has gone anywhere.
+        if attempt.is_rough and is_near and self._steps:
+            return CommonDown(Order.CONVERGED)
         if self._has_converged(total):
             if standing.violation > tuning.FEASIBLE_SQ:
                 return CommonDown(Order.INFEASIBLE)

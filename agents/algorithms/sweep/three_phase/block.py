@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, islice
 
 import numpy as np
 
 from agents.algorithms.sweep import tuning
 from agents.algorithms.sweep.block import Block, Margin, Numbers, kva_of
 from agents.algorithms.sweep.inverter import Inverter
+from agents.algorithms.sweep.knob import Knob
 from agents.algorithms.sweep.three_phase import legs
 from agents.algorithms.sweep.three_phase.maps import Array, Maps
 from protocol.local import CURRENT_WEIGHT, BusData, Rules
+from protocol.steppers import TAP
 from protocol.sums import total
 from protocol.three_phase import Phases
 
@@ -20,7 +22,7 @@ USUAL_DROP_PU = 0.1
 
 
 class ThreePhaseBlock(Block):
-    """The margins are each inverter's, then the lower voltages', the upper and the currents'.
+    """The margins are each control's, then the lower voltages', the upper and the currents'.
 
     A message spans the parent's voltages and prices. Going up, it is the Schur complement's upper
     triangle and the present current, or a gradient. Going down, it is their values or their step.
@@ -29,13 +31,18 @@ class ThreePhaseBlock(Block):
     def __init__(self, bus: BusData, phases: Phases, rules: Rules, choices: Numbers = ()) -> None:
         """`choices` are the positions of the inverters that are to give no kvar."""
         self._choices = choices
-        self._phases, self._maps = phases, Maps(phases, rules.hold_ratings)
+        self._knobs = [Knob(bus, each) for each in bus.steppers]
+        slopes = [phases.with_network(each.slopes) for each in self._knobs]
+        self._counts_loads = rules.objective == "energy"
+        self._phases = phases
+        self._maps = Maps(phases, rules.hold_ratings, slopes, self._counts_loads)
         self._inverters = [
             Inverter(
                 each._replace(q_min_kvar=0.0, q_max_kvar=0.0) if i in choices else each, rules, pv
             )
             for i, (each, pv) in enumerate(zip(bus.inverter_data, phases.inverters, strict=True))
         ]
+        self._controls = [*self._inverters, *self._knobs]
         self._passive = (*phases.loads, *phases.fixed)
         self._outer = 2 * self._maps.parent_size
         self._point = np.zeros(len(self._maps.quadratic))
@@ -48,67 +55,112 @@ class ThreePhaseBlock(Block):
         self._counts = count, count, currents
         self._signs = np.repeat([1.0, -1.0, -CURRENT_WEIGHT], self._counts)
         self.hold(bus.v_min_pu, bus.v_max_pu)
-        self._firsts = [0, *accumulate(each.margin_count for each in self._inverters)]
-        self.margins = [
-            Margin(x.rating_kva) for x in self._inverters for _ in range(x.margin_count)
-        ]
-        self.margins += [Margin()] * len(reads)
-        self.rating_kva = total(each.rating_kva for each in self._inverters if each.margin_count)
+        self._firsts = [0, *accumulate(each.margin_count for each in self._controls)]
+        self._weigh(1.0)
         self.size_kva = bus.rating_kva + total(kva_of(x.p_kw, x.q_kvar) for x in self._passive)
-        self._subtree_kva = 1.0
 
     def stake_kw(self, subtree_kva: float) -> float:
-        self._subtree_kva = max(subtree_kva, 1.0)
+        self._weigh(max(subtree_kva, 1.0))
         loss_kw = self._phases.r_pu_per_kw * subtree_kva**2
-        return loss_kw + total(each.stake_kw for each in self._inverters)
+        return loss_kw + total(each.stake_kw for each in self._controls)
+
+    def _weigh(self, subtree_kva: float) -> None:
+        self._subtree_kva = subtree_kva
+        for each in self._knobs:
+            each.weight_kva = subtree_kva if each.stepper.kind == TAP else each.span
+        self.margins = [
+            *(Margin(x.rating_kva) for x in self._inverters for _ in range(x.margin_count)),
+            *(bound for each in self._knobs for bound in each.bounds),
+            *[Margin()] * len(self._limited),
+        ]
+        self.rating_kva = total(each.rating_kva for each in self._inverters if each.margin_count)
+        self.rating_kva += total(each.weight_kva for each in self._knobs if each.margin_count)
 
     def hold(self, v_min_pu: float, v_max_pu: float) -> None:
         self._levels = np.repeat([-(v_min_pu**2), v_max_pu**2, CURRENT_WEIGHT], self._counts)
 
     def recall(self, memory: Numbers) -> bool:
         inner = len(self._point) - self._outer
-        if len(memory) != inner + 3 * len(self._inverters):
+        if len(memory) != inner + 3 * len(self._inverters) + len(self._knobs):
             return False
         self._point[self._outer :] = memory[:inner]
         for index, each in enumerate(self._inverters):
             curtailed_kw, q_kvar, spent_kvar = memory[inner + 3 * index :][:3]
             each.go_to(each.available_kw - curtailed_kw, q_kvar, spent_kvar)
+        for knob, level in zip(reversed(self._knobs), reversed(memory), strict=False):
+            knob.go_to_level(level)
         return True
 
     def remember(self) -> Numbers:
         own = ((x.available_kw - x.p, x.q, x.spent) for x in self._inverters)
-        return (*self._point[self._outer :].tolist(), *(number for each in own for number in each))
+        numbers = (number for each in own for number in each)
+        return (*self._point[self._outer :].tolist(), *numbers, *self.levels())
+
+    def levels(self) -> Sequence[float]:
+        return [each.level for each in self._knobs]
+
+    def costs_kw(self) -> tuple[float, float]:
+        unpriced = np.where(self._maps.prices, 0.0, self._point)
+        loss_kw = float(unpriced @ self._turned("quadratic") @ unpriced) / 2.0
+        cost_kw = loss_kw + total(each.cost_kw for each in self._controls)
+        across = iter((self._maps.legs @ unpriced).view(complex).tolist()[::2])
+        for device in self._passive if self._counts_loads else ():
+            for w in islice(across, len(device.legs)):
+                by_p, by_q = legs.admittances(device, w)
+                cost_kw += (device.p_kw * by_p[0] + device.q_kvar * by_q[0]).real * abs(w) ** 2
+        return cost_kw, loss_kw
+
+    def _turned(self, name: str) -> Array:
+        """One of the maps, with the knobs where they stand."""
+        matrix: Array = getattr(self._maps, name)
+        for knob, own in zip(self._knobs, self._maps.by_knob, strict=True):
+            matrix = matrix + knob.q * getattr(own, name)
+        return matrix
+
+    def _shift_error(self) -> Array:
+        pairs = zip(self._knobs, self._maps.by_knob, strict=True)
+        error: Array = (self._maps.shift - sum(x.q * own.shift for x, own in pairs)) @ self._point
+        return error
 
     def start(self, above: Numbers, warm: bool) -> Numbers:
         source = self._phases.source
         self._point[: self._outer] = above or (*source, *[0.0] * len(source))
         if not warm:
             self._point[self._outer :] = 0.0
-            for each in self._inverters:
+            for each in self._controls:
                 each.go_to_start()
+        if self._knobs:
+            self._point -= self._maps.shift.T @ self._shift_error()
         return tuple((self._maps.handed @ self._point).tolist())
 
     def linearise(self, below: Sequence[Numbers]) -> Sequence[float]:
         maps, point = self._maps, self._point
-        self._hessian, self._gradient = maps.quadratic.copy(), maps.quadratic @ point
-        unbalanced = maps.unbalanced @ point
+        self._hessian = self._turned("quadratic").copy()
+        self._gradient, unbalanced = self._hessian @ point, self._turned("unbalanced") @ point
         self._prices: list[float] = []
         self._price_rows = maps.legs[:0]
         if len(maps.legs):
             unbalanced += self._add_legs()[-maps.own_size :]
+        for own in maps.by_knob:
+            # A knob has the two prices of an inverter, and no real power.
+            row = -own.quadratic @ point
+            self._prices += 0.0, float(row @ point) / 2.0
+            self._price_rows = np.vstack([self._price_rows, 0.0 * row, row])
         if below:
             summed = np.array(below).sum(axis=0) if len(below) > 1 else np.array(below[0])
             children = summed[_triangle(2 * maps.own_size)[1]]
             self._hessian += maps.handed.T @ children @ maps.handed
             unbalanced += summed[-maps.own_size :]
         self.mismatch_pu = USUAL_DROP_PU * max(map(abs, unbalanced.tolist())) / self._subtree_kva
+        if self._knobs:
+            self.mismatch_pu = max(self.mismatch_pu, float(abs(self._shift_error()).max()))
         self.undecided = sum(each.asks_too_much for each in self._inverters)
 
         pairs = self._limited @ point
         signed = self._signs[:, None] * pairs
         self._slopes: Array = 2.0 * (signed[:, None, :] @ self._limited)[:, 0]
         limits = self._levels + (signed * pairs).sum(axis=1)
-        return [*(g for each in self._inverters for g in each.margins()), *limits.tolist()]
+        return [*(g for each in self._controls for g in each.margins()), *limits.tolist()]
 
     def _add_legs(self) -> Array:
         """Add their terms, and find each inverter's prices. Returns the terms' gradient."""
@@ -149,7 +201,7 @@ class ThreePhaseBlock(Block):
         size = len(self._point)
         hessian = self._hessian + self._limited.reshape(-1, size).T @ bends.reshape(-1, size)
         hessian += (slopes.T * stiffness[at:]) @ slopes
-        for index, each in enumerate(self._inverters):
+        for index, each in enumerate(self._controls):
             first, rows = self._firsts[index], self._price_rows[2 * index : 2 * index + 2]
             each.factorise(prices[first:], stiffness[first:], damping)
             a_pp, a_pq, a_qq = each.compliance
@@ -161,7 +213,7 @@ class ThreePhaseBlock(Block):
         known = np.concatenate((hessian[:outer], self._gradient[None], self._effects)).T
         try:
             self._solved = solved = np.linalg.solve(pivot, -known[outer:])
-            self.negative_eigenvalues = _count_negative(pivot) - maps.own_size
+            self.negative_eigenvalues = _count_negative(pivot) - maps.equation_count
         except np.linalg.LinAlgError:
             raise ArithmeticError("a singular block") from None
         reduced = known[:outer] + hessian[:outer, outer:] @ solved
@@ -170,12 +222,12 @@ class ThreePhaseBlock(Block):
             return ()
         schur = reduced[:, :outer]
         triangle = 0.5 * (schur + schur.T)[_triangle(outer)[0]]
-        return (*triangle.tolist(), *(maps.drawn @ self._point).tolist())
+        return (*triangle.tolist(), *(self._turned("drawn") @ self._point).tolist())
 
     def reduce(self, below: Sequence[Numbers], aims: Sequence[float]) -> Numbers:
         children = map(total, zip(*below, strict=True)) if below else [0.0] * len(self._maps.handed)
         weights = [1.0, *children, *(-aim for aim in aims[self._firsts[-1] :])]
-        for index, each in enumerate(self._inverters):
+        for index, each in enumerate(self._controls):
             pi, lam = self._prices[2 * index : 2 * index + 2]
             d_p, d_q = each.answer(pi, lam, aims[self._firsts[index] :])
             weights += -d_p, -d_q
@@ -189,16 +241,16 @@ class ThreePhaseBlock(Block):
         handed = len(self._maps.handed)
         end = handed + len(self._slopes)
         d_margins: list[float] = []
-        for index, each in enumerate(self._inverters):
+        for index, each in enumerate(self._controls):
             d_margins += each.substitute(*effects[end + 2 * index :][:2])
-        self.moved_kva = total(each.moved_kva for each in self._inverters)
+        self.moved_kva = total(each.moved_kva for each in self._controls)
         longest_sq = max(map(abs, effects[handed : handed + len(self._phases.gauges)]), default=0.0)
         self.longest_step = tuning.LONGEST_V_STEP / max(longest_sq, tuning.LONGEST_V_STEP)
         return tuple(effects[:handed]), d_margins + effects[handed:end]
 
     def move(self, length: float) -> None:
         self._point += length * self._step
-        for each in self._inverters:
+        for each in self._controls:
             each.move(length)
 
     def decide(self) -> Numbers:
