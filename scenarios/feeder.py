@@ -76,13 +76,13 @@ class Bus:
     q_z_load_kvar: float = 0.0
     # A tap changer, each of whose steps raises the voltage by this share, after `tap`.
     tap_step: float = 0.0
-    tap_position: float = 0
-    tap_lowest: float = -16
-    tap_highest: float = 16
+    tap_position: float = 0.0
+    tap_lowest: float = -16.0
+    tap_highest: float = 16.0
     # A switched bank beside the shunt, each of whose steps gives this much at 1 pu.
     capacitor_kvar: float = 0.0
-    capacitor_position: float = 0
-    capacitor_steps: float = 1
+    capacitor_position: float = 0.0
+    capacitor_steps: float = 1.0
 
     @property
     def has_load(self) -> bool:

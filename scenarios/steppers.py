@@ -21,14 +21,6 @@ def with_steppers(feeder: F, kinds: Collection[str]) -> F:
     return replace(feeder, steppers=tuple(each for each in found if each[1].kind in kinds))
 
 
-def priced(feeder: F, move_kw: float) -> F:
-    if not feeder.steppers:
-        return feeder
-    return replace(
-        feeder, steppers=tuple((i, x._replace(move_kw=move_kw)) for i, x in feeder.steppers)
-    )
-
-
 def found_at(feeder: F, positions: Mapping[str, int]) -> F:
     """The feeder with the word that its network already has its steppers at these positions."""
     if not feeder.steppers:

@@ -186,6 +186,7 @@ class Result(Displayed):
     # On a three-phase feeder.
     nodes: tuple[NodeVoltage, ...] = ()
     inverters: tuple[InverterOutput, ...] = ()
+    bought_kw: float | None = None  # what the substations supply
     # Those that the agents set.
     taps: tuple[Position, ...] = ()
     capacitors: tuple[Position, ...] = ()

@@ -87,6 +87,7 @@ def judge(
         limits_held=held,
         max_loading_percent=point.max_loading_percent,
         curtailed_kw=point.curtailed_kw,
+        bought_kw=point.bought_kw,
         history=history,
         nodes=own.flow.nodes if own.flow else (),
         inverters=feeder.inverter_outputs(own.setpoints),

@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 import varmesh
+import varmesh.plugins
 from scenarios.errors import InputError
 from scenarios.formats.opendss import sandbox
 from tests.support import plan_file

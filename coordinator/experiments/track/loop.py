@@ -15,6 +15,7 @@ from coordinator.experiments.track.model_error import (
     readings_of,
     watch_of,
 )
+from coordinator.experiments.track.switching import SwitchPrices
 from coordinator.experiments.track.task import Task
 from coordinator.experiments.track.verdict import stepwise_verdict
 from coordinator.results.checks import Check, Optimum
@@ -29,7 +30,7 @@ from protocol.setpoints import Setpoints
 from protocol.sums import total
 from scenarios.feeder import Feeder
 from scenarios.plant.base import Plants
-from scenarios.steppers import moved, priced
+from scenarios.steppers import moved
 from scenarios.volt_var import settle_fallback
 
 LATE = "late"
@@ -48,6 +49,7 @@ class StepLoop:
             model = "distflow" if task.plant else settings.model
             self._central = Reference(replace(soft, model=model), limits=True)
         self._plant, self._curve = plants.open(is_commanded=True), task.plant_settings.curve
+        self._prices = SwitchPrices(task.plant_settings.switch_price_kwh)
         self._others = OtherControllers(task, self._central, plants)
         noise_pu = task.plant_settings.noise_pu or 0.0
         self._meters = Meters(task.problem.faults.meters, noise_pu, settings.seed)
@@ -65,7 +67,8 @@ class StepLoop:
         problems = self._others.problems
         problems.advance(profile.times_s[index])
         seen, on_record = problems.seen(plant), problems.on_record(plant)
-        told = self._meters.tell(seen, priced(on_record, self._task.move_kw(index)), time_s)
+        priced = self._prices.priced(on_record, profile.durations_s[index])
+        told = self._meters.tell(seen, priced, time_s)
         session.idle_until(time_s)
         solve = session.solve(told, profile.durations_s[index])
         decided_s = time.monotonic()

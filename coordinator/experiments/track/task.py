@@ -32,7 +32,6 @@ from scenarios.reading import ReadOptions
 from scenarios.shapes import DAY_S
 
 USUAL_SAMPLES, MOST_SAMPLES_PER_STEP = 240, 12
-USUAL_SWITCH_PRICE_KWH = 1.0
 MAX_PERIODS = 10**8
 
 
@@ -64,12 +63,6 @@ class Task:
         return Conditions(
             profile, real, error, settings.seed, acting, tuple(trips), settings.chosen_kinds
         )
-
-    def move_kw(self, step: int) -> float:
-        """What a tap step or a switching costs over this step. The first one's are free."""
-        price_kwh = self.plant_settings.switch_price_kwh
-        hours = self.profile.durations_s[step] / 3600.0
-        return (USUAL_SWITCH_PRICE_KWH if price_kwh is None else price_kwh) / hours if step else 0.0
 
     @property
     def plan_origin_s(self) -> float:

@@ -1,6 +1,5 @@
 """One circuit in OpenDSS: run its script, and then describe it or step it through time."""
 
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from scenarios.formats.opendss.travel import travel_of
 PRECISE = "set tolerance=1e-10 miniterations=2 maxiterations=200"
 # Rounding keeps the voltages to ground of an ungrounded bus from settling. The others still do.
 PATIENT = "set tolerance=1e-4 miniterations=50 maxiterations=1000"
-_IS_POSITION = re.compile(r"\w+ \W?(transformer|autotrans|capacitor)\.", re.IGNORECASE)
 
 
 class Bench:
@@ -98,10 +96,6 @@ class Bench:
         controls_act = script.option("controlmode") != "off"
         opening, loop_notes = self._open_loops(names) if open_loops else ([], [])
         given, freezing = self._settle(names, controls_act, notes)
-        for mover in movers:
-            mover.travel = travel_of(dss, script, mover)
-        for command in (each for each in freezing if movers and _IS_POSITION.match(each)):
-            script.run(command)
         # After a change of mode OpenDSS's matrix is out of date for a regulating generator.
         script.command("buildy")
         self._solve()
@@ -128,6 +122,8 @@ class Bench:
         circuit.movers, circuit.controls_act, circuit.shapes = movers, controls_act, shapes
         circuit.has_meter, circuit.coordinates = "energymeter" in names, script.coordinates
         circuit.mode = mode
+        for mover in movers:  # last, since it leaves them anywhere
+            mover.travel = travel_of(dss, script, mover)
         return circuit
 
     def _snapshot(self) -> str:

@@ -14,7 +14,7 @@ _WHOLE_MATRIX = 2
 
 
 def travel_of(dss: Any, script: Script, mover: Mover) -> Travel | None:
-    """None if it cannot move. It is left at some position, so the circuit must be frozen again."""
+    """None if it cannot move. It is left at any position."""
     travel = (_of_tap if mover.kind == "tap" else _of_bank)(dss, script, mover)
     if not (travel and 1 < len(set(travel.values)) == len(travel.values) <= MAX_POSITIONS):
         return None

@@ -177,7 +177,7 @@ class ThreePhaseBlock(Block):
             self._prices += [0.0, 0.0] * controlled
             for _ in device.legs:
                 w, price = next(pairs), next(pairs)
-                by_p, by_q = per_unit = legs.admittances(device, w)
+                by_p, by_q = per_unit = legs.admittances(device, w, not self._counts_loads)
                 for row, jet in enumerate(per_unit if controlled else (), start=at):
                     self._prices[row] += (price.conjugate() * jet[0] * w).real
                     price_rows[row, len(first) : len(first) + 4] = legs.gradient(jet, w, price)

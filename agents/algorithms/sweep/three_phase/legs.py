@@ -20,8 +20,12 @@ Jet = tuple[complex, complex, complex, complex]
 Rows = tuple[tuple[float, float, float, float], ...]
 
 
-def admittances(device: Device, w: complex) -> tuple[Jet, Jet]:
-    """The leg's y for each kW, and for each kvar, that the whole device draws."""
+def admittances(device: Device, w: complex, blends_below: bool = True) -> tuple[Jet, Jet]:
+    """The leg's y for each kW, and for each kvar, that the whole device draws.
+
+    Where a load's own power is the objective, a corner below 1 pu is concave, so nothing cycles
+    there. It is also just where the optimum lies, which a blend would move.
+    """
     law, base_sq = device.law, device.base_pu**2
     u = max(abs(w) / device.base_pu, LEAST_U)
     index = len(law) - 1
@@ -30,6 +34,8 @@ def admittances(device: Device, w: complex) -> tuple[Jet, Jet]:
     jets = _in_u_sq(law[index], u)
     for other, corner in (index - 1, index), (index + 1, index + 1):
         if 0 < corner < len(law) and abs(past := u - law[corner].above) < BLEND_U:
+            if law[corner].above < 1.0 and not blends_below:
+                break
             weight = 0.5 - 0.5 * abs(past) / BLEND_U
             rise = (other - index) * 0.25 / (BLEND_U * u)
             jets = [
