@@ -5,7 +5,7 @@ import click
 BENCHMARKS = (
     "release",
     "commands", "rounds", "optimum", "algorithms", "trips", "growth", "dashboard", "tracking",
-    "delays", "feedback", "curtailment", "verdicts", "positions", "three_phase",
+    "delays", "feedback", "curtailment", "verdicts", "positions", "three_phase", "online",
 )  # fmt: skip
 
 
