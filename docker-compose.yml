@@ -24,6 +24,8 @@ services:
       - VARMESH_DROP
       - VARMESH_DUPLICATE
       - VARMESH_CORRUPT
+      - VARMESH_BURST
+      - VARMESH_BANDWIDTH
       - VARMESH_FAULTS
       - VARMESH_PEER_TIMEOUT
     cpu_shares: 262144 # as much as all agents together, which would otherwise starve it

@@ -84,6 +84,13 @@ class Method:
     bus: BusData
     rules: Rules
 
+    def line_flows_kvar(self) -> Sequence[float]:
+        """The reactive flow that it believes in on the line to each neighbour, the parent first.
+
+        The result names lines whose ends kept disagreeing on it. NaN stands for no opinion.
+        """
+        return ()
+
     @classmethod
     def declared_parameters(cls) -> dict[str, "Parameter[Any]"]:
         found = ((name, getattr(cls, name, None)) for name in dir(cls))

@@ -38,7 +38,9 @@ def trials(clouds: Any, ramp: Any) -> Iterator[tuple[str, str, Any, dict[str, An
 def figures(case: str, profile: Any, seed: int, options: dict[str, Any]) -> list[float]:
     """For the agents and for Volt-VAr: the worst excess, and the loss above the optimum's."""
     usual = {"period": 100, "delay": 80, "model_error": 0.3, "warm_up": WARM_UP_S}
-    result = varmesh.track(case, profile, algorithm=NAME, engine="sim", seed=seed, **usual | options)
+    result = varmesh.track(
+        case, profile, algorithm=NAME, engine="sim", seed=seed, **usual | options
+    )
     least_kwh = result.controllers[CENTRAL].loss_kwh
     both = (result.controllers[name] for name in (NAME, VOLT_VAR))
     return [x for each in both for x in (each.worst_excess_pu, each.loss_kwh / least_kwh - 1)]

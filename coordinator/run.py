@@ -11,6 +11,7 @@ from coordinator.config.problem import Problem
 from coordinator.results.grid import GridState
 from coordinator.results.outcome import Outcome, Run
 from coordinator.results.track import AS_BUILT, CENTRAL, LOCAL, NONE, VOLT_VAR
+from coordinator.runtime.instruments import NO_INSTRUMENTS, Instruments
 from coordinator.runtime.progress import ProgressFeed, Watcher
 from coordinator.runtime.session import Session, StartEngine, open_engine
 from scenarios.steppers import moved
@@ -22,8 +23,10 @@ def execute(
     interrupted: Callable[[], bool] = lambda: False,
     watchers: Sequence[Watcher] = (),
     start_engine: StartEngine = open_engine,
+    instruments: Instruments = NO_INSTRUMENTS,
 ) -> Run:
-    with Session(problem, start_engine(problem), interrupted, ProgressFeed(watchers)) as session:
+    feed = ProgressFeed(watchers)
+    with Session(problem, start_engine(problem), interrupted, feed, instruments) as session:
         # The solvers take about as long to load as the agents' processes do to start.
         from coordinator.verify.reference import Reference
         from coordinator.verify.selection import narrow_to_chosen, note_lack_of_choice
@@ -33,6 +36,7 @@ def execute(
         if not problem.feeder.steppers:  # whose positions are yet to be chosen
             reference.optimum(problem.final_feeder)
         solve = session.solve()
+        session.end()
     as_given = problem.final_feeder
     if solve.positions:
         problem = replace(
@@ -57,4 +61,7 @@ def execute(
     own = GridState.at(feeder, solve.setpoints)
     check = reference.with_gap(feeder, check, own.point.loss_kw)
     outcome = Outcome(problem.settings.algorithm, own, others, solve, optimum, check)
-    return Run(problem, judge(problem, outcome, infeasibility, session), outcome, session.trace)
+    if not outcome.verified:
+        session.note_disputes()
+    result = judge(problem, outcome, infeasibility, session)
+    return Run(problem, result, outcome, session.round_log, instruments.exchange)

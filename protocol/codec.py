@@ -21,6 +21,7 @@ OWN_PACKAGES = ("protocol.", "agents.")
 _DECODE_ERRORS = (MsgspecError, LookupError, RecursionError, UnicodeDecodeError)
 _kinds: dict[str, type] = {}
 _names: dict[type, str] = {}
+_name_sizes: dict[type, int] = {}
 # By the bytes that a message starts with, up to the end of its name. Each is made at first use,
 # since an agent meets few of the kinds.
 _decoders: dict[bytes, Callable[[bytes], tuple[str, Message]]] = {}
@@ -86,6 +87,7 @@ def _plain_float(value: object) -> float:
 
 
 _pack = msgpack.Encoder(enc_hook=_plain_float).encode
+_pack_anything = msgpack.Encoder(enc_hook=lambda x: getattr(x, "tolist", bool)()).encode
 _split_message = msgpack.Decoder(tuple[str, Raw]).decode
 _split_batch = msgpack.Decoder(list[bytes]).decode
 
@@ -98,6 +100,30 @@ def encode(message: Message) -> bytes:
     except KeyError:
         message = message.first if type(message) is Pair else message
         raise TypeError(f"mark {type(message).__name__} with @wire to send it") from None
+
+
+def name_of(message: Message) -> str:
+    """Its class's, with `+` for a pair."""
+    return name_of(message.first) + _PAIR if type(message) is Pair else type(message).__name__
+
+
+def payload_bytes(message: Message) -> int:
+    """The size of a message's fields in msgpack, without its name. A pair counts as its two."""
+    try:
+        if type(message) is Pair:
+            return len(_pack_anything(message.first)) + len(_pack_anything(message.second))
+        return len(_pack_anything(message))
+    except (TypeError, ValueError, OverflowError, RecursionError):
+        return 0  # in `sim`, a user's algorithm may hand over what could never travel
+
+
+def naming_bytes(message: Message) -> int:
+    """What `encode` adds to `payload_bytes`."""
+    if type(message) is Pair:
+        return naming_bytes(message.first) + len(_PAIR) + 1 + len(_pack(message.second_hops))
+    if (kind := type(message)) not in _name_sizes:
+        _name_sizes[kind] = len(_start_of(_names.get(kind, kind.__name__)))
+    return _name_sizes[kind]
 
 
 def decode(data: bytes) -> Message:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from protocol.codec import wire
 from protocol.local import BusData
 from protocol.measurement import Measurement
+from protocol.observer import FrameEvent, LinkCounts
 from protocol.three_phase import Shares
 
 
@@ -87,20 +88,11 @@ class Arrived(NamedTuple):
     round: int
 
 
-class LinkCounts(NamedTuple):
-    """What happened to the frames that one bus sent to one neighbour."""
-
-    to_id: int
-    frames: int = 0
-    bytes: int = 0
-    dropped: int = 0
-    duplicated: int = 0
-    corrupted: int = 0
-    retransmitted: int = 0
-
-
 class FiredFault(NamedTuple):
-    """The impairment at this position of a link, or with the bus's own id its slowdown or `LIE`."""
+    """The impairment at this position of a link, or with the bus's own id its slowdown.
+
+    Its lies have the positions from `LIE` downwards.
+    """
 
     to_id: int
     position: int
@@ -115,10 +107,9 @@ class Counts(NamedTuple):
     # One entry for each `CostKind`.
     messages: tuple[int, ...] = (0, 0, 0)
     hops: tuple[int, ...] = (0, 0, 0)
-    rejected: int = 0
+    rejected: int = 0  # frames that named no link of its process
     links: tuple[LinkCounts, ...] = ()
     fired: tuple[FiredFault, ...] = ()
-    discarded: int = 0  # messages that arrived, and that it never read
 
 
 @wire
@@ -166,6 +157,8 @@ class Final(NamedTuple):
     handover: Handover | None = None
     correction: Correction | None = None
     positions: tuple[int, ...] = ()  # of its steppers, if the solve decided them
+    flows_kvar: tuple[float, ...] = ()  # the mean of its method's `line_flows_kvar`
+    flow_rounds: tuple[int, int] = (0, 0)  # the first and the last that went into it
 
 
 # In the text of a `Mistake`, this stands for the neighbour, whose name an agent does not know.
@@ -215,4 +208,12 @@ class Applied(NamedTuple):
     is_cut_off: bool = False  # it has had no reading, or no answer, for the peer timeout
 
 
-Report = Applied | Samples | Arrived | Final | Mistake | WaitState
+@wire
+class Traced(NamedTuple):
+    """What has happened on the traced links of a process since it last said so."""
+
+    bus_id: int  # any of its buses
+    events: tuple[FrameEvent, ...]
+
+
+Report = Applied | Traced | Samples | Arrived | Final | Mistake | WaitState

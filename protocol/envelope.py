@@ -15,6 +15,7 @@ class Envelope(Struct, gc=False):
     hops: int  # the longest causal chain that ends with this message
     reliable: bool  # False: never resent, and replaced by any newer one
     message: Message
+    round: int = 0  # in which it was sent, from 1
 
 
 @wire

@@ -27,18 +27,20 @@ class Header(NamedTuple):
     step: int
     attempt: int
     hops: int
+    round: int
 
 
 # The header in three parts: what stays the same from frame to frame, the state of the link from
 # `sequence` on, and the envelope's label from `step` on.
 STEADY = struct.Struct("<BBIIIQQ")
-_STATE, _LABEL = "IIIdd", "iII"
+_STATE, _LABEL = "IIIdd", "iIII"
 _HEADER = struct.Struct(STEADY.format + _STATE + _LABEL)
 pack_label = struct.Struct(f"<{_LABEL}").pack
 # These two take the steady part as it is, in bytes.
 pack_up_to_label = struct.Struct(f"<{STEADY.size}s{_STATE}").pack
 unpack_quickly = struct.Struct(f"<{STEADY.size}s{_STATE}{_LABEL}").unpack_from
 MIN_FRAME_BYTES = _HEADER.size + 4
+KIND = 1
 ENDS = slice(6, 14)  # `sender_id` and `receiver_id`
 BODY = slice(_HEADER.size, -4)
 # The CRC-32 of any bytes followed by their own little-endian CRC-32.
@@ -48,6 +50,11 @@ CRC_RESIDUE = 0x2144DF1C
 def ends(sender_id: int, receiver_id: int) -> bytes:
     """What `frame[ENDS]` is for the frames from one bus to another."""
     return STEADY.pack(0, 0, 0, sender_id, receiver_id, 0, 0)[ENDS]
+
+
+def ends_of(frame: bytes) -> tuple[int, int]:
+    """The sender and the receiver that a frame names, whether or not it is sound."""
+    return struct.unpack("<II", frame[ENDS].ljust(ENDS.stop - ENDS.start, b"\xff"))
 
 
 def seal(data: bytes) -> bytes:
@@ -61,6 +68,6 @@ def unpack(data: bytes) -> tuple[Header, bytes]:
         raise MalformedError("a wrong checksum")
     if data[0] != PROTOCOL_VERSION:
         raise VersionError(data[0])
-    if data[1] > UNRELIABLE:
-        raise MalformedError(f"a frame of kind {data[1]}")
+    if data[KIND] > UNRELIABLE:
+        raise MalformedError(f"a frame of kind {data[KIND]}")
     return tuple.__new__(Header, _HEADER.unpack_from(data)), data[BODY]

@@ -31,6 +31,7 @@ from protocol.frames import (
     pack_label,
     pack_up_to_label,
     seal,
+    unpack,
     unpack_quickly,
 )
 
@@ -39,7 +40,7 @@ BACKOFF = 1.25  # gentle, because loss here is noise and not congestion
 MAX_BACKOFF = 8.0
 MAX_ROUND_TRIP_S = 3600.0
 MAX_INCARNATION = 2**64 - 1
-_NO_ENVELOPE = pack_label(0, 0, 0)
+_NO_ENVELOPE = pack_label(0, 0, 0, 0)
 
 
 class LinkTiming(NamedTuple):
@@ -90,9 +91,9 @@ class Link:
         timing: LinkTiming,
         slack: Slack | None = None,
     ) -> None:
-        self._run_id, self._own_id, self.peer_id = run_id, own_id, peer_id
+        self.run_id, self._own_id, self.peer_id = run_id, own_id, peer_id
         self._incarnation, self._peer_incarnation = incarnation, 0
-        self._ack_delay_s, self._margin_s, self.timeout_s = timing
+        self.set_timing(timing)
         self._slack = slack or Slack()
         self._address_frames()
         # From `_oldest` on: each envelope's bytes, when it was last sent, and its backoff.
@@ -105,7 +106,6 @@ class Link:
         self._round_trip_s, self._deviation_s = nan, 0.0
         self.deadline_s = inf  # `tick` has nothing to do before this
         self.heard = False  # set by every valid frame, for the owner to clear
-        self.retransmitted = 0
 
     @property
     def has_met(self) -> bool:
@@ -113,7 +113,7 @@ class Link:
 
     def send(self, envelope: Envelope, now_s: float) -> bytes:
         """The frame for an envelope. The caller keeps fewer than `WINDOW` pending."""
-        packed = pack_label(envelope.step, envelope.attempt, envelope.hops)
+        packed = pack_label(envelope.step, envelope.attempt, envelope.hops, envelope.round)
         packed += encode(envelope.message)
         if not envelope.reliable:
             self._next_unreliable += 1
@@ -124,6 +124,23 @@ class Link:
         if now_s + self.timeout_s < self.deadline_s:
             self.deadline_s = now_s + self.timeout_s
         return self._frame(RELIABLE, now_s, sequence, packed)
+
+    def note_departure(self, frame: bytes, left_at_s: float) -> None:
+        """A frame waits in a slow link's queue until then, so no ack can be overdue before."""
+        header = unpack(frame)[0]
+        if header.kind == RELIABLE:
+            packed, _, backoff = self.pending[header.sequence - self._oldest]
+            self.pending[header.sequence - self._oldest] = packed, left_at_s, backoff
+
+    def has_had(self, header: Header) -> bool:
+        """Whether this frame's envelope has come before, or a newer one in its place."""
+        if header.kind == UNRELIABLE:
+            return header.sequence < self._expected_unreliable
+        is_known = header.sequence < self._expected or header.sequence in self._early
+        return header.kind == RELIABLE and is_known
+
+    def set_timing(self, timing: LinkTiming) -> None:
+        self._ack_delay_s, self._margin_s, self.timeout_s = timing
 
     def probe(self, now_s: float) -> bytes:
         """A frame that asks only for an answer."""
@@ -153,7 +170,7 @@ class Link:
         """
         if not MIN_FRAME_BYTES <= len(frame) <= MAX_FRAME_BYTES or crc32(frame) != CRC_RESIDUE:
             return None
-        start, sequence, _, ack, sent_at_s, echo_s, step, attempt, hops = unpack_quickly(frame)
+        start, sequence, _, ack, sent_at_s, echo_s, step, attempt, hops, _ = unpack_quickly(frame)
         if start != self._usual_start or sequence != self._expected or self._early:
             return None
         message = decode(frame[BODY])
@@ -216,7 +233,6 @@ class Link:
             packed, sent_at_s, backoff = self.pending.popleft()
             if now_s >= sent_at_s + timeout_s * backoff:
                 sent_at_s, backoff = now_s, min(backoff * BACKOFF, MAX_BACKOFF)
-                self.retransmitted += 1
                 due.append(self._frame(RELIABLE, now_s, sequence, packed))
             self.pending.append((packed, sent_at_s, backoff))
         if now_s >= self._ack_due_s:
@@ -283,11 +299,11 @@ class Link:
         own, peer = self._own_id, self.peer_id
         life, peer_life = self._incarnation, self._peer_incarnation
         self._starts = [
-            STEADY.pack(PROTOCOL_VERSION, kind, self._run_id, own, peer, life, peer_life)
+            STEADY.pack(PROTOCOL_VERSION, kind, self.run_id, own, peer, life, peer_life)
             for kind in (ACK, PROBE, RELIABLE, UNRELIABLE)
         ]
         self._usual_start = STEADY.pack(
-            PROTOCOL_VERSION, RELIABLE, self._run_id, peer, own, peer_life, life
+            PROTOCOL_VERSION, RELIABLE, self.run_id, peer, own, peer_life, life
         )
 
     def _frame(

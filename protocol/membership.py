@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from protocol.codec import wire
-from protocol.faults import Lie, LinkFaults, Slowdown
+from protocol.faults import Lie, LinkChange, LinkFaults, Slowdown
 from protocol.local import AgentSpec
 
 HEARTBEAT_S = 1.0
@@ -26,13 +26,14 @@ class HostSpec(NamedTuple):
     agents: tuple[AgentSpec, ...]
     peer_timeout_s: float = 20.0
     seed: int = 0
-    # True if any link of the run is impaired or any agent is due to crash. Otherwise agents that
-    # share a process hand each other envelopes directly, and links wait long before they resend.
+    # True if any link of the run is impaired or any agent is due to crash. Otherwise links wait
+    # long before they resend.
     faulty: bool = False
     link_faults: tuple[LinkFaults, ...] = ()
     slowdowns: tuple[Slowdown, ...] = ()
     lies: tuple[Lie, ...] = ()
     due_to_crash: bool = False  # so it must listen for the coordinator's order
+    crashing_ids: tuple[int, ...] = ()
 
     @property
     def bus_ids(self) -> tuple[int, ...]:
@@ -103,8 +104,18 @@ class Start(NamedTuple):
 
 
 @wire
+class LinkOrders(NamedTuple):
+    """What the coordinator asks of one bus's links. Each holds all that earlier ones did."""
+
+    bus_id: int
+    traced_ids: tuple[int, ...] = ()  # the neighbours whose links are traced
+    may_change: bool = False  # links may change and agents crash at any time
+    changes: tuple[tuple[int, LinkChange], ...] = ()  # each with the neighbour's id
+
+
+@wire
 class CrashOrder(NamedTuple):
-    """The fault plan says that this worker dies now."""
+    """This worker dies now."""
 
 
 @wire

@@ -4,11 +4,12 @@ import codecs
 import csv
 import difflib
 import io
+import json
 import os
 import re
 import stat
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -149,6 +150,17 @@ def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]], delimiter:
     for row in (header, *rows):
         writer.writerow(protect_cell(cell) if isinstance(cell, str) else cell for cell in row)
     return text.getvalue()
+
+
+def toml_lines(values: Mapping[str, Any]) -> str:
+    """A line of TOML for each value but None."""
+    return "".join(f"{key} = {quoted(x)}\n" for key, x in values.items() if x is not None)
+
+
+def quoted(value: object) -> str:
+    """JSON is also TOML and YAML, but for one control character that they do not take raw."""
+    text = json.dumps(value, ensure_ascii=False, default=lambda numpys: numpys.item())
+    return text.replace("\x7f", "\\u007f")
 
 
 def protect_cell(text: str) -> str:

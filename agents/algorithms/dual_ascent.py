@@ -9,6 +9,7 @@ substation's price is zero. In each round a bus sends its price down and its flo
 """
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 from agents.algorithm import IterativeAlgorithm
@@ -68,6 +69,7 @@ class DualAscent(IterativeAlgorithm):
     takes_options = (*IterativeAlgorithm.takes_options, "alpha", "paper_settings")
 
     _movement_kvar = 0.0
+    _flows_kvar: Sequence[float] = ()
 
     @property
     def setpoint_kvar(self) -> float:
@@ -76,6 +78,9 @@ class DualAscent(IterativeAlgorithm):
 
     def residuals(self) -> tuple[float, float]:
         return abs(self.q_kvar - self.setpoint_kvar), abs(self._movement_kvar)
+
+    def line_flows_kvar(self) -> Sequence[float]:
+        return self._flows_kvar
 
     async def start(self) -> None:
         self._alpha = self._step_size()
@@ -100,7 +105,7 @@ class DualAscent(IterativeAlgorithm):
             high, low = self._zeta_high, self._zeta_low
             net.to_children(AscentPrice(high - low))
             if parent is None:
-                await net.from_children(AscentFlow)
+                self._flows_kvar = [each.q_kvar for each in await net.from_children(AscentFlow)]
                 await net.end_round()
                 continue
             driven_kvar = give * (high - low - (await parent.receive(AscentPrice)).lam)
@@ -110,8 +115,10 @@ class DualAscent(IterativeAlgorithm):
             flow_kvar = self._flow_kvar + driven_kvar if lossless else driven_kvar
             parent.send(AscentFlow(flow_kvar))
             q_kvar = site.load_kvar - flow_kvar
+            self._flows_kvar = flows_kvar = [flow_kvar]
             for child in net.children:
-                q_kvar += (await child.receive(AscentFlow)).q_kvar
+                flows_kvar.append((await child.receive(AscentFlow)).q_kvar)
+                q_kvar += flows_kvar[-1]
             self._zeta_high = ascend(high, q_kvar - site.q_high_kvar, alpha)
             self._zeta_low = ascend(low, site.q_low_kvar - q_kvar, alpha)
 

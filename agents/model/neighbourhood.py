@@ -17,6 +17,7 @@ from protocol.codec import M, Message, Pair
 from protocol.control import CostKind
 from protocol.envelope import Abort, Envelope, Restart
 from protocol.local import NO_PARENT, AgentSpec
+from protocol.observer import REJECTED, UNREAD, Observer
 
 
 @coroutine
@@ -32,11 +33,12 @@ next(_NO_WAIT, None)
 class Channel:
     """The two-way line to one neighbour."""
 
-    __slots__ = ("_net", "bus_id", "latest", "queue")
+    __slots__ = ("_net", "bus_id", "latest", "observer", "queue")
 
-    def __init__(self, net: "Neighbourhood", bus_id: int) -> None:
+    def __init__(self, net: "Neighbourhood", own_id: int, bus_id: int) -> None:
         self._net = net
         self.bus_id = bus_id
+        self.observer = Observer(own_id, bus_id)
         self.queue: deque[tuple[int, int, Message]] = deque()  # step, hops and message
         self.latest: Envelope | None = None
 
@@ -46,7 +48,8 @@ class Channel:
         net.messages += 1
         if net.bias_kvar:
             message = net.falsified(message)
-        envelope = Envelope(net.step, net.attempt, net.hops + 1, reliable, message)
+        number = net.staged_rounds + net.round + 1
+        envelope = Envelope(net.step, net.attempt, net.hops + 1, reliable, message, number)
         net.outbox.append((self.bus_id, envelope))
 
     @coroutine
@@ -64,7 +67,7 @@ class Channel:
                 if hops > net.hops:
                     net.hops = hops
                 return message
-            net.rejected += 1
+            self.pass_over(message, REJECTED)
             net.on_other_kind(self, kind, message)
 
     def take_latest(self, kind: type[M]) -> M | None:
@@ -80,12 +83,26 @@ class Channel:
         self._net.hops = max(self._net.hops, envelope.hops)
         return envelope.message
 
+    def pass_over(self, message: Message, cause: str = UNREAD) -> None:
+        """Count a message as never read, unless it is the runtime's own."""
+        for each in (message.first, message.second) if type(message) is Pair else (message,):
+            if not isinstance(each, Restart | Abort):
+                self.observer.passed_over(each, self._net.clock(), cause)
+
+    def pass_over_until(self, last_step: float) -> None:
+        """Drop what is waiting of this step and earlier ones."""
+        while self.queue and self.queue[0][0] <= last_step:
+            self.pass_over(self.queue.popleft()[2])
+        if self.latest and self.latest.step <= last_step:
+            self.pass_over(self.latest.message)
+            self.latest = None
+
 
 class Neighbourhood:
     """The public methods, `parent`, `children`, `channels` and `round` are for algorithms."""
 
     def __init__(self, spec: AgentSpec, on_round: Callable[[], None]) -> None:
-        self.by_id = {bus_id: Channel(self, bus_id) for bus_id in spec.neighbour_ids}
+        self.by_id = {i: Channel(self, spec.bus_id, i) for i in spec.neighbour_ids}
         self.channels = list(self.by_id.values())
         self.parent = None if spec.parent_id == NO_PARENT else self.by_id[spec.parent_id]
         self.children = [self.by_id[bus_id] for bus_id in spec.child_ids]
@@ -93,11 +110,12 @@ class Neighbourhood:
         self.staged_rounds = 0  # and in earlier calls of this attempt
         self.abandoned_rounds = 0  # and in earlier attempts at this step
         self._max_rounds = spec.rules.max_rounds
-        self.step = self.attempt = self.hops = self.messages = self.rejected = self.discarded = 0
+        self.step = self.attempt = self.hops = self.messages = 0
         self.outbox: list[tuple[int, Envelope]] = []
         self.pairs_swaps = False
         self.held_back: tuple[Sequence[Message], int] | None = None  # for the next swap, with hops
-        self.now_s = 0.0
+        self.now_s = 0.0  # when the agent last ran
+        self.clock: Callable[[], float] = lambda: self.now_s  # its host's
         # What the coroutine is waiting for, if anything.
         self.awaited: Channel | None = None
         self.awaited_kind: type | None = None
@@ -109,7 +127,7 @@ class Neighbourhood:
         self.quiet_until_round = 0  # before this one, `on_round` has nothing to do
         # Injected faults: the extra seconds that a round takes now, and a lie in these messages.
         self.slowness_s: Callable[[], float] | None = None
-        self.bias_kvar, self.has_lied = 0.0, False
+        self.bias_kvar: Callable[[], float] | None = None
         self._beliefs: tuple[type, ...] = ()
         self._cost_kind = CostKind.METHOD
         self._messages_by_kind, self._hops_by_kind = [0] * len(CostKind), [0] * len(CostKind)
@@ -139,25 +157,16 @@ class Neighbourhood:
         hops[self._cost_kind] += self.hops - sum(hops)
         return tuple(messages), tuple(hops)
 
-    def discard(self, messages: Sequence[Message]) -> None:
-        """Count these as never read, but for the runtime's own."""
-        for message in (each for each in messages if not isinstance(each, Restart | Abort)):
-            self.discarded += 2 if type(message) is Pair else 1
-
-    def unread(self) -> int:
-        """How many messages of this step and earlier ones are waiting."""
-        queued = sum(step <= self.step for each in self.channels for step, _, _ in each.queue)
-        return queued + sum(each.latest is not None for each in self.channels)
-
     def falsified(self, message: Any) -> Any:
-        if type(message) not in self._beliefs:
+        if type(message) not in self._beliefs or not (
+            self.bias_kvar and (bias := self.bias_kvar())
+        ):
             return message
-        self.has_lied = True
         replace = structs.replace if isinstance(message, Struct) else type(message)._replace
         if isinstance(message.q_kvar, tuple):  # by phase
-            each_kvar = self.bias_kvar / max(len(message.q_kvar), 1)
+            each_kvar = bias / max(len(message.q_kvar), 1)
             return replace(message, q_kvar=tuple(q + each_kvar for q in message.q_kvar))
-        return replace(message, q_kvar=message.q_kvar + self.bias_kvar)
+        return replace(message, q_kvar=message.q_kvar + bias)
 
     @coroutine
     def swap(self, messages: Sequence[M], can_wait: bool = False) -> Generator[None, None, list[M]]:
@@ -175,12 +184,12 @@ class Neighbourhood:
             self.held_back = messages, hops
         else:
             earlier, first_hops = self.held_back or ((), hops)
-            self.held_back = None
+            self.held_back, number = None, self.staged_rounds + self.round + 1
             for channel in channels:
                 message = (
                     Pair(earlier[index], messages[index], hops) if earlier else messages[index]
                 )
-                envelope = Envelope(step, self.attempt, first_hops, True, message)
+                envelope = Envelope(step, self.attempt, first_hops, True, message, number)
                 self.outbox.append((channel.bus_id, envelope))
                 index += 1
         kind: type[M] = type(messages[0])

@@ -15,6 +15,7 @@ from agents.algorithm import Algorithm, IterativeAlgorithm
 from agents.algorithms import AlgorithmError, load_algorithm
 from agents.feedback import Feedback
 from agents.runtime.base_agent import BaseAgent
+from agents.runtime.flows import MeanFlows
 from agents.selection import Selection
 from agents.stopping import Solver
 from protocol.codec import Pair
@@ -31,8 +32,9 @@ from protocol.control import (
     Status,
 )
 from protocol.envelope import Abort, Envelope, Restart
-from protocol.faults import Slowdown
+from protocol.faults import Lie, Slowdown
 from protocol.local import AgentSpec, BusData
+from protocol.observer import REJECTED
 from protocol.setpoints import local_policy, nearest, shared_out
 from protocol.three_phase import Shares
 
@@ -53,9 +55,9 @@ class _RoundsUsedUpError(Exception):
 
 class Agent(BaseAgent):
     def __init__(
-        self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
+        self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), lies: Sequence[Lie] = ()
     ) -> None:
-        super().__init__(spec, slowdowns, bias_kvar)
+        super().__init__(spec, slowdowns, lies)
         self.net.step = NOT_BEGUN
         self.net.slowness_s = self._slowness_s if slowdowns else None
         if spec.needs_numpy and not find_spec("numpy"):
@@ -108,29 +110,29 @@ class Agent(BaseAgent):
     def deliver(self, sender_id: int, envelope: Envelope) -> bool:
         net = self.net
         message: Any = envelope.message
+        channel = net.by_id[sender_id]
         if envelope.attempt != net.attempt:
             if envelope.attempt < net.attempt:
-                net.discard([message])
+                channel.pass_over(message)
                 return False
             self.restart(envelope.attempt)
             self.deliver(sender_id, envelope)
             return True
-        step, kind = envelope.step, type(message)
-        if step < net.step or kind is Restart:
-            net.discard([message])
-            return False
-        channel = net.by_id[sender_id]
-        queue = channel.queue
+        step, kind, queue = envelope.step, type(message), channel.queue
         if kind is Abort:
             if step == net.step:
                 self.abort(message)
             return True
+        if step < net.step or kind is Restart or (self.final and step == net.step):
+            channel.pass_over(message)
+            return False
         if not envelope.reliable:
-            net.discarded += channel.latest is not None
+            if channel.latest:
+                channel.pass_over(channel.latest.message)
             channel.latest = envelope
             return False
         if len(queue) >= MAX_QUEUED_ENVELOPES:
-            net.rejected += 1
+            channel.pass_over(message, REJECTED)
         elif kind is Pair:
             queue.append((step, envelope.hops, message.first))
             queue.append((step, message.second_hops, message.second))
@@ -160,9 +162,7 @@ class Agent(BaseAgent):
         net = self.net
         net.attempt = net.attempt + 1 if attempt is None else attempt
         for channel in net.channels:
-            net.discarded += len(channel.queue) + (channel.latest is not None)
-            channel.queue.clear()
-            channel.latest = None
+            channel.pass_over_until(math.inf)
             channel.send(Restart())
         if net.step != NOT_BEGUN and not self._halted:
             self._start_solve()
@@ -212,17 +212,13 @@ class Agent(BaseAgent):
         self.close()
         net = self.net
         for channel in net.channels:
-            while channel.queue and channel.queue[0][0] < net.step:
-                channel.queue.popleft()
-                net.discarded += 1
-            if channel.latest and channel.latest.step < net.step:
-                channel.latest = None
-                net.discarded += 1
+            channel.pass_over_until(net.step - 1)
         net.abandoned_rounds += net.attempt_rounds
         net.round, net.staged_rounds, self.final = 0, 0, None
         self._sampled_round, self._next_sampled_round = 0, 1
         net.quiet_until_round = 0
         self._samples.clear()
+        self._flows = MeanFlows()
         solver, selection = self._solver, self._selection
         solver.reset(self.bus)
         if self._feedback:
@@ -256,6 +252,8 @@ class Agent(BaseAgent):
         fields = rounds, self.setpoints, primal, dual, net.now_s, net.messages, net.hops
         # A large sweep samples every trip, and the constructor is several times slower.
         self._samples.append(tuple.__new__(Sample, fields))
+        if not self._solver.handover and (flows_kvar := self.algorithm.line_flows_kvar()):
+            self._flows.add(flows_kvar, rounds)
         if len(self._samples) == SAMPLES_PER_REPORT:
             self.flush_samples()
 
@@ -271,6 +269,8 @@ class Agent(BaseAgent):
             self._sample()  # so that the history ends with the last round
         if self._samples:
             self.flush_samples()
+        for channel in net.channels:
+            channel.pass_over_until(net.step)
         lost = status == Status.AGENT_LOST
         setpoints = local_policy(bus) if lost else self.setpoints
         asked = zip(setpoints, setpoints if lost else self._asked(), strict=True)
@@ -288,7 +288,7 @@ class Agent(BaseAgent):
             applied=self._applied,
             asked=tuple((kw, q_kvar) for (kw, _), (_, q_kvar) in asked),
             rounds=net.abandoned_rounds + net.attempt_rounds,
-            counts=self._counts()._replace(discarded=net.discarded + net.unread()),
+            counts=self._counts(),
             lost_id=cause.lost_id if cause else None,
             witness_id=cause.witness_id if cause else None,
             memory=algorithm.remember(),
@@ -296,5 +296,7 @@ class Agent(BaseAgent):
             handover=self._solver.handover,
             correction=correction,
             positions=algorithm.positions if status in _WITH_POSITIONS else (),
+            flows_kvar=self._flows.kvar,
+            flow_rounds=self._flows.rounds,
         )
         self.reports.append(self.final)

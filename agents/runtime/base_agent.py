@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from agents.model.neighbourhood import Neighbourhood
+from agents.runtime.flows import MeanFlows
 from protocol.control import LIE, Command, Counts, Final, FiredFault, Mistake, Report
 from protocol.envelope import Abort, Envelope
-from protocol.faults import Slowdown, Window
+from protocol.faults import Lie, Slowdown, Window
 from protocol.local import AgentSpec
 from protocol.sums import total
 from protocol.three_phase import Shares
@@ -18,14 +19,17 @@ class BaseAgent(ABC):
     mistake: Mistake | None = None  # of a user's code
     raised: Exception | None = None  # if that mistake is an exception
     encodes = False  # set by the host if the messages travel as bytes
+    rejected = 0  # frames that named no link, which the host has booked to it
 
-    def __init__(self, spec: AgentSpec, slowdowns: Sequence[Slowdown], bias_kvar: float) -> None:
+    def __init__(self, spec: AgentSpec, slowdowns: Sequence[Slowdown], lies: Sequence[Lie]) -> None:
         self.bus_id, self.bus = spec.bus_id, spec.bus
         self.net = Neighbourhood(spec, self._on_round)
-        self.net.bias_kvar = bias_kvar
+        self.net.bias_kvar = self._bias_kvar if lies else None
         self.reports: list[Report] = []
         self.final: Final | None = None
         self._slowdowns = [(each.round_s, Window(each)) for each in slowdowns]
+        self._lies = [(each.bias_kvar, Window(each)) for each in lies]
+        self._flows = MeanFlows()
 
     @property
     @abstractmethod
@@ -70,9 +74,12 @@ class BaseAgent(ABC):
         when = self.net.now_s, self.net.attempt_rounds
         return total(round_s for round_s, window in self._slowdowns if window.is_open(*when))
 
+    def _bias_kvar(self) -> float:
+        when = self.net.now_s, self.net.attempt_rounds
+        return total(kvar for kvar, window in self._lies if kvar and window.is_open(*when))
+
     def _counts(self) -> Counts:
         """The host adds those of the links."""
-        net = self.net
         fired = [i for i, (_, window) in enumerate(self._slowdowns) if window.fired]
-        faults = tuple(FiredFault(self.bus_id, i) for i in fired + [LIE] * net.has_lied)
-        return Counts(*net.spent(), net.rejected, fired=faults, discarded=net.discarded)
+        fired += [LIE - i for i, (_, window) in enumerate(self._lies) if window.fired]
+        return Counts(*self.net.spent(), fired=tuple(FiredFault(self.bus_id, i) for i in fired))

@@ -16,6 +16,8 @@ LAST_WORDS_MS = 500
 
 
 class ControlChannel(ABC):
+    gets_restarted = True  # somebody starts the process again if it dies
+
     def __init__(self, context: sockets.Context) -> None:
         self.socket = sockets.open_socket(context, zmq.DEALER, sockets.MAX_CONTROL_MESSAGE_BYTES)
 

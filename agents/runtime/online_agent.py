@@ -33,7 +33,7 @@ from protocol.control import (
     Status,
 )
 from protocol.envelope import Abort, Envelope
-from protocol.faults import Slowdown
+from protocol.faults import Lie, Slowdown
 from protocol.local import AgentSpec
 from protocol.measurement import InverterReading
 from protocol.setpoints import spread
@@ -41,6 +41,7 @@ from protocol.three_phase import Shares
 
 # However long a period is, an agent waits for this many before it gives up its inverters.
 LEAST_PATIENCE_PERIODS = 10
+FLOW_SAMPLE_PERIODS = 8
 
 
 @wire
@@ -62,9 +63,9 @@ class _Neighbour:
 
 class OnlineAgent(BaseAgent):
     def __init__(
-        self, spec: AgentSpec, slowdowns: Sequence[Slowdown], bias_kvar: float, timeout_s: float
+        self, spec: AgentSpec, slowdowns: Sequence[Slowdown], lies: Sequence[Lie], timeout_s: float
     ) -> None:
-        super().__init__(spec, slowdowns, bias_kvar)
+        super().__init__(spec, slowdowns, lies)
         self._spec, self._period_s = spec, spec.rules.period_s
         self._patience = max(timeout_s / self._period_s, LEAST_PATIENCE_PERIODS)  # in periods
         self._kind = kind = cast(type[Controller], load_algorithm(spec.rules.algorithm))
@@ -183,7 +184,8 @@ class OnlineAgent(BaseAgent):
 
     def _accept(self, neighbour: _Neighbour) -> None:
         """Make its early message the newest."""
-        self.net.discarded += neighbour.is_new
+        if neighbour.is_new and neighbour.newest:
+            neighbour.channel.pass_over(neighbour.newest.message)
         neighbour.newest, neighbour.early, neighbour.is_new = neighbour.early, None, True
 
     def _step(self, sense: Sense) -> None:
@@ -213,6 +215,8 @@ class OnlineAgent(BaseAgent):
         action = self._controller.step(sense.measured, inbox)
         if self._is_users:
             self._check(action)
+        if period % FLOW_SAMPLE_PERIODS == 0:
+            self._flows.add(self._controller.line_flows_kvar(), period + 1)
         if self._slowdowns and (busy_s := self._slowness_s()):
             self._delayed, net.wake_at_s = action, net.now_s + busy_s
         else:
@@ -273,6 +277,7 @@ class OnlineAgent(BaseAgent):
         self.final = Final(
             self.bus_id, 0, 0, status.value, shares, shares, shares, periods, self._counts(),
             lost_id=None, witness_id=None, memory=(),
+            flows_kvar=self._flows.kvar, flow_rounds=self._flows.rounds,
         )  # fmt: skip
         self.reports.append(self.final)
 

@@ -26,7 +26,7 @@ from agents.stopping import Solver
 from protocol.codec import Message, Pair, is_users
 from protocol.control import NEIGHBOUR, Command, Mistake, Status, WaitState
 from protocol.envelope import Abort, Envelope, Restart
-from protocol.faults import Slowdown
+from protocol.faults import Lie, Slowdown
 from protocol.link import WINDOW
 from protocol.local import AgentSpec
 
@@ -68,7 +68,7 @@ class _Outbox(list[Addressed]):
 
 class PluginAgent(Agent):
     def __init__(
-        self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), bias_kvar: float = 0.0
+        self, spec: AgentSpec, slowdowns: Sequence[Slowdown] = (), lies: Sequence[Lie] = ()
     ) -> None:
         self._failed_start: BaseException | None = None
         self._has_sent_nan = False
@@ -78,7 +78,7 @@ class PluginAgent(Agent):
         self._received: defaultdict[tuple[int, int], int] = defaultdict(int)
         self._discarded: dict[int, str] = {}  # why a neighbour's message was, in this solve
         self._has_moved, self._has_reported = True, False
-        super().__init__(spec, slowdowns, bias_kvar)
+        super().__init__(spec, slowdowns, lies)
         self.net.outbox = self._outbox = _Outbox(self._check_envelope)
         self._outbox.sent = dict.fromkeys(self.net.by_id, 0)
         self._count_round = self.net.end_round

@@ -12,7 +12,7 @@ from agents.runtime.control import LAST_WORDS_MS, ControlChannel
 from agents.runtime.host import Host
 from agents.runtime.worker import Worker
 from protocol.codec import MalformedError, Message
-from protocol.control import NEIGHBOUR, Arrived, Begin, Release, Report, Samples, Status
+from protocol.control import NEIGHBOUR, Arrived, Begin, Release, Report, Samples, Status, Traced
 from protocol.membership import HEARTBEAT_S, MIN_PATIENCE_S, Alive, Exit, Heartbeat, Left, Refused
 from protocol.transport import sockets
 from protocol.transport.addresses import ALL_IPV4, Address, parse_address
@@ -87,14 +87,18 @@ class _Call(NamedTuple):
     stop_asked: Callable[[], bool]
     warn: Warn
     replica_name: str = ""
+    has_crashed: bool = False
 
 
 def run_node(
     node: NodeFile, options: AgentOptions, stop_asked: Callable[[], bool], warn: Warn
 ) -> Ending:
+    """Nobody here would restart this process, so a crash only makes it forget all and call anew."""
     bind = parse_address(options.bind or node.bind, parse_address(node.bind).port)
     call = _Call(_FixedDirections(node.coordinator), options.wait_s, stop_asked, once_each(warn))
-    return _work(bind, node.secret_key, call, known=[node.spec, *node.neighbours])[0]
+    while not (endings := _work(bind, node.secret_key, call, [node.spec, *node.neighbours])):
+        call = call._replace(has_crashed=True)
+    return endings[0]
 
 
 def run_replica(
@@ -113,17 +117,20 @@ def run_replica(
 def _work(
     bind: Address, secret_key: str, call: _Call, known: Iterable[Message] = ()
 ) -> list[Ending]:
+    """Returns nothing after a crash that the coordinator has ordered."""
     context = sockets.new_context()
     try:
         mailboxes = SecureMailboxes(context, bind, secret_key, call.warn)
         channel = _RemoteChannel(mailboxes, secret_key, call)
-        worker = Worker(mailboxes, channel)
+        worker = Worker(mailboxes, channel, is_held=call.has_crashed)
         worker.run(known)
     except sockets.SetupError as error:
         context.destroy()
         return [Ending(trouble=str(error), misconfigured=True)]
     except AlgorithmError as error:
         return [Ending(trouble=f"algorithm {error}", misconfigured=True)]
+    if worker.has_crashed:
+        return []
     agents = worker.host.agents.values() if worker.host else ()
     return [_ending_of(agent, channel.ending) for agent in agents] or [channel.ending]
 
@@ -156,7 +163,7 @@ class _RemoteChannel(ControlChannel):
     def __init__(self, mailboxes: SecureMailboxes, secret_key: str, call: _Call) -> None:
         super().__init__(mailboxes.context)
         self.ending = Ending()
-        self._call = call
+        self._call, self.gets_restarted = call, bool(call.replica_name)
         self._dialler = Dialler(self.socket, secret_key, "The coordinator", call.warn)
         life = random.SystemRandom().randrange(1, 2**62)
         self._beat = Heartbeat(life, os.getpid(), mailboxes.address, False, name=call.replica_name)
@@ -176,7 +183,8 @@ class _RemoteChannel(ControlChannel):
                 if isinstance(message, Refused):
                     yield self._leave(message.reason)
                 elif isinstance(message, Exit) and not running and not self._call.replica_name:
-                    yield self._leave("the coordinator ended before the run began")
+                    when = "this agent was restarted" if self._call.has_crashed else "the run began"
+                    yield self._leave(f"the coordinator ended before {when}")
                 elif not isinstance(message, Alive):
                     yield message
         except MalformedError as error:
@@ -193,7 +201,7 @@ class _RemoteChannel(ControlChannel):
     def report(self, reports: Sequence[Report]) -> Iterable[Message]:
         self._send(reports)
         for report in reports:
-            if not isinstance(report, Samples):
+            if not isinstance(report, Samples | Traced):
                 self._latest[type(report), report.bus_id] = report
         return self._releases() if self.ending.alone else ()
 

@@ -4,7 +4,6 @@ import math
 import os
 import time
 from collections.abc import Iterable
-from typing import NoReturn
 
 import zmq
 
@@ -12,8 +11,8 @@ from agents.runtime.control import ControlChannel
 from agents.runtime.host import Host
 from protocol import frames
 from protocol.codec import Message
-from protocol.control import Begin, Halt, Release, Samples, Sense
-from protocol.membership import CrashOrder, Exit, HostSpec, Route, Start
+from protocol.control import Begin, Halt, Release, Samples, Sense, Traced
+from protocol.membership import CrashOrder, Exit, HostSpec, LinkOrders, Route, Start
 from protocol.transport.sockets import POLLIN, Mailboxes, Polled, poll
 
 # How often a worker that is busy with its neighbours looks at anything else.
@@ -27,11 +26,15 @@ CRASH_EXIT_CODE = 137
 
 
 class Worker:
-    def __init__(self, mailboxes: Mailboxes, control: ControlChannel) -> None:
+    def __init__(
+        self, mailboxes: Mailboxes, control: ControlChannel, is_held: bool = False
+    ) -> None:
+        """One that `is_held` starts on the coordinator's word alone."""
         self._mailboxes, self._control = mailboxes, control
         self.host: Host | None = None
         self._origin_s: float | None = None
-        self._leaving = False
+        self._is_held, self._leaving = is_held, False
+        self.has_crashed = False
 
     def run(self, known: Iterable[Message] = ()) -> None:
         """`known` is what the worker need not be told: its spec and routes, if it has a file."""
@@ -41,27 +44,29 @@ class Worker:
             if self.host and self._origin_s is not None:
                 self._serve(self.host, self._origin_s)
         finally:
-            self._close(crashing=False)
+            self._close(self.has_crashed)
 
     def _close(self, crashing: bool) -> None:
         self._control.close(crashing)
         self._mailboxes.close()
         self._mailboxes.context.destroy()
 
-    def _crash(self) -> NoReturn:
+    def _crash(self) -> None:
         """Its counts go out first, since they measure the run and are no part of the agent."""
         if self.host:
             self.host.flush_samples()
             self._control.report(self.host.reports)
-        self._close(crashing=True)
-        os._exit(CRASH_EXIT_CODE)
+        if self._control.gets_restarted:
+            self._close(crashing=True)
+            os._exit(CRASH_EXIT_CODE)
+        self.has_crashed = self._leaving = True
 
     def _wait_for_start(self) -> None:
         self._do_chores()
         while self._origin_s is None and not self._leaving:
             self._control.socket.poll(int(1000 * CHORE_INTERVAL_S))
             self._do_chores()
-            if self.host and self._origin_s is None:
+            if self.host and self._origin_s is None and not self._is_held:
                 self._follow_neighbours(self.host)
 
     def _follow_neighbours(self, host: Host) -> None:
@@ -78,7 +83,6 @@ class Worker:
         lone_agent = next(iter(host.agents.values())) if len(host.agents) == 1 else None
         # While such an agent waits for a neighbour, it expects no urgent order.
         lone_net = lone_agent.net if lone_agent and not host.spec.due_to_crash else None
-        has_timers = host.spec.faulty
         chores_at_s = samples_at_s = 0.0
         while not self._leaving:
             host.run()
@@ -88,9 +92,9 @@ class Worker:
                 host.outgoing.clear()
             if host.reports and type(host.reports[-1]) is not Samples:
                 self._report(host)
-            if not (lone_net and lone_net.awaited):
+            if host.may_change or not (lone_net and lone_net.awaited):
                 self._wait_for_anything(host, origin_s)
-            elif has_timers:
+            elif host.spec.faulty:
                 if _sleep(host, origin_s, [(mailboxes.inbox, POLLIN)]):
                     host.receive(receive(0))
             else:
@@ -132,6 +136,8 @@ class Worker:
                     self._mailboxes.make_room(len(order.outside_ids))
                     # After a reboot or a move this may be too low, and the links then raise it.
                     self.host = Host(order, incarnation=1 + time.monotonic_ns())
+                case LinkOrders() if self.host:
+                    self.host.follow(order)
                 case Route():
                     self._mailboxes.route(order)
                 case Start(elapsed_s) if self.host and self._origin_s is None:
@@ -143,7 +149,9 @@ class Worker:
                     self._leaving = True
 
     def _report(self, host: Host) -> None:
-        if host.reports:
+        if host.reports and not self.has_crashed:
+            if host.is_tracing and type(host.reports[-1]) is not Traced:
+                host.flush_samples()  # so that no count is ahead of the trace
             self._obey(self._control.report(host.reports))
             host.reports.clear()
 

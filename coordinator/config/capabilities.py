@@ -3,7 +3,7 @@
 Everything that is refused for not going together is a row of `NEEDS`. No row looks at a name.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from agents.algorithm import Algorithm, IterativeAlgorithm
@@ -14,6 +14,7 @@ from coordinator.config.profile_settings import PlantSettings
 from coordinator.config.settings import AGENTS, OPTIONS, Settings, applies_to
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
+from scenarios.files import suggest
 
 _BALANCED = "{flag} is for balanced feeders"
 _NO_OPTION = "{algorithm} has no {flag}; use --algorithm sweep"
@@ -77,6 +78,10 @@ NEEDS = (
     ("day", "shapes", "--day follows the source's own shapes or time series, and it has none; "
      "give a --profile, or leave --day out for a cloudy day"),
     ("at", "run", _NOT_FOR_TRACK + "--day follows the shapes over time"),
+    ("burst_frames", "loss", "{flag} needs --drop, whose losses it bunches"),
+    ("trace_links", "a trace", "{flag} needs --trace"),
+    ("lies", "beliefs of kvar", "a [[lie]] adds to `q_kvar`, and a message in the `beliefs` of "
+     "{algorithm} has no such field"),
     ("meters", "track", "[[meter]] faults are for track, since a single solve reads no meter"),
     ("lies", "beliefs", "a [[lie]] falsifies a belief about reactive power, and with --curtail, "
      "--hold-ratings, --taps agents or three phases the agents send none"),
@@ -94,8 +99,9 @@ class Request(NamedTuple):
     plant: PlantSettings | None  # None outside a track
 
 
-def refuse_conflicts(request: Request) -> None:
-    if refused := refusals(request):
+def refuse_conflicts(request: Request, only: Collection[str] | None = None) -> None:
+    """Raise InputError for all that is refused, or for `only` these options."""
+    if refused := {k: x for k, x in refusals(request).items() if only is None or k in only}:
         of_feeder = refused.keys() & {"three phases", "preferences", "day"}
         source = request.feeder.name if of_feeder else "options"
         raise InputError.listing(source, list(dict.fromkeys(refused.values())))
@@ -116,6 +122,10 @@ def refusals(request: Request) -> dict[str, str]:
         found.setdefault("three phases", cause)
     for cause in _wrong_parameters(settings):
         found.setdefault("parameters", cause)
+    for name in settings.trace_links:
+        if name not in feeder.ids or feeder.ids[name] in feeder.substation_ids:
+            cause = f"no line feeds a bus {name!r:.60}{suggest(name, set(feeder.ids) - {name})}"
+            found.setdefault("trace_links", f"--trace-link: {cause}")
     return found
 
 
@@ -174,6 +184,7 @@ def _offered(request: Request) -> dict[str, bool]:
             plant and (plant.day or (plant.acting(settings) and has_controls))
         ),
         "beliefs": settings.is_online or (balanced and not extended),
+        "beliefs of kvar": all("q_kvar" in getattr(x, "__annotations__", ()) for x in kind.beliefs),
         "run": plant is None,
         "track": plant is not None,
         # By other options.
@@ -182,6 +193,8 @@ def _offered(request: Request) -> dict[str, bool]:
         "processes": settings.engine != "sim",
         "exact test": not polish_round or settings.stop == "exact",
         "rounds left": polish_round < settings.max_rounds,
+        "loss": settings.drop > 0.0,
+        "a trace": bool(settings.trace),
         "curtailment": settings.curtail,
         "all inverters": settings.max_inverters is None,
     }

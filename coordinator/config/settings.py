@@ -235,6 +235,20 @@ class Settings:
     objective: str = _limits(
         "loss", str, "Minimise the loss, or all that the substation supplies. That selects sweep.",
         choices=("loss", "energy"), selects=EXACT_SWEEP)
+    bandwidth_bps: float | None = _faults(
+        None, float, "Bits per second of each link, in each direction.",
+        flag="bandwidth", metavar="BPS", unset="no limit", at_least=1)
+    burst_frames: float = _faults(
+        1.0, float, "Mean length of a run of lost frames; 1 makes them independent.",
+        flag="burst", metavar="FRAMES", at_least=1)
+    trace: str | None = _output(
+        None, str, "Write a row for each event of each frame.", metavar="FILE.csv", path=True)
+    trace_links: tuple[str, ...] = _output(
+        (), str, "Trace only the link between this bus and its parent. May be repeated.",
+        flag="trace-link", metavar="BUS", unset="all", repeats=True)
+    dashboard_control: bool = _output(
+        False, bool, "Serve a live page from which links are cut and agents crashed.",
+        selects={"dashboard": True})
     # fmt: on
 
     @property
@@ -288,6 +302,8 @@ OPTIONS = options_of(Settings)
 FEEDER_OPTIONS = tuple(each.name for each in fields(ReadOptions))
 # Options that change where a result goes, and not the result.
 OUTPUT_OPTIONS = tuple(name for name, each in OPTIONS.items() if each.group == OUTPUT)
+# Those of them that a deployment keeps for its coordinator.
+EXPERIMENT_OPTIONS = ("trace", "trace_links", "dashboard_control")
 
 
 def applies_to(option_name: str, algorithm: str) -> bool:

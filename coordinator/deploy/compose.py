@@ -1,6 +1,5 @@
 """A folder from which Docker runs a feeder: with Compose, or as a stack on a swarm."""
 
-import json
 import math
 import os
 import re
@@ -14,7 +13,13 @@ from coordinator.config.inputs import problem_files
 from coordinator.config.options import flag_of
 from coordinator.config.problem import open_source
 from coordinator.config.profile_settings import TRACK_OPTIONS
-from coordinator.config.settings import FEEDER_OPTIONS, OPTIONS, OUTPUT_OPTIONS, Settings
+from coordinator.config.settings import (
+    EXPERIMENT_OPTIONS,
+    FEEDER_OPTIONS,
+    OPTIONS,
+    OUTPUT_OPTIONS,
+    Settings,
+)
 from coordinator.deploy.files import IGNORE_FILE, write_ignore_file, write_record
 from coordinator.deploy.invitations import invitation_for, new_coordinator_key
 from coordinator.deploy.machine import MAX_BRIDGE_PORTS, memory_advice, neighbour_table_advice
@@ -24,7 +29,7 @@ from coordinator.report import releases
 from coordinator.results.stored import MAX_RESULT_BYTES
 from protocol.membership import HostSpec
 from scenarios.errors import InputError
-from scenarios.files import read_bytes, same_file, write_atomically
+from scenarios.files import quoted, read_bytes, same_file, toml_lines, write_atomically
 from scenarios.formats.opendss.edits import portable_copy
 from scenarios.formats.table import table_content
 from scenarios.outputs import OutputFolder
@@ -61,7 +66,7 @@ def render(
         "BUSES_PER_AGENT": buses_per_agent,
         "AGENTS": math.ceil(buses / buses_per_agent),
         "REPLICAS_FILE": replicas_file,
-        "CONTEXT": _quoted(context).replace("$", "$$") if context else "${VARMESH_CLONE:-.}",
+        "CONTEXT": quoted(context).replace("$", "$$") if context else "${VARMESH_CLONE:-.}",
     }
     return re.sub(r"@(\w+)@", lambda found: str(values[found[1]]), _template(template))
 
@@ -114,6 +119,8 @@ def write_folder(
             f"--algorithm {settings.algorithm}: containers run only installed algorithms; give it "
             "an entry point, and name its package in ALGORITHM_PACKAGES when the images are built"
         )
+    if settings.trace and Path(settings.trace).name != settings.trace:
+        raise InputError("--trace: the container writes it beside its files, so give a bare name")
     checkout = Path(__file__).resolve().parents[2]
     context = str(checkout) if (checkout / "Dockerfile").is_file() else None
     copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
@@ -198,12 +205,6 @@ def _scenario(settings: Settings, copies: Mapping[str, str], of_track: Mapping[s
     kept = {"seed", "at"} if copies["feeder"] == SCRIPT_FILE else {"seed"}
     if copies["feeder"] not in (SCRIPT_FILE, FEEDER_FILE):  # a net is copied as it is
         kept = {*FEEDER_OPTIONS}
-    spent = {*FEEDER_OPTIONS, *OUTPUT_OPTIONS} - kept
+    spent = {*FEEDER_OPTIONS, *OUTPUT_OPTIONS} - {*kept, *EXPERIMENT_OPTIONS}
     values = {name: getattr(settings, name) for name in settings.changed() if name not in spent}
-    lines = {"feeder": copies["feeder"], **values, **of_track, **copies}.items()
-    return "".join(f"{name} = {_quoted(value)}\n" for name, value in lines)
-
-
-def _quoted(value: object) -> str:
-    """JSON is also TOML and YAML, but for one control character that they do not take raw."""
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return toml_lines({"feeder": copies["feeder"], **values, **of_track, **copies})

@@ -13,11 +13,13 @@ from typing import Any
 
 import msgspec
 
+from coordinator.config.capabilities import Request, refuse_conflicts
 from coordinator.config.inputs import problem_files
 from coordinator.config.options import accepted, updated
 from coordinator.config.problem import Problem, pose_problem, pose_track_problem
 from coordinator.config.profile_settings import split_off_track_options
 from coordinator.config.settings import (
+    EXPERIMENT_OPTIONS,
     FEEDER_OPTIONS,
     OPTIONS,
     OUTPUT_OPTIONS,
@@ -51,6 +53,7 @@ from scenarios.three_phase.feeder import ThreePhaseFeeder
 MAX_NAME_CHARACTERS = 40
 # These were used up in making the files, and what they name may not be on the coordinator's host.
 _SPENT_OPTIONS = (*FEEDER_OPTIONS, *(name for name, each in OPTIONS.items() if each.path))
+_COORDINATORS_OPTIONS = {*OUTPUT_OPTIONS} - {*EXPERIMENT_OPTIONS}
 
 
 def deployment_specs(problem: Problem, buses_per_agent: int = 1) -> list[HostSpec]:
@@ -71,11 +74,6 @@ def write_split(
 ) -> Counter[Path]:
     """Returns each host's folder with its number of buses."""
     problem = portable.problem
-    if problem.faults.crashes:
-        raise InputError(
-            f"{problem.settings.faults}: the coordinator cannot restart agents on other hosts, so "
-            "leave out [[crash]] and kill the agent's process instead"
-        )
     specs, buses = deployment_specs(problem), problem.feeder.buses
     own_secret, bus_secrets = new_secret_key(), [new_secret_key() for _ in buses]
     contact = Contact(str(coordinator.address), public_key_of(own_secret))
@@ -95,7 +93,7 @@ def write_split(
         bind=str(coordinator.bind),
         secret_key=own_secret,
         source=problem.source,
-        settings={name: x for name, x in settings.items() if name not in OUTPUT_OPTIONS},
+        settings={name: x for name, x in settings.items() if name not in _COORDINATORS_OPTIONS},
         fault_plan=dict(problem.faults.document),
         peer_timeout_s=specs[0].peer_timeout_s,
         feeder_name=problem.feeder.name,
@@ -165,6 +163,7 @@ def restore_problem(
         raise InputError(f"{path}: buses: {cause}") from None
     settings = updated(Settings(), stored.settings, f"{path}: settings")
     live = {name: x for name, x in asdict(settings).items() if name not in _SPENT_OPTIONS}
+    kept = {name: live.pop(name, getattr(settings, name)) for name in EXPERIMENT_OPTIONS}
     live["faults"] = stored.fault_plan or None
     feeder = Feeder(buses, stored.feeder_name, stored.notes, unsupplied=stored.unsupplied)
     if stored.steppers:
@@ -180,8 +179,11 @@ def restore_problem(
     else:
         posed, of_track = _restore_track(stored, path, feeder, live)
     specs = [s._replace(peer_timeout_s=stored.peer_timeout_s) for s in deployment_specs(posed)]
-    output = settings_from(accepted(Settings, output_options, "options"))
+    output = settings_from(kept | accepted(Settings, output_options, "options"))
     settings = replace(settings, **{name: getattr(output, name) for name in OUTPUT_OPTIONS})
+    refuse_conflicts(
+        Request(settings, posed.feeder, posed.faults, posed.plant_settings), EXPERIMENT_OPTIONS
+    )
     return replace(posed, source=stored.source, settings=settings), specs, of_track
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from coordinator.config.settings import Settings
 from coordinator.report.page import LiveViews
+from coordinator.runtime.changes import LiveChanges
 
 
 class Dashboard(NamedTuple):
@@ -20,7 +21,9 @@ class Dashboard(NamedTuple):
 
 @contextmanager
 def open_dashboard(
-    settings: Settings, make_views: Callable[[], LiveViews[Any, Any]]
+    settings: Settings,
+    make_views: Callable[[], LiveViews[Any, Any]],
+    changes: LiveChanges | None = None,
 ) -> Iterator[Dashboard]:
     """Serve the live page, if it was asked for, and print its URL or raise `InputError`.
 
@@ -33,7 +36,9 @@ def open_dashboard(
     from coordinator.report.server import serve
 
     board = Board(make_views())
-    with serve(board, settings.dashboard_address, settings.dashboard_url) as url:
+    if changes:
+        changes.on_change = board.refresh
+    with serve(board, settings.dashboard_address, settings.dashboard_url, changes) as url:
         try:
             yield Dashboard((board.post,), board.finish, url)
         finally:

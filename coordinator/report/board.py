@@ -54,6 +54,10 @@ class Board(Generic[News, Ending]):
 
     def post(self, news: News) -> None:
         self._views.add(news)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """The views have something new to show."""
         with self._changed:
             self._version += 1
             self._changed.notify_all()

@@ -6,12 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, fields
 from pathlib import Path
 
+from coordinator.config.fault_entries import plan_text
 from coordinator.config.problem import Problem
 from coordinator.report import releases
 from coordinator.report.document import report_html
 from coordinator.report.page import Page
 from coordinator.results.outcome import Run, Track
 from coordinator.results.result import BusResult, HistoryRow
+from coordinator.runtime.changes import PLAN_NAME
 from scenarios.errors import InputError
 from scenarios.files import csv_text, same_file
 from scenarios.formats.opendss.edits import write_edits
@@ -49,7 +51,7 @@ class ResultFolder(OutputFolder):
 
         The warm start has been read by now. Alone among the inputs it may be that very result.
         """
-        stale = [REPORT_NAME, *RUN_FILES, *TRACK_FILES, *self.find(_WRITTEN_BACK)]
+        stale = [REPORT_NAME, PLAN_NAME, *RUN_FILES, *TRACK_FILES, *self.find(_WRITTEN_BACK)]
         found = releases.run_files(self.path, PREVIOUS_NAMES)
         self.adopt(found, [RESULT_NAME, *PREVIOUS_NAMES, *stale])
         for name in stale:
@@ -64,6 +66,8 @@ class ResultFolder(OutputFolder):
     def write_all(self, done: Run | Track) -> None:
         try:
             page = self._write_run(done) if isinstance(done, Run) else self._write_track(done)
+            if done.result.live_changes:
+                self.write(PLAN_NAME, plan_text(done.result.settings["fault_plan"]))
             self.write(REPORT_NAME, report_html(page))
         finally:
             # Last, so that whoever waits for it finds the other files too.

@@ -70,6 +70,14 @@ class Cells(Panel):
     legend: list[tuple[Tone, str]]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Controls(Panel):
+    """The form that changes the network."""
+
+    buses: list[str]
+    links: list[tuple[str, str]]  # each line's parent and bus
+
+
 @dataclass(frozen=True)
 class Page:
     title: str

@@ -1,7 +1,8 @@
-"""The live page's read-only web server."""
+"""The live page's web server. It is read-only, but for the call in `control`."""
 
 import errno
 import ipaddress
+import json
 import logging
 import re
 import socket
@@ -18,7 +19,9 @@ from waitress import wasyncore
 from waitress.server import create_server
 
 from coordinator.report.board import Board
+from coordinator.report.control import Control
 from coordinator.report.document import live_html
+from coordinator.runtime.changes import LiveChanges
 from scenarios.errors import InputError
 
 # Further connections wait until one of these has closed or been idle for IDLE_S.
@@ -46,14 +49,19 @@ class _Reply(NamedTuple):
 
 
 @contextmanager
-def serve(board: Board[Any, Any], address: str, public_url: str | None = None) -> Iterator[str]:
+def serve(
+    board: Board[Any, Any], address: str, public_url: str | None, changes: LiveChanges | None
+) -> Iterator[str]:
     """Serve the board from a background thread, and give its URL."""
+    control = Control(changes, public_url) if changes else None
+    # A browser sends no fragment, so the token reaches no log and no other site.
+    fragment = f"#token={control.token}" if control else ""
     listener = _listen(address)
     host, port = listener.getsockname()[:2]
     on_loopback = _is_loopback(host)
     channels: dict[int, Any] = {}
     server: Any = create_server(
-        _Application(board, on_loopback, _split(address)[0]),
+        _Application(board, on_loopback, _split(address)[0], control),
         map=channels,
         sockets=[listener],
         ident="varmesh",
@@ -63,7 +71,7 @@ def serve(board: Board[Any, Any], address: str, public_url: str | None = None) -
         channel_timeout=IDLE_S,
         cleanup_interval=1,
         max_request_header_size=65_536,
-        max_request_body_size=1024,
+        max_request_body_size=4096,
         outbuf_overflow=2**26,  # no temporary files: a container may have nowhere to put them
         asyncore_use_poll=True,  # select() fails once a run has opened 1,024 files
         log_socket_errors=False,
@@ -71,9 +79,13 @@ def serve(board: Board[Any, Any], address: str, public_url: str | None = None) -
     thread = threading.Thread(target=server.run, name="dashboard", daemon=True)
     thread.start()
     try:
-        url = _url(host, port)
+        url = _url(host, port) + fragment
         reach = "" if on_loopback else f" (listening on {host}, without a password)"
-        print(f"Dashboard: {public_url or url + reach}", file=sys.stderr, flush=True)
+        print(
+            f"Dashboard: {public_url + fragment if public_url else url + reach}",
+            file=sys.stderr,
+            flush=True,
+        )
         yield url
     finally:
         server.task_dispatcher.shutdown(timeout=STOP_WAIT_S)
@@ -82,7 +94,10 @@ def serve(board: Board[Any, Any], address: str, public_url: str | None = None) -
 
 
 class _Application:
-    def __init__(self, board: Board[Any, Any], on_loopback: bool, own_name: str) -> None:
+    def __init__(
+        self, board: Board[Any, Any], on_loopback: bool, own_name: str, control: Control | None
+    ) -> None:
+        self._control = control
         self._board, self._on_loopback, self._own_name = board, on_loopback, own_name
 
     def __call__(self, request: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -96,6 +111,12 @@ class _Application:
         name = _split(request.get("HTTP_HOST", ""))[0]
         if self._on_loopback and not (name == self._own_name or _is_loopback(name)):
             return _Reply(HTTPStatus.FORBIDDEN, b"Open this page as localhost.\n")
+        if self._control and (request["REQUEST_METHOD"], request["PATH_INFO"]) == (
+            "POST",
+            "/faults",
+        ):
+            status, answer = self._control.answer(request)
+            return _Reply(status, json.dumps(answer).encode(), "application/json")
         if request["REQUEST_METHOD"] not in ("GET", "HEAD"):
             return _Reply(HTTPStatus.METHOD_NOT_ALLOWED, b"This page is read-only.\n")
         match request["PATH_INFO"]:

@@ -140,3 +140,20 @@ def level(y: float, colour: str, text: str = "", text_below: bool = False) -> Pl
             "font": {"color": colour, "size": 11},
         },
     }
+
+
+def band(start: str | float, end: str | float, text: str, number: int) -> Plotly:
+    """A labelled stretch of a time axis, or a moment. `number` keeps neighbours' labels apart."""
+    words = "<br>" * (number % 4) + f" {label(text, 40)}"
+    return {
+        "type": "rect",
+        "yref": "paper",
+        "y0": 0,
+        "y1": 1,
+        "x0": start,
+        "x1": end,
+        "layer": "below",
+        "fillcolor": "rgba(224, 150, 60, 0.12)",
+        "line": {"color": SAND, "width": 1},
+        "label": {"text": words, "textposition": "top left", "font": {"size": 10}},
+    }

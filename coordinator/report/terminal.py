@@ -18,6 +18,7 @@ from coordinator.results.checks import Check
 from coordinator.results.outcome import Run
 from coordinator.results.result import Costs, FaultCounts, Result
 from coordinator.results.track import TrackResult
+from coordinator.runtime.changes import PLAN_NAME
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
 from protocol.sums import total
@@ -193,8 +194,20 @@ def print_remarks(result: Result | TrackResult, replay: str | None, screen: Cons
         screen.print(f"Note: {note}")
     for warning in result.warnings:
         screen.print(f"Warning: {warning}", style="yellow")
+    if changes := result.live_changes:
+        listed = some_of([f"{each.text} at {each.at_s:.1f} s" for each in changes])
+        screen.print(f"Changed while it ran: {listed}.")
+        if not (out := result.settings["out"]):
+            screen.print(f"--out DIR writes such changes to {PLAN_NAME}, for --faults.")
+            return
+        # Of two such flags the last counts, and that plan holds the earlier one.
+        replay = replay and f"{replay} --faults {shlex.quote(str(Path(out) / PLAN_NAME))}"
     if replay:
         screen.print(f"Replay: {replay}", style="dim")
+
+
+def describe_bytes(faults: FaultCounts) -> str:
+    return f"{faults.payload_bytes:,} bytes of payload took {faults.bytes:,} on the links."
 
 
 def describe_faults(faults: FaultCounts) -> str:
@@ -207,6 +220,8 @@ def describe_faults(faults: FaultCounts) -> str:
     }
     listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     sentences = [f"Of {faults.frames:,} frames: {listed}."] if listed else []
+    if faults.overflowed:
+        sentences.append(f"{faults.overflowed:,} of the dropped found a full queue.")
     if faults.restarts:
         sentences.append(f"Restarts: {faults.restarts}.")
     return " ".join(sentences)
@@ -268,6 +283,7 @@ def _effort(result: Result) -> Iterator[str]:
     if processes:
         text += f"; {processes:,} processes started in {seconds.startup:.1f} s"
     yield f"{text}; {seconds.virtual:.4g} s of virtual time." if seconds.virtual else f"{text}."
+    yield describe_bytes(result.faults)
     yield "The hops are the longest chain of messages that waited for one another."
     cost = result.cost or Costs()
     for name, part in ("The stopping test", cost.stopping), ("The sweep's polish", cost.polish):

@@ -3,20 +3,20 @@
 import numpy as np
 
 from coordinator.results.result import HistoryRow, RoundAndTime
-from coordinator.results.trace import Trace
+from coordinator.results.round_log import RoundLog
 from protocol.setpoints import Setpoints
 from scenarios.feeder import Feeder
 from scenarios.models import flow_at
 
 
 def build_history(
-    feeder: Feeder, trace: Trace, best: Setpoints | None, tolerance_kvar: float
+    feeder: Feeder, round_log: RoundLog, best: Setpoints | None, tolerance_kvar: float
 ) -> tuple[tuple[HistoryRow, ...], RoundAndTime | None]:
     """The rows, and the first from which the inverters' mean error stays within the tolerance."""
     rows, since = [], None
     best_kvar = np.array(feeder.bus_totals(best)[0]) if best else None
     allowed_kvar = tolerance_kvar * sum(bus.rating_kva > 0 for bus in feeder.local_data)
-    for sampled in trace.rounds():
+    for sampled in round_log.rounds():
         setpoints, d_kvar = sampled.setpoints, None
         if best_kvar is not None:
             error_kvar = float(np.abs(best_kvar - feeder.bus_totals(setpoints)[0]).sum())

@@ -1,6 +1,6 @@
 """How one step ended. A run is one step, and a track is one for each time of its profile."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,10 +8,11 @@ from coordinator.config.problem import Problem
 from coordinator.results.checks import Check, Optimum
 from coordinator.results.grid import GridState
 from coordinator.results.result import Result
+from coordinator.results.round_log import RoundLog
 from coordinator.results.steps import Step
-from coordinator.results.trace import Trace
 from coordinator.results.track import CENTRAL, TrackProgress, TrackResult
 from protocol.control import Final, Handover, Status
+from protocol.observer import FrameEvent
 from protocol.setpoints import Setpoints
 from scenarios.tree import Vector
 
@@ -84,7 +85,8 @@ class Run(NamedTuple):
     problem: Problem
     result: Result
     outcome: Outcome
-    trace: Trace
+    round_log: RoundLog
+    exchange: Sequence[FrameEvent] = ()  # of one link, from a trace
 
 
 class Track(NamedTuple):
@@ -95,6 +97,7 @@ class Track(NamedTuple):
     worst: Comparison | None
     voltages_pu: Mapping[int, Vector] = {}  # by bus under the agents, at some of the steps
     replay: str | None = None  # the script that goes through the steps, if one was asked for
+    exchange: Sequence[FrameEvent] = ()
 
 
 class StepNews(NamedTuple):

@@ -91,6 +91,26 @@ class FaultCounts:
     rejected: int = 0  # malformed, oversized, stale or foreign
     restarts: int = 0
     discarded: int = 0  # messages that arrived, and that no agent read
+    payload_bytes: int = 0  # the messages' own fields, each counted once
+    overflowed: int = 0  # those of the dropped that found a full queue
+
+
+@dataclass(frozen=True)
+class LiveChange:
+    """A change that was made while the agents ran."""
+
+    at_s: float  # on the agents' clock
+    text: str
+    step: int = 0
+
+
+@dataclass(frozen=True)
+class DisputedLine:
+    """A line whose two ends kept disagreeing on its reactive flow."""
+
+    parent: str
+    bus: str
+    gap_kvar: float  # the mean of the parent's belief less the bus's
 
 
 @dataclass(frozen=True)
@@ -190,6 +210,8 @@ class Result(Displayed):
     # Those that the agents set.
     taps: tuple[Position, ...] = ()
     capacitors: tuple[Position, ...] = ()
+    live_changes: tuple[LiveChange, ...] = ()  # `settings["fault_plan"]` has them too
+    disputed_lines: tuple[DisputedLine, ...] = ()
 
     @property
     def positions(self) -> dict[str, int]:

@@ -14,8 +14,10 @@ from coordinator.results.display import Displayed, as_frame, figure, limits_word
 from coordinator.results.result import (
     RESULT_FORMAT,
     Costs,
+    DisputedLine,
     FaultCounts,
     LinkResult,
+    LiveChange,
     OperatingPoint,
     to_json,
 )
@@ -200,6 +202,8 @@ class TrackResult(Displayed):
     periods: int = 0
     missed_periods: int = 0
     lost_agents: tuple[Absence, ...] = ()
+    live_changes: tuple[LiveChange, ...] = ()  # `settings["fault_plan"]` has them too
+    disputed_lines: tuple[DisputedLine, ...] = ()
 
     @property
     def shown_controllers(self) -> dict[str, ControllerResult]:

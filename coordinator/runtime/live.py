@@ -10,6 +10,7 @@ import numpy as np
 from coordinator.config.problem import Problem
 from coordinator.results.track import Absence
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
+from coordinator.runtime.instruments import NO_INSTRUMENTS, Instruments
 from coordinator.runtime.session import Session
 from protocol.control import Applied, Sense
 from protocol.measurement import Measurement
@@ -27,8 +28,9 @@ class LiveSession(Session):
         engine: Engine,
         interrupted: Callable[[], bool],
         on_poll: Callable[[Session], None],
+        instruments: Instruments = NO_INSTRUMENTS,
     ) -> None:
-        super().__init__(problem, engine, interrupted, on_poll)
+        super().__init__(problem, engine, interrupted, on_poll, instruments)
         feeder, self.period_s = problem.feeder, problem.rules.period_s
         self._crashes = sorted(
             each._replace(at_s=each.at_round * self.period_s) if each.at_round else each
@@ -87,6 +89,8 @@ class LiveSession(Session):
         self._gone |= self._absent.keys()
         self._lost = None
         self._halt()
+        self.note_disputes()
+        super().end()
 
     def _handle(self, event: Event) -> None:
         if type(event) is not Applied:

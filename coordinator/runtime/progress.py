@@ -59,14 +59,14 @@ class ProgressFeed:
 
 
 def _snapshot(session: Session, elapsed_s: float) -> Progress:
-    latest, finals = session.trace.latest, session.finals
+    latest, finals = session.round_log.latest, session.finals
     setpoints = Setpoints.of(sample.setpoints for sample in latest)
     q_kvar, curtailed_kw = session.feeder.bus_totals(setpoints)
     busy = "solving" if session.started else "starting"
     return Progress(
         started=session.started,
         elapsed_s=elapsed_s,
-        round=session.trace.latest_round,
+        round=session.round_log.latest_round,
         primal_residual=max(sample.primal_residual for sample in latest),
         dual_residual=max(sample.dual_residual for sample in latest),
         q_kvar=q_kvar,

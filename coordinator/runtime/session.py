@@ -7,16 +7,19 @@ every agent has reported its end. It never sees the central answer, and never de
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 from coordinator.config.fault_plan import PlannedCrash
 from coordinator.config.problem import Problem
+from coordinator.results.disputes import dispute_warnings, disputed_lines
 from coordinator.results.outcome import LostAgent, Solve
-from coordinator.results.trace import Trace
+from coordinator.results.result import DisputedLine
+from coordinator.results.round_log import RoundLog
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from coordinator.runtime.engines.process import ProcessEngine
 from coordinator.runtime.engines.sim import SimEngine
+from coordinator.runtime.instruments import NO_INSTRUMENTS, Instruments
 from coordinator.runtime.mistakes import Mistakes
 from coordinator.runtime.specs import host_specs, peer_timeout_s, share_out
 from coordinator.runtime.traffic import Traffic
@@ -30,6 +33,7 @@ from protocol.control import (
     Release,
     Samples,
     Status,
+    Traced,
     WaitState,
 )
 from protocol.local import NO_PARENT, BusData
@@ -69,17 +73,20 @@ class Session:
         engine: Engine,
         interrupted: Callable[[], bool] = lambda: False,
         on_poll: Callable[["Session"], None] = lambda _: None,
+        instruments: Instruments = NO_INSTRUMENTS,
     ) -> None:
         self.feeder = feeder = problem.feeder
-        self.engine = engine
-        self.trace = Trace(feeder)
+        self.engine, self.instruments = engine, instruments
+        self._order_links(range(len(feeder)))
+        self.disputes: dict[tuple[str, str], DisputedLine] = {}  # over all steps
+        self.round_log = RoundLog(feeder)
         self.finals: dict[int, Final] = {}
         self.started = False
         self._launched_s = time.monotonic()
         self.startup_s = self.solve_s = 0.0  # real time, and the second over all steps
         self._interrupted, self._on_poll = interrupted, on_poll
         self.traffic = Traffic()
-        self._plan, self._crashes = problem.faults, list(problem.faults.crashes)
+        self._problem, self._crashes = problem, list(problem.faults.crashes)
         self._global_barrier = problem.settings.barrier == "global"
         self._seeks_end = problem.settings.stop != "never"
         self._peer_timeout_s = peer_timeout_s(problem)
@@ -103,6 +110,8 @@ class Session:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self.instruments.changes:
+            self.instruments.changes.close()
         self.engine.close()
 
     def wait_for_agents(self) -> None:
@@ -124,7 +133,7 @@ class Session:
         self._step += 1
         self._measurements = measurements or self._measurements
         self._lost = self._lost if self._gone else None
-        self.finals, self.trace = {}, Trace(self.feeder)
+        self.finals, self.round_log = {}, RoundLog(self.feeder)
         self._arrivals.clear()
         self._mistakes.begin_step()
         began_s, really_began_s = self.engine.now_s, time.monotonic()
@@ -150,17 +159,31 @@ class Session:
 
     def end(self) -> None:
         """Nothing more will be asked. Agents that have ended their solve need no telling."""
+        for event in self.engine.last_reports():
+            self._count(event)
+
+    def note_disputes(self) -> None:
+        """Keep the lines whose ends have disagreed in this step."""
+        for line in disputed_lines(self.feeder, self.finals):
+            self.disputes.setdefault((line.parent, line.bus), line)
 
     @property
     def lost(self) -> LostAgent | None:
         return self._lost
 
-    def idle_faults(self) -> list[str]:
-        """A warning for each planned fault that has not fired so far."""
+    def network_warnings(self) -> list[str]:
+        """On planned faults that have not fired, lines in dispute, and a trace cut short."""
         if not self.started:
             return []
         state = self._crashes, self.engine.now_s, self._most_rounds
-        return list(self.traffic.idle_faults(self._plan, *state))
+        return [
+            *self.traffic.idle_faults(self._problem, *state),
+            *dispute_warnings(list(self.disputes.values())),
+            *self.instruments.warnings,
+        ]
+
+    def _order_links(self, bus_ids: Iterable[int]) -> None:
+        self.engine.order_links(self.instruments.orders(bus_ids))
 
     def _begin(self, bus_ids: Sequence[int]) -> None:
         data = self._measurements
@@ -174,6 +197,8 @@ class Session:
         )
 
     def _poll(self, until_s: float) -> None:
+        if self.started and self.instruments.changes:
+            self.instruments.changes.carry_out(self.engine, self._step, self._order_links)
         if self.started and self._crashes:
             if self.engine.now_s >= self._crashes[0].at_s:
                 self._crash(self._crashes[0])
@@ -194,12 +219,20 @@ class Session:
         self._crashes.remove(crash)
         self.engine.crash(crash.bus_id, crash.down_s)
 
-    def _handle(self, event: Event) -> None:
+    def _count(self, event: Event) -> None:
         if isinstance(event, Samples | Final):
             self.traffic.note(event.bus_id, event.counts)
+        elif isinstance(event, Traced) and (trace := self.instruments.trace) and not trace.warning:
+            trace.add(event.events)
+            if trace.warning:
+                self._order_links(range(len(self.feeder)))
+
+    def _handle(self, event: Event) -> None:
+        self._count(event)
         match event:
             case Joined(bus_ids):
                 self.started = True
+                self._gone.difference_update(bus_ids)
                 for bus_id in bus_ids:
                     self.finals.pop(bus_id, None)
                     self.traffic.note_restart(bus_id)
@@ -212,12 +245,12 @@ class Session:
                 self._lost = self._lost or LostAgent(self.feeder.buses[bus_ids[0]].name, cause)
             case Mistake():
                 self._mistakes.add(event)  # of any step, since it may come after its halt
-            case Applied():
-                pass  # only a `LiveSession` asks for those
+            case Applied() | Traced():
+                pass  # only a `LiveSession` asks for the first
             case _ if event.step != self._step:
                 pass
             case Samples():
-                self.trace.add(event)
+                self.round_log.add(event)
             case WaitState():
                 self._mistakes.add(event)
             case Arrived():
@@ -276,7 +309,7 @@ class Session:
             statuses.add(Status.AGENT_LOST if self._lost else Status.INTERRUPTED)
         setpoints, asked, positions = [], [], dict[str, int]()
         for bus_id, bus in enumerate(self._measurements or self.feeder.local_data):
-            final, last_heard = finals.get(bus_id), self.trace.latest[bus_id].setpoints
+            final, last_heard = finals.get(bus_id), self.round_log.latest[bus_id].setpoints
             for each, at in zip(bus.steppers, final.positions if final else (), strict=False):
                 if 0 <= at - each.lowest < len(each.levels):
                     positions |= dict.fromkeys(each.keys, at)

@@ -48,12 +48,14 @@ def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSp
     specs = []
     for group in groups:
         own = set(group)
+        crashing_ids = tuple(sorted(own & {crash.bus_id for crash in faults.crashes}))
         specs.append(
             shared._replace(
                 agents=tuple(agents[bus_id] for bus_id in group),
                 link_faults=tuple(link for link in faults.links if link.from_id in own),
                 slowdowns=tuple(each for each in faults.slowdowns if each.bus_id in own),
-                due_to_crash=any(crash.bus_id in own for crash in faults.crashes),
+                due_to_crash=bool(crashing_ids),
+                crashing_ids=crashing_ids,
                 lies=tuple(lie for lie in faults.lies if lie.bus_id in own),
             )
         )

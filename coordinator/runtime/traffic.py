@@ -1,10 +1,13 @@
 """What the agents have sent and met, from counts that begin again when a process does."""
 
 from collections.abc import Iterable, Iterator
+from operator import add
 
-from coordinator.config.fault_plan import FaultPlan, PlannedCrash
+from coordinator.config.fault_plan import PlannedCrash
+from coordinator.config.problem import Problem
 from coordinator.results.result import Cost, Costs, FaultCounts, LinkResult
-from protocol.control import LIE, CostKind, Counts, LinkCounts
+from protocol.control import LIE, CostKind, Counts
+from protocol.observer import LinkCounts
 from scenarios.feeder import Feeder
 
 
@@ -39,29 +42,28 @@ class Traffic:
         totals = {
             name: sum(getattr(link, name) for link in links) for name in LinkCounts._fields[1:]
         }
-        rejected = sum(counts.rejected for _, counts in self._lives())
-        discarded = sum(counts.discarded for _, counts in self._lives())
-        return FaultCounts(**totals, rejected=rejected, restarts=restarts, discarded=discarded)
+        totals["rejected"] += sum(counts.rejected for _, counts in self._lives())
+        return FaultCounts(**totals, restarts=restarts)
 
     def faulty_links(self, feeder: Feeder) -> tuple[LinkResult, ...]:
         totals: dict[tuple[int, int], list[int]] = {}
-        for bus_id, counts in sorted(self._lives()):
-            for to_id, frames, _, *faults in counts.links:
-                before = totals.get((bus_id, to_id), [0] * (1 + len(faults)))
-                totals[bus_id, to_id] = [
-                    a + b for a, b in zip(before, (frames, *faults), strict=True)
-                ]
+        for bus_id, counts in self._lives():
+            for x in counts.links:
+                own = x.frames, x.dropped, x.duplicated, x.corrupted, x.retransmitted
+                before = totals.get((bus_id, x.to_id), [0] * len(own))
+                totals[bus_id, x.to_id] = list(map(add, before, own))
         buses = feeder.buses
         return tuple(
             LinkResult(buses[bus_id].name, buses[to_id].name, frames, *faults)
-            for (bus_id, to_id), (frames, *faults) in totals.items()
+            for (bus_id, to_id), (frames, *faults) in sorted(totals.items())
             if any(faults) and 0 <= to_id < len(buses)
         )
 
     def idle_faults(
-        self, plan: FaultPlan, crashes_left: Iterable[PlannedCrash], ended_s: float, rounds: int
+        self, problem: Problem, crashes_left: Iterable[PlannedCrash], ended_s: float, rounds: int
     ) -> Iterator[str]:
         """A warning for each planned fault that never fired."""
+        plan, settings = problem.faults, problem.settings
         fired = {(bus_id, *each) for bus_id, counts in self._lives() for each in counts.fired}
 
         def too_late(start_s: float, start_round: int, prefix: str) -> str | None:
@@ -86,13 +88,21 @@ class Traffic:
             due = (0.0, crash.at_round) if crash.at_round else (crash.at_s, 0)
             cause = too_late(*due, "at") or "the run ended first; set it earlier"
             yield f"{crash.label} never fired: {cause}."
+        for label, change in plan.changes.items():
+            if change.at_s > ended_s:
+                yield f"{label} never fired: the agents ended at {ended_s:.3g} s; set a lower at_s."
         for entry in (entry for entry in plan.entries if not entry.places & fired):
-            cause = too_late(entry.start_s, entry.start_round, "start") or (
-                "no frame was sent and no round ended in its window; widen the window"
-            )
+            late = too_late(entry.start_s, entry.start_round, "start")
+            cause = late or "no frame was sent and no round ended in its window; widen the window"
+            is_lie = any(position <= LIE for *_, position in entry.places)
             if not rounds:
                 cause = "this algorithm has no rounds; choose one that sends messages"
-            elif any(position == LIE for *_, position in entry.places):
+            elif is_lie and not settings.algorithm_class.beliefs:
+                cause = (
+                    f"{settings.algorithm} does not say which of its messages are beliefs; list "
+                    "their classes, each with a field `q_kvar`, in its attribute `beliefs`"
+                )
+            elif is_lie and not late:
                 cause = "that bus sent no false belief; choose another bus, or a bias other than 0"
             yield f"{entry.label} never fired: {cause}."
 

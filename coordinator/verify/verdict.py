@@ -40,7 +40,9 @@ def judge(
     exit_code, message = _verdict(problem, solve, check, infeasibility, bool(held))
     if solve.handover:
         message += " " + _describe_handover(settings.algorithm, solve.handover, solve.polished)
-    history, within = build_history(feeder, session.trace, optimum.setpoints, check.tolerance_kvar)
+    history, within = build_history(
+        feeder, session.round_log, optimum.setpoints, check.tolerance_kvar
+    )
     return Result(
         status=solve.status,
         verified=outcome.verified,
@@ -50,7 +52,7 @@ def judge(
             *supply_warnings(feeder),
             *limit_warnings(own, settings),
             *option_warnings(outcome, settings).values(),
-            *session.idle_faults(),
+            *session.network_warnings(),
         ),
         notes=(*_feeder_notes(feeder), *([optimum.note] if optimum.note else [])),
         rounds=solve.rounds,
@@ -67,7 +69,7 @@ def judge(
         seconds=Seconds(
             session.startup_s, session.solve_s, solve.elapsed_s if engine.virtual else None
         ),
-        settings=problem.replay_settings(),
+        settings=problem.replay_settings() | session.instruments.replay_settings,
         buses=tuple(
             BusResult(
                 bus=bus.name,
@@ -96,6 +98,8 @@ def judge(
         to_tolerance=within,
         taps=_positions(problem, TAP),
         capacitors=_positions(problem, CAPACITOR),
+        live_changes=session.instruments.live_changes,
+        disputed_lines=tuple(session.disputes.values()),
     )
 
 

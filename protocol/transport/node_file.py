@@ -31,6 +31,8 @@ RANGES: Ranges = {
     "polish_after": (NEVER, LARGEST),
     "staleness_rounds": (1, 10**6),
     "burst_frames": (1, LARGEST),
+    "queue_frames": (1, LARGEST),
+    "bandwidth_bps": (1, math.inf),
     "peer_timeout_s": (1, _YEAR_S[1]),
     "run_id": (0, math.inf),  # checked with the other ids
     "end_s": (0, math.inf),
@@ -42,7 +44,7 @@ RANGES: Ranges = {
     **dict.fromkeys(("rho_q", "rho_u", "alpha", "period_s"), _POSITIVE),
     **dict.fromkeys(("max_inverters", "after_round", "seed"), _NOT_NEGATIVE),
     **dict.fromkeys(("start_round", "end_round", "for_s", "s_max_kva"), _NOT_NEGATIVE),
-    **dict.fromkeys(("start_s", "delay_s", "jitter_s", "round_s"), _YEAR_S),
+    **dict.fromkeys(("start_s", "at_s", "delay_s", "jitter_s", "round_s"), _YEAR_S),
     **dict.fromkeys(("drop", "duplicate", "corrupt"), _SHARE),
 }
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Self
+from typing import Self, TextIO
 
 from scenarios.errors import InputError
 from scenarios.files import draft_name, is_stream, reason_of, same_file, write_atomically
@@ -245,8 +245,30 @@ class OutputFile(_Writer):
         if self._remember:
             self._save_manifest()
 
+    @contextmanager
+    def streaming(self) -> Iterator[TextIO]:
+        """The file, to be written bit by bit. It takes its name at the end, however that comes."""
+        with ExitStack() as stack:
+            path = self._root / self._name
+            if not self._stream:
+                _make_folder(self._root)
+                stack.callback(self._save_manifest)
+                drafts = self.drafts()
+                path = drafts.__enter__() / self._name
+                stack.callback(drafts.__exit__, None, None, None)
+            with self._failing(self._name, "written"):
+                path.parent.mkdir(exist_ok=True)
+                file = path.open("a", encoding="utf-8", errors="backslashreplace", newline="")
+            stack.callback(_close_quietly, file)
+            yield file
+
     def _set_aside(self, name: str, why: str | None = None) -> None:
         super()._set_aside(name, why if self._remember else "")
+
+
+def _close_quietly(file: TextIO) -> None:
+    with suppress(OSError):  # its writer has met the same error
+        file.close()
 
 
 def _make_folder(folder: Path) -> None:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import click
 
-from coordinator.config.settings import OUTPUT_OPTIONS, with_adopted_algorithm
+from coordinator.config.settings import EXPERIMENT_OPTIONS, OUTPUT_OPTIONS, with_adopted_algorithm
 from coordinator.deploy.invitations import inviting
 from coordinator.results import exit_codes
 from protocol.transport.addresses import ALL_IPV4, parse_address
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 STAY_AFTER_ERROR_S = 10.0
 
 _LOCAL_OPTIONS = ("engine", "workers", "restarts")
+_NOT_DEPLOYED = {*_LOCAL_OPTIONS, *OUTPUT_OPTIONS} - {*EXPERIMENT_OPTIONS}
 _folder_flag = click.option(
     "--out", "folder", required=True, type=PATH, metavar="DIR", help="The folder to write."
 )
@@ -55,7 +56,7 @@ _force_flag = click.option(
 )  # fmt: skip
 @_force_flag
 @track_flags
-@settings_flags(without=(*_LOCAL_OPTIONS, *OUTPUT_OPTIONS))
+@settings_flags(without=_NOT_DEPLOYED)
 def split(
     source: str,
     folder: Path,
@@ -262,7 +263,7 @@ def _run(
 )  # fmt: skip
 @_force_flag
 @track_flags
-@settings_flags(without=(*_LOCAL_OPTIONS, *OUTPUT_OPTIONS))
+@settings_flags(without=_NOT_DEPLOYED)
 def compose(
     source: str, folder: Path, swarm: bool, buses_per_agent: int, force: bool, **options: Any
 ) -> None:

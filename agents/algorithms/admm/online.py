@@ -187,6 +187,12 @@ class AdmmOnline(Controller):
         downward = [child.offers_from(offers, p_prices) for child in self._children]
         return Action(self._q_kvar, None if self._is_pinned else upward, downward)
 
+    def line_flows_kvar(self) -> Sequence[float]:
+        return [
+            total(edge.q_kvar for edge in each.edges) if each.edges else math.nan
+            for each in ([self._parent] if self.has_parent else []) + self._children
+        ]
+
     def _read(self, measured: Measurement | None) -> bool:
         """Whether the meter is believed. Otherwise its last good reading stands."""
         if not measured:

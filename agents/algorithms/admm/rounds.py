@@ -112,6 +112,10 @@ class Admm(ScheduledAdmm):
         apart_kvar, _, moved_kvar, _ = self.changes()
         return abs(apart_kvar), abs(moved_kvar)
 
+    def line_flows_kvar(self) -> Sequence[float]:
+        """The substation has no copy."""
+        return [edge.q_kvar for edge in self.edges] if self.net.parent else ()
+
     def residual_terms(self) -> tuple[Residual, ...]:
         """The primal x − z against z, and the dual ρ·Δz against y, for Q and for U."""
         if self.net.parent is None:

@@ -1,6 +1,7 @@
 """The round trips: reports go up, and the substation's order comes down with the Newton step."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, cast
 
@@ -43,6 +44,7 @@ class Sweep(Algorithm):
     _follower: Follower[Any, Any] | None = None
     _search: Search | None = None
     _step = 0
+    _reports: Sequence[Any] = ()  # of the latest trip: its own, and those of its children
 
     def start_from(self, q_kvar: float, feeder_r: float) -> None:
         """Begin the next solve warm from this setpoint. Every bus must do so, or none.
@@ -109,6 +111,7 @@ class Sweep(Algorithm):
             except ArithmeticError:
                 # A pivot was zero, so the substation must give up this attempt.
                 report = follower.failure
+            self._reports = [report, *below] if parent else below
             if parent:
                 parent.send(report)
                 above = await parent.receive(follower.down)
@@ -140,6 +143,9 @@ class Sweep(Algorithm):
 
     def residuals(self) -> tuple[float, float]:
         return self._residuals
+
+    def line_flows_kvar(self) -> Sequence[float]:
+        return [each.q_kvar for each in self._reports if type(each) is SweepUp]
 
     def remember(self) -> tuple[float, ...]:
         return self._follower.remember(finished=False) if self._follower else self.memory

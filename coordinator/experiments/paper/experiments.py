@@ -108,7 +108,7 @@ def agents_costs(
     """The messages, hops and D of a simulated run. The last entry is after the stopping test."""
     problem = pose_problem(feeder, {**options, "engine": "sim"})
     run = execute(problem, watchers=[lambda _: keep_going()])
-    sampled, result = list(run.trace.rounds()), run.result
+    sampled, result = list(run.round_log.rounds()), run.result
     messages = [*(each.messages for each in sampled), result.messages]
     hops = [*(each.hops for each in sampled), result.hops]
     q_kvar = np.array([*(each.q_kvar for each in sampled), [bus.q_kvar for bus in result.buses]])

@@ -14,7 +14,9 @@ from coordinator.results.result import to_json
 from scenarios.files import csv_text
 from scenarios.outputs import OutputFolder
 
-STUDY_FILES = ("study.csv", "study.json", "study.png", "convergence.csv", "convergence.png")
+FORMATS = ("png", "svg", "pdf")
+_OF_CONVERGENCE = tuple(f"convergence.{suffix}" for suffix in ("csv", *FORMATS))
+STUDY_FILES = (*(f"study.{suffix}" for suffix in ("csv", "json", *FORMATS)), *_OF_CONVERGENCE)
 
 
 @contextmanager
@@ -29,19 +31,22 @@ def study_folder(path: Path, plan: StudyPlan) -> Iterator[OutputFolder]:
 
 
 def write_study(study: StudyResult, folder: OutputFolder) -> None:
-    from coordinator.experiments.study.plots import pictures  # loads matplotlib
+    # This loads matplotlib.
+    from coordinator.experiments.study.plots import cost_figure, error_figure, pictures
 
     folder.write("study.csv", _csv(list(study.rows[0]), study.rows))
     folder.write("study.json", to_json({**study.settings, "notes": study.notes}))
-    images = ["study.png", "convergence.png"]
+    drawings = {"study": cost_figure}
     if "steps" in study.rows[0]:  # a day has no single history
-        folder.discard(images.pop())
-        folder.discard("convergence.csv")
+        for name in _OF_CONVERGENCE:
+            folder.discard(name)
     else:
         header = [*study.varied, "seed", *ErrorPoint._fields]
         folder.write("convergence.csv", _csv(header, study.history))
-    for name, image in pictures(study, images).items():
-        folder.write(name, image)
+        drawings["convergence"] = error_figure
+    for name, draw in drawings.items():
+        for suffix, image in pictures(study, draw, FORMATS).items():
+            folder.write(f"{name}.{suffix}", image)
 
 
 def _csv(header: Sequence[str], rows: Sequence[Row]) -> str:

@@ -121,6 +121,8 @@ def plan_study(
         if (key := repr(reading)) not in drawn:
             drawn[key] = _draw(feeder_source or source, reading, seeds, own.feeder_seed)
         left_out = _for_others(drawn[key][0], chosen, is_track, axes.get("algorithm", ()))
+        if "burst_frames" in chosen and not chosen.get("drop") and any(axes.get("drop", ())):
+            left_out.append("burst_frames")  # the one point of that axis without a loss
         chosen = {name: value for name, value in chosen.items() if name not in left_out}
         days = [
             _day_options(chosen, reading, seed if own.feeder_seed is None else own.feeder_seed)
@@ -183,7 +185,7 @@ def _refuse_idle_options(given: Mapping[str, Any], axes: Mapping[str, Any]) -> N
         f"{_flag(name)} is both given and varied; see --vary" for name in given if name in axes
     ]
     problems += [
-        f"{_flag(name)} is not for a study, which runs in sim and has no page"
+        f"{_flag(name)} is not for a study, which runs in sim and has no page or trace"
         for name, value in given.items()
         if name in FIXED_OPTIONS and (name, value) != ("engine", "sim")
     ]

@@ -42,6 +42,7 @@ def measure_run(planned: PlannedRun, interrupted: Callable[[], bool] = bool) -> 
         points = [ErrorPoint(r.round, r.seconds, r.d_kvar) for r in rows if r.d_kvar is not None]
     figures = {"status": str(result.status), "verified": result.verified, **figures}
     figures["not_applied"] = planned.not_applied
+    figures |= _fields(result.faults, "bytes", "payload_bytes", "overflowed", "discarded")
     stride = math.ceil(len(points) / MAX_ERROR_POINTS) or 1
     kept = (*points[:-1:stride], *points[-1:])
     return RunRecord(figures, kept, result.warnings, result.settings["feeder_sha256"])

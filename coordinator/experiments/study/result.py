@@ -31,6 +31,8 @@ _MEDIANS = {
     "volt_var_outside_s": ("", "Volt-VAr"),
     "worst_excess_pu": ("agents'", "worst pu"),
     "late_steps": ("late", "steps"),
+    "payload_bytes": ("bytes", "payload"),
+    "bytes": ("", "in all"),
 }
 
 Row = dict[str, Any]

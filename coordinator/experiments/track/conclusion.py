@@ -69,7 +69,7 @@ def conclude(
             *_warnings(task, steps, controllers),
             *warnings,
             *plants.warnings(),
-            *session.idle_faults(),
+            *session.network_warnings(),
             *_idle_trips(task, steps),
         ),
         notes=(*notes, *plants.notes, *task.profile.notes, *_notes(task, steps)),
@@ -87,7 +87,7 @@ def conclude(
         ),
         lost_bus=lost.bus if lost else None,
         controllers=controllers,
-        settings=task.replay_settings(),
+        settings=task.replay_settings() | session.instruments.replay_settings,
         worst_step=ledger.worst_step,
         series=series_of(steps),
         polished_steps=sum(step.polished for step in steps),
@@ -100,6 +100,8 @@ def conclude(
         links=session.traffic.faulty_links(session.feeder),
         seconds=TrackSeconds(session.startup_s, session.solve_s, compare_s),
         positions={key: tuple(each) for key, each in ledger.positions.items()},
+        live_changes=session.instruments.live_changes,
+        disputed_lines=tuple(session.disputes.values()),
     )
 
 

@@ -6,6 +6,7 @@ from coordinator.experiments.track.loop import StepLoop
 from coordinator.experiments.track.online import OnlineLoop
 from coordinator.experiments.track.task import Task
 from coordinator.results.outcome import StepNews, Track
+from coordinator.runtime.instruments import NO_INSTRUMENTS, Instruments
 from coordinator.runtime.live import LiveSession
 from coordinator.runtime.session import Session, StartEngine, open_engine
 from scenarios.errors import FaultyAlgorithmError, InputError, PlantLostError
@@ -18,6 +19,7 @@ def follow(
     watchers: Sequence[Callable[[StepNews], None]] = (),
     on_poll: Callable[[Session], None] = lambda _: None,
     start_engine: StartEngine = open_engine,
+    instruments: Instruments = NO_INSTRUMENTS,
 ) -> Track:
     """Run every step of the profile, or those that end before an interrupt."""
     problem, failure = task.problem, None
@@ -25,7 +27,7 @@ def follow(
     with open_plants(task.conditions, interrupted) as plants:
         loop = (OnlineLoop if is_online else StepLoop)(task, plants, interrupted)
         kind = LiveSession if is_online else Session
-        with kind(problem, start_engine(problem), interrupted, on_poll) as session:
+        with kind(problem, start_engine(problem), interrupted, on_poll, instruments) as session:
             session.wait_for_agents()
             try:
                 for index in range(len(task.profile)):
@@ -39,4 +41,4 @@ def follow(
                     raise
                 failure = str(error)
             session.end()
-        return loop.result(session, failure)
+        return loop.result(session, failure)._replace(exchange=instruments.exchange)

@@ -11,6 +11,8 @@ from coordinator.job import Job
 from coordinator.report.folder import TRACK_FILES, written_back_name
 from coordinator.report.page import LiveViews
 from coordinator.results.outcome import StepNews, Track
+from coordinator.runtime.changes import LiveChanges
+from coordinator.runtime.instruments import Instruments
 from coordinator.runtime.session import Session, StartEngine, open_engine
 
 
@@ -28,16 +30,21 @@ class TrackJob(Job[StepNews, Track]):
         return [*TRACK_FILES, *filter(None, [script])]
 
     def work(
-        self, interrupted: Callable[[], bool], watchers: Sequence[Callable[[StepNews], None]]
+        self,
+        interrupted: Callable[[], bool],
+        watchers: Sequence[Callable[[StepNews], None]],
+        instruments: Instruments,
     ) -> Track:
         from coordinator.experiments.track.follow import follow
 
-        return follow(self._task, interrupted, watchers, self._on_poll, self._start_engine)
+        return follow(
+            self._task, interrupted, watchers, self._on_poll, self._start_engine, instruments
+        )
 
-    def live_views(self) -> LiveViews[StepNews, Track]:
+    def live_views(self, changes: LiveChanges | None) -> LiveViews[StepNews, Track]:
         from coordinator.report.views.track import LiveTrack
 
-        return LiveTrack(self.problem)
+        return LiveTrack(self.problem, changes)
 
     def progress_display(self) -> ProgressBar:
         bar = ProgressBar(self._task)

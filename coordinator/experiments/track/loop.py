@@ -89,6 +89,8 @@ class StepLoop:
         plant.apply(applied, solve.positions)
         own, others = state_of(plant), self._others.act(profile.times_s[index], solve.positions)
         outcome = Outcome(self._settings.algorithm, own, others, solve, optimum, check)
+        if not outcome.verified:
+            session.note_disputes()
         step = replace(
             self._describe(index, outcome, before, best, session),
             fallback_inverters=fallback_inverters,

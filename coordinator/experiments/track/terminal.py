@@ -12,6 +12,7 @@ from coordinator.report.terminal import (
     AT_STOPPING_TEST,
     LOG_INTERVAL_S,
     ProgressDisplay,
+    describe_bytes,
     print_comparison,
     print_remarks,
     print_verdict,
@@ -59,7 +60,7 @@ class ProgressBar(ProgressDisplay):
             )
         if isinstance(session, LiveSession):
             text += f"  period {session.period + 1:,}"
-        elif session and (rounds := session.trace.latest_round):
+        elif session and (rounds := session.round_log.latest_round):
             text += f"  round {rounds:,}  {AT_STOPPING_TEST if session.traffic.is_testing else ''}"
         self.show(text.rstrip(), elapsed_s)
         if elapsed_s > ADVICE_AFTER_S and expected_s > SLOW_S:
@@ -88,6 +89,8 @@ def print_summary(task: Task, result: TrackResult, screen: Console) -> None:
         }
         print_comparison(rows, *more, "kWh", result.algorithm, screen)
         screen.print(_effort(result))
+        if result.messages:
+            screen.print(describe_bytes(result.faults))
         screen.print(_where_setpoints_are(task))
     print_remarks(result, task.command(), screen)
 

@@ -128,6 +128,42 @@ function drawCells(body, { cells, legend }) {
   });
 }
 
+async function sendChange(change, status) {
+  const token = new URLSearchParams(location.hash.slice(1)).get("token");
+  const headers = { Authorization: `Bearer ${token}`, "Content-Type": "application/json" };
+  const answer = await fetch("faults", { method: "POST", headers, body: JSON.stringify(change) })
+    .then((response) => response.json())
+    .catch(() => ({ error: "no answer from the run" }));
+  status.className = answer.error ? "bad" : "good";
+  status.textContent = answer.error ? `Not done: ${answer.error}.` : `${answer.text}.`;
+}
+
+// Made once, so that an update leaves alone what is being typed.
+function drawControls(body, { buses, links }) {
+  if (body.firstChild) return;
+  const status = make("p", "");
+  status.setAttribute("role", "status");
+  const choice = (texts) => fill(make("select", ""), texts.map((text) => new Option(text)));
+  const number = (max) => Object.assign(make("input", ""), { type: "number", min: 0, max, step: "any" });
+  const [link, bus] = [choice(["all links", ...links.map((ends) => ends.join(" – "))]), choice(buses)];
+  const [delay, loss] = [number(3600000), number(100)];
+  const typed = (input, divisor) => (input.value === "" ? null : input.valueAsNumber / divisor);
+  const onLink = () => ({ between: links[link.selectedIndex - 1] });
+  const onBus = () => ({ bus: buses[bus.selectedIndex] });
+  const withValues = () => ({ ...onLink(), delay_ms: typed(delay, 1), drop: typed(loss, 100) });
+  const button = (text, details) =>
+    Object.assign(make("button", "", text), {
+      onclick: () => sendChange({ action: text.toLowerCase(), ...details() }, status),
+    });
+  const field = (text, input) => make("label", "", text, input);
+  body.append(
+    make("div", "controls", field("Link", link), button("Cut", onLink), button("Heal", onLink),
+      field("Delay, ms", delay), field("Loss, %", loss), button("Set", withValues)),
+    make("div", "controls", field("Agent", bus), button("Crash", onBus), button("Restart", onBus)),
+    status,
+  );
+}
+
 function drawChart(body, { traces, layout, min_width_px }) {
   const plot = body.firstChild ?? body.appendChild(make("div", ""));
   Object.assign(plot.style, { height: `${layout.height}px`, minWidth: `${min_width_px}px` });
@@ -139,7 +175,7 @@ function drawChart(body, { traces, layout, min_width_px }) {
 
 function placeCards(panels) {
   const drawerOf = (panel) =>
-    panel.traces ? drawChart : panel.rows ? drawTable : panel.cells ? drawCells : null;
+    panel.traces ? drawChart : panel.rows ? drawTable : panel.cells ? drawCells : panel.links ? drawControls : null;
   const wanted = new Map(panels.map((panel) => [panel.title, panel]));
   for (const [title, card] of cards) {
     const panel = wanted.get(title);

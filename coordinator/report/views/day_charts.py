@@ -71,19 +71,8 @@ class Day:
         end_s = last_s + self.steps.duration_s[-1]
         shown = [each for each in self.marks if each.start_s < end_s and each.end_s >= first_s]
         for number, (text, start_s, until_s) in enumerate(shown[:MAX_MARKS]):
-            places = [self._place(min(max(x, first_s), last_s)) for x in (start_s, until_s)]
-            words = "<br>" * (number % 4) + f" {style.label(text, 40)}"
-            yield {
-                "type": "rect",
-                "yref": "paper",
-                "y0": 0,
-                "y1": 1,
-                "layer": "below",
-                **dict(zip(("x0", "x1"), places, strict=True)),
-                "fillcolor": "rgba(224, 150, 60, 0.12)",
-                "line": {"color": style.SAND, "width": 1},
-                "label": {"text": words, "textposition": "top left", "font": {"size": 10}},
-            }
+            start, end = (self._place(min(max(x, first_s), last_s)) for x in (start_s, until_s))
+            yield style.band(start, end, text, number)
 
     @cached_property
     def _midnight(self) -> datetime | None:

@@ -5,13 +5,26 @@ from collections.abc import Iterator, Sequence
 
 from coordinator.config.problem import Problem
 from coordinator.report.views.day_charts import Mark
+from coordinator.results.result import LiveChange
 from coordinator.results.track import Absence
+from coordinator.runtime.changes import describe_change
 
 
-def marks_of(problem: Problem, first_s: float, absences: Sequence[Absence]) -> list[Mark]:
-    """`first_s` is the time of the first step."""
-    origin_s = first_s - ((problem.plant_settings and problem.plant_settings.warm_up_s) or 0.0)
-    marks = sorted(_by_plan_time(problem, absences), key=lambda each: each.start_s)
+def marks_of(
+    problem: Problem,
+    times_s: Sequence[float],
+    absences: Sequence[Absence],
+    changes: Sequence[LiveChange],
+) -> list[Mark]:
+    """`times_s` are those of the steps so far."""
+    origin_s = times_s[0] - ((problem.plant_settings and problem.plant_settings.warm_up_s) or 0.0)
+    marks = list(_by_plan_time(problem, absences))
+    # On a real clock an algorithm's steps follow each other at once, whatever their times.
+    is_paced = problem.settings.is_online or problem.settings.engine == "sim"
+    for each in (each for each in changes if each.step < len(times_s)):
+        at_s = each.at_s if is_paced else times_s[each.step] - origin_s
+        marks.append(Mark(each.text, at_s, at_s))
+    marks.sort(key=lambda each: each.start_s)
     return [Mark(text, origin_s + start_s, origin_s + end_s) for text, start_s, end_s in marks]
 
 
@@ -23,6 +36,8 @@ def _by_plan_time(problem: Problem, absences: Sequence[Absence]) -> Iterator[Mar
         )
     for crash in () if problem.settings.is_online else plan.crashes:
         yield Mark(f"{buses[crash.bus_id].name} crashed", crash.at_s, crash.at_s + crash.down_s)
+    for change in plan.changes.values():
+        yield Mark(describe_change(change), change.at_s, change.at_s)
     for trip in plan.trips:
         name = problem.feeder.settable[trip.controls[0]].name
         yield Mark(f"{name} tripped", trip.start_s, trip.end_s)

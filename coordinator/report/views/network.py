@@ -22,6 +22,7 @@ _SHARES = {"drop": "dropped", "duplicate": "duplicated", "corrupt": "corrupted"}
 _PLAN_ENTRIES = {
     "link": ("rule for links", "rules for links"),
     "partition": ("partition", "partitions"),
+    "change": ("change", "changes"),
     "slow": ("slow bus", "slow buses"),
     "crash": ("crash", "crashes"),
     "lie": ("lying bus", "lying buses"),
@@ -36,6 +37,10 @@ def header_line(problem: Problem, counts: FaultCounts) -> str:
         asked.append(f"delay {settings['delay_ms']:g} ± {jitter_ms:g} ms")
     elif settings["delay_ms"]:
         asked.append(f"delay {settings['delay_ms']:g} ms")
+    if settings["burst_frames"] > 1:
+        asked.append(f"in bursts of {settings['burst_frames']:g}")
+    if settings["bandwidth_bps"]:
+        asked.append(f"{settings['bandwidth_bps']:,g} bit/s")
     entries = [
         counted(len(given) if isinstance(given, list | tuple) else 1, *nouns)
         for section, nouns in _PLAN_ENTRIES.items()
@@ -45,7 +50,8 @@ def header_line(problem: Problem, counts: FaultCounts) -> str:
         path = settings["faults"]
         name = PurePath(path).name if isinstance(path, str) else "a plan"
         asked.append(f"{name} with {', '.join(entries)}")
-    injected = f"Faults injected: {', '.join(asked) or 'none'}."
+    at_first = " at the start" if settings["dashboard_control"] else ""
+    injected = f"Faults injected{at_first}: {', '.join(asked) or 'none'}."
     return f"{injected} {describe_faults(counts)}".strip()
 
 

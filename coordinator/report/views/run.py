@@ -6,7 +6,7 @@ from coordinator.config.problem import Problem
 from coordinator.report import style
 from coordinator.report.page import Banner, Page, Panel, Plotly, Table, Tile, Tone
 from coordinator.report.style import amount, per_unit
-from coordinator.report.views import network, shared
+from coordinator.report.views import experiment, network, shared
 from coordinator.report.views.convergence import convergence_chart
 from coordinator.report.views.sketch import FeederState, Sketch
 from coordinator.report.views.tiles import grid_tiles
@@ -14,6 +14,7 @@ from coordinator.results.grid import GridState
 from coordinator.results.outcome import Run
 from coordinator.results.result import FaultCounts, HistoryRow, Result
 from coordinator.results.track import NONE, Snapshot
+from coordinator.runtime.changes import LiveChanges
 from coordinator.runtime.progress import Progress
 from protocol.control import Status
 from scenarios.errors import counted
@@ -32,12 +33,15 @@ def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
     )
     panels = [
         *live_panels,
+        *experiment.changes_table(result.live_changes),
+        *experiment.changes_chart(result.history, result.live_changes),
         *_stranded(result),
         *_positions(result),
         *shared.feeder_panels(sketch, state),
         convergence_chart(result.history, _allowed_error_kvar(sketch, result), result.handover),
         _comparison(sketch, state),
         *network.link_panels(result.links),
+        *experiment.exchange_chart(problem.feeder, run.exchange),
         shared.settings_table(result.settings),
     ]
     tiles = grid_tiles(sketch, state)
@@ -46,7 +50,8 @@ def run_page(run: Run, live_panels: Sequence[Panel] = ()) -> Page:
 
 
 class LiveRun:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, changes: LiveChanges | None = None) -> None:
+        self._changes = changes
         self._problem, self._sketch = problem, Sketch(problem.feeder)
         self._idle = GridState.at(problem.feeder, problem.feeder.idle)
         self._latest: Progress | None = None
@@ -59,7 +64,7 @@ class LiveRun:
         rows = [row for row in self._rows if row.round < news.round]
         if news.round:
             residuals = (news.primal_residual, news.dual_residual)
-            rows.append(HistoryRow(news.round, None, *residuals, None, None, None, news.elapsed_s))
+            rows.append(HistoryRow(news.round, None, *residuals, None, None, None, news.clock_s))
         self._rows = rows[::2] if len(rows) > MAX_LIVE_ROWS else rows
         # Agents report in batches, and the pauses between those are no pauses in the faults.
         if news.faults != self._faults[-1][1]:
@@ -82,6 +87,8 @@ class LiveRun:
         if news:
             tiles.append(Tile("Round", f"{news.round:,}", f"after {news.elapsed_s:,.0f} s"))
         panels = [
+            *experiment.control_panels(self._changes),
+            *experiment.changes_chart(self._rows, self._changes.made if self._changes else ()),
             agents,
             *self._faults_over_time(),
             *shared.feeder_panels(sketch, state),

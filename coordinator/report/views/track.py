@@ -7,7 +7,7 @@ from coordinator.config.problem import Problem
 from coordinator.report import style
 from coordinator.report.page import Banner, Page, Panel, Table, Tile, Tone
 from coordinator.report.style import amount, duration, per_unit
-from coordinator.report.views import network, plant, shared
+from coordinator.report.views import experiment, network, plant, shared
 from coordinator.report.views.day_charts import Day, day_charts, positions_chart
 from coordinator.report.views.marks import marks_of
 from coordinator.report.views.sketch import FeederState, Sketch
@@ -25,15 +25,17 @@ from coordinator.results.track import (
     TrackResult,
     shown_names,
 )
+from coordinator.runtime.changes import LiveChanges
 from scenarios.errors import counted
 
 
 def track_page(track: Track, live_panels: Sequence[Panel] = ()) -> Page:
-    problem, result, outcome, voltages_pu, _ = track
+    problem, result, outcome, voltages_pu, _, exchange = track
     sketch, series, panels = Sketch(problem.feeder), result.series, list(live_panels)
+    panels += experiment.changes_table(result.live_changes)
     if result.steps:
         shown_series = {k: x.series for k, x in result.shown_controllers.items()}
-        marks = marks_of(problem, series.time_s[0], result.lost_agents)
+        marks = marks_of(problem, series.time_s, result.lost_agents, result.live_changes)
         day = Day(result.algorithm, series, shown_series, marks, problem.settings.is_online)
         panels += [
             _totals(result),
@@ -50,13 +52,18 @@ def track_page(track: Track, live_panels: Sequence[Panel] = ()) -> Page:
         panels += plant.readings_chart(sketch, worst.readings, when)
     state = replace(state, lost_bus=result.lost_bus, links=result.links)
     panels += shared.feeder_panels(sketch, state) if worst else [tree_chart(sketch, state)]
-    panels += [*network.link_panels(result.links), shared.settings_table(result.settings)]
+    panels += [
+        *network.link_panels(result.links),
+        *experiment.exchange_chart(problem.feeder, exchange),
+    ]
+    panels.append(shared.settings_table(result.settings))
     verdict, tiles = _verdict(result, problem), _tiles(result, sketch, state)
     return shared.page(problem, verdict, tiles, panels, result.faults, result.profile)
 
 
 class LiveTrack:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, changes: LiveChanges | None = None) -> None:
+        self._changes = changes
         self._problem, self._sketch = problem, Sketch(problem.feeder)
         self._latest: StepNews | None = None
         self._steps: list[tuple[Step, Mapping[str, OperatingPoint], FaultCounts]] = []
@@ -67,16 +74,18 @@ class LiveTrack:
 
     def page(self) -> Page:
         problem, sketch, latest = self._problem, self._sketch, self._latest
+        controls = experiment.control_panels(self._changes)
         if latest is None:
             verdict = Banner("busy", "Starting", "Waiting for the first step.")
             agents = shared.agent_cells(problem.feeder, ["starting"] * len(problem.feeder))
             drawing = tree_chart(sketch, FeederState(algorithm=problem.settings.algorithm))
-            return shared.page(problem, verdict, [], [agents, drawing], FaultCounts())
+            return shared.page(problem, verdict, [], [*controls, agents, drawing], FaultCounts())
         (news, _, outcome), when = latest, f" at {latest.step.time}"
         day, live_panels = self._so_far(news)
         shown = {key: x for key, x in outcome.states.items() if key in day.controllers}
         state = FeederState(algorithm=news.algorithm, states=shown, when=when, links=news.links)
         panels = [
+            *controls,
             *live_panels,
             *day_charts(sketch, day),
             *plant.readings_chart(sketch, news.readings, when),
@@ -97,7 +106,8 @@ class LiveTrack:
     def _so_far(self, news: TrackProgress) -> tuple[Day, list[Panel]]:
         """The day up to this step, and the panels of what a result does not keep."""
         steps, points, faults = zip(*self._steps[: news.step + 1], strict=True)
-        marks = marks_of(self._problem, steps[0].time_s, news.lost_agents)
+        made = self._changes.made if self._changes else ()
+        marks = marks_of(self._problem, [step.time_s for step in steps], news.lost_agents, made)
         is_online = self._problem.settings.is_online
         series = {key: GridSeries.of([each[key] for each in points]) for key in news.controllers}
         shown = {key: series[key] for key in shown_names(series)}

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from protocol.control import Command, Report
+from protocol.membership import LinkOrders
 
 
 class Joined(NamedTuple):
@@ -43,6 +44,18 @@ class Engine(ABC):
     @abstractmethod
     def crash(self, bus_id: int, down_s: float) -> None:
         """Kill an agent and let it return after a while, which may be infinite."""
+
+    @abstractmethod
+    def restart(self, bus_id: int) -> bool:
+        """Let a crashed agent return now. False if it is not down, or has been given up."""
+
+    @abstractmethod
+    def order_links(self, orders: Iterable[LinkOrders]) -> None:
+        """Each holds until its bus is given the next, also for an agent that starts later."""
+
+    def last_reports(self) -> list[Event]:
+        """The newest counts, if the engine can have them without waiting."""
+        return []
 
     @abstractmethod
     def pid(self, bus_id: int) -> int | None: ...

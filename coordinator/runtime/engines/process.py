@@ -24,6 +24,7 @@ class _LocalSlot(Slot):
     # Times on the listening clock, set while the worker is away.
     restart_at_s: float = math.inf
     give_up_at_s: float = math.inf
+    is_awaited: bool = False  # it is down, and may yet be started again
 
 
 class ProcessEngine(WorkerEngine[_LocalSlot]):
@@ -39,6 +40,16 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
         self._workers = local_supervisor(self._parcel, specs[0].agents[0].needs_numpy)
         for index in range(len(specs)):
             self._launch(index)
+
+    def restart(self, bus_id: int) -> bool:
+        slot = self._slot_of[bus_id]
+        if slot.planned_down_s is not None:  # its death has yet to be noticed
+            slot.planned_down_s = 0.0
+            return True
+        if slot.identity or not slot.is_awaited:
+            return False
+        slot.restart_at_s = 0.0
+        return True
 
     def close(self) -> None:
         try:
@@ -88,7 +99,7 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
                 timeout_s = slot.spec.peer_timeout_s
                 self._give_up(slot, f"it crashed and was not back in {timeout_s:g} s")
             elif now_s >= slot.restart_at_s:
-                slot.restart_at_s = math.inf
+                slot.restart_at_s, slot.is_awaited = math.inf, False
                 self._launch(index)
             elif self._origin_s is None and not slot.identity and now_s >= self._join_deadline_s:
                 self._give_up(slot, f"its process did not start in {JOIN_TIMEOUT_S:g} s")
@@ -101,9 +112,10 @@ class ProcessEngine(WorkerEngine[_LocalSlot]):
                 self._give_up(slot, "its process died, and --restarts allows no more")
                 return
             slot.restarts_left -= 1
-        slot.restart_at_s = now_s + (down_s or 0.0)
+        slot.restart_at_s, slot.is_awaited = now_s + (down_s or 0.0), True
         slot.give_up_at_s = math.inf if slot.spec.is_online else now_s + slot.spec.peer_timeout_s
 
     def _give_up(self, slot: _LocalSlot, cause: str) -> None:
         slot.restart_at_s = slot.give_up_at_s = math.inf
+        slot.is_awaited = False
         self._lose(slot, cause)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from coordinator.runtime.engines.capacity import SPARE_FILES
 from coordinator.runtime.engines.workers import POLL_SLICE_S, Slot, WorkerEngine
 from protocol.codec import MalformedError, Message, VersionError, decode_batch
-from protocol.control import Begin, Command, Final, Halt, Report, Samples
+from protocol.control import Begin, Command, Final, Halt, Report, Samples, Traced
 from protocol.membership import (
     HEARTBEAT_S,
     MIN_PATIENCE_S,
@@ -109,6 +109,13 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
         super().crash(bus_id, down_s)
         self._slot_of[bus_id].closed_until_s = self._clock.now_s() + down_s
 
+    def restart(self, bus_id: int) -> bool:
+        slot, now_s = self._slot_of[bus_id], self._clock.now_s()
+        if slot.lost or slot.closed_until_s <= now_s:
+            return False
+        slot.closed_until_s = now_s
+        return True
+
     def close(self) -> None:
         if self._context.closed:
             return
@@ -163,8 +170,11 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
         if slot and slot.identity and slot.life == beat.life:
             slot.identity, slot.heard_at_s = caller.identity, now_s
             missed_start = self._origin_s is not None and not beat.started
-            start = [*self._briefing(slot), Start(self.now_s)] if missed_start else []
-            self._answer(caller.identity, [*start, *slot.orders.values()])
+            briefing, start = (
+                (self._briefing(slot), [Start(self.now_s)]) if missed_start else ([], [])
+            )
+            orders = [*briefing, *slot.link_orders.values(), *start, *slot.orders.values()]
+            self._answer(caller.identity, orders)
             return
         place = None if self._ending else self._place(caller, beat, now_s)
         if isinstance(place, Refused):
@@ -199,7 +209,7 @@ class RemoteEngine(WorkerEngine[RemoteSlot]):
         kind = (type(report), report.bus_id)
         if slot.commanded and not (repeated and slot.reports.get(kind) == report):
             self._events.append(report)
-            if not isinstance(report, Samples):
+            if not isinstance(report, Samples | Traced):
                 slot.reports[kind] = report
 
     def _order(self, slot: RemoteSlot, orders: Sequence[Command | Route]) -> None:

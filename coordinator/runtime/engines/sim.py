@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from agents.runtime.host import Host
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from protocol.control import Command
-from protocol.membership import HostSpec
+from protocol.membership import HostSpec, LinkOrders
 
 REAL_SLICE_S = 0.1
 # Reports are paced by agent steps and not by the clock, so that a run's history replays too.
@@ -61,9 +61,7 @@ class SimEngine(Engine):
             if self._unreported_steps >= self._report_steps:
                 self._unreported_steps = 0
                 host.flush_samples()
-        events, self._events = [*host.reports, *self._events], []
-        host.reports.clear()
-        return events
+        return self._take_events()
 
     def crash(self, bus_id: int, down_s: float) -> None:
         if bus_id in self._host.agents:
@@ -73,6 +71,22 @@ class SimEngine(Engine):
                 timeout_s = math.inf
             absence = (self.now_s + min(down_s, timeout_s), bus_id, down_s < timeout_s)
             heapq.heappush(self._absences, absence)
+
+    def restart(self, bus_id: int) -> bool:
+        others = [each for each in self._absences if each[1] != bus_id]
+        is_awaited = len(others) < len(self._absences) or self._host.spec.is_online
+        if bus_id in self._host.agents or not is_awaited:
+            return False
+        self._absences = sorted([*others, (self.now_s, bus_id, True)])
+        return True
+
+    def order_links(self, orders: Iterable[LinkOrders]) -> None:
+        for each in orders:
+            self._host.follow(each)
+
+    def last_reports(self) -> list[Event]:
+        self._host.flush_samples()
+        return self._take_events()
 
     def pid(self, bus_id: int) -> None:
         return None
@@ -84,6 +98,11 @@ class SimEngine(Engine):
     def close(self) -> None:
         gc.set_threshold(self._threshold)
         self._host.close()
+
+    def _take_events(self) -> list[Event]:
+        events, self._events = [*self._host.reports, *self._events], []
+        self._host.reports.clear()
+        return events
 
     def _end_absence(self) -> None:
         _, bus_id, returns = heapq.heappop(self._absences)

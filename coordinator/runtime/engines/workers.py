@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import zmq
@@ -17,7 +17,7 @@ import zmq
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from protocol.codec import Message, encode_batch
 from protocol.control import Command
-from protocol.membership import CrashOrder, HostSpec, Route, Start
+from protocol.membership import CrashOrder, HostSpec, LinkOrders, Route, Start
 from protocol.transport import sockets
 from protocol.transport.clock import ListeningClock
 
@@ -35,6 +35,7 @@ class Slot:
     key: str = ""
     pid: int | None = None
     planned_down_s: float | None = None
+    link_orders: dict[int, LinkOrders] = field(default_factory=dict)  # by bus
 
 
 S = TypeVar("S", bound=Slot)
@@ -82,6 +83,15 @@ class WorkerEngine(Engine, Generic[S]):
             slot.planned_down_s = down_s
             self._tell(slot.identity, [CrashOrder()])
 
+    def order_links(self, orders: Iterable[LinkOrders]) -> None:
+        batches: defaultdict[S, list[LinkOrders]] = defaultdict(list)
+        for each in orders:
+            slot = self._slot_of[each.bus_id]
+            slot.link_orders[each.bus_id] = each
+            batches[slot].append(each)
+        for slot, batch in batches.items() if self._origin_s is not None else ():
+            self._tell(slot.identity, batch)
+
     def pid(self, bus_id: int) -> int | None:
         return self._slot_of[bus_id].pid
 
@@ -105,7 +115,10 @@ class WorkerEngine(Engine, Generic[S]):
 
     def _start(self, slots: Sequence[S]) -> None:
         for slot in slots:
-            self._tell(slot.identity, [*self._briefing(slot), Start(self.now_s)])
+            self._tell(
+                slot.identity,
+                [*self._briefing(slot), *slot.link_orders.values(), Start(self.now_s)],
+            )
         self._events.append(Joined(tuple(i for slot in slots for i in slot.spec.bus_ids)))
 
     def _briefing(self, slot: S) -> list[Message]:

@@ -34,7 +34,7 @@ def solve_and_meddle(meddle, feeder=TREE, **options):
     problem, pending = pose_problem(feeder, options), [meddle]
 
     def on_poll(session):
-        if pending and session.trace.latest_round:
+        if pending and session.round_log.latest_round:
             pending.pop()(session.engine)
 
     with Session(problem, open_engine(problem), on_poll=on_poll) as session:
@@ -306,7 +306,7 @@ def test_the_messages_of_a_crashed_process_are_counted(tmp_path):
 
     def on_poll(session):
         if session.engine.restarts and not lives:
-            lives["first"] = session.trace.latest[TREE.ids["3"]].round
+            lives["first"] = session.round_log.latest[TREE.ids["3"]].round
 
     with Session(problem, open_engine(problem), on_poll=on_poll) as session:
         session.solve()

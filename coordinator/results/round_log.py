@@ -32,7 +32,7 @@ class SampledRound:
         return Setpoints(tuple(self.q_kvar), tuple(self.curtailed_kw or ()))
 
 
-class Trace:
+class RoundLog:
     def __init__(self, feeder: Feeder) -> None:
         counts = [len(bus.control_data) for bus in feeder.local_data]
         self.latest = [Sample(0, ((0.0, 0.0),) * count, 0.0, 0.0) for count in counts]
