@@ -2,13 +2,16 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from itertools import count
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psutil
 
@@ -48,6 +51,21 @@ def plan_file(folder, **sections):
 def start_command(*arguments, **popen):
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **popen)
+
+
+def announced(text):
+    return re.search(r"Dashboard: (http://\S+)", text)[1]
+
+
+def post(url, body, **headers):
+    """The status and answer of the one call, with the token of this address if it has one."""
+    address = urlsplit(url)
+    if address.fragment:
+        headers = {"Authorization": f"Bearer {address.fragment.removeprefix('token=')}"} | headers
+    with closing(HTTPConnection(address.netloc, timeout=60)) as connection:
+        connection.request("POST", "/faults", json.dumps(body), headers)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
 
 
 def wait_until(condition, timeout_s=60):

@@ -35,10 +35,10 @@ class Channel:
 
     __slots__ = ("_net", "bus_id", "latest", "observer", "queue")
 
-    def __init__(self, net: "Neighbourhood", own_id: int, bus_id: int) -> None:
+    def __init__(self, net: "Neighbourhood", bus_id: int) -> None:
         self._net = net
         self.bus_id = bus_id
-        self.observer = Observer(own_id, bus_id)
+        self.observer = Observer(net.bus_id, bus_id)
         self.queue: deque[tuple[int, int, Message]] = deque()  # step, hops and message
         self.latest: Envelope | None = None
 
@@ -102,7 +102,8 @@ class Neighbourhood:
     """The public methods, `parent`, `children`, `channels` and `round` are for algorithms."""
 
     def __init__(self, spec: AgentSpec, on_round: Callable[[], None]) -> None:
-        self.by_id = {i: Channel(self, spec.bus_id, i) for i in spec.neighbour_ids}
+        self.bus_id = spec.bus_id
+        self.by_id = {i: Channel(self, i) for i in spec.neighbour_ids}
         self.channels = list(self.by_id.values())
         self.parent = None if spec.parent_id == NO_PARENT else self.by_id[spec.parent_id]
         self.children = [self.by_id[bus_id] for bus_id in spec.child_ids]

@@ -133,6 +133,8 @@ class OnlineAgent(BaseAgent):
                 self._delayed, net.wake_at_s = None, math.inf
             if sense and self._is_set_up and not self._delayed:
                 self._step(sense)
+            if sense and sense.period % FLOW_SAMPLE_PERIODS == 0:
+                self._flows.add(self._line_flows_kvar(), sense.period + 1)
         except (Exception, SystemExit) as error:
             if not self._is_users:
                 raise
@@ -175,6 +177,12 @@ class OnlineAgent(BaseAgent):
             self._tell(net.children, self._controller.set_up(learnt.get(spec.parent_id)))
         self._is_set_up = True
 
+    def _line_flows_kvar(self) -> Sequence[float]:
+        """Zeros before the set-up, so that the means of all agents cover the same periods."""
+        if self._controller and self._is_set_up:
+            return self._controller.line_flows_kvar()
+        return [0.0] * len(self._neighbours)
+
     def _tell(self, channels: Sequence[Channel], message: Message | None) -> None:
         for channel in channels:
             self._told[channel.bus_id] = told = Nothing() if message is None else message
@@ -215,8 +223,6 @@ class OnlineAgent(BaseAgent):
         action = self._controller.step(sense.measured, inbox)
         if self._is_users:
             self._check(action)
-        if period % FLOW_SAMPLE_PERIODS == 0:
-            self._flows.add(self._controller.line_flows_kvar(), period + 1)
         if self._slowdowns and (busy_s := self._slowness_s()):
             self._delayed, net.wake_at_s = action, net.now_s + busy_s
         else:

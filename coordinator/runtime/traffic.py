@@ -91,17 +91,22 @@ class Traffic:
         for label, change in plan.changes.items():
             if change.at_s > ended_s:
                 yield f"{label} never fired: the agents ended at {ended_s:.3g} s; set a lower at_s."
-        for entry in (entry for entry in plan.entries if not entry.places & fired):
+        no_beliefs = (
+            f"{settings.algorithm} does not say which of its messages are beliefs; list their "
+            "classes, each with a field `q_kvar`, in its attribute `beliefs`"
+        )
+        for entry in plan.entries:
+            is_lie = any(position <= LIE for *_, position in entry.places)
+            if entry.places & fired:
+                if is_lie and not settings.algorithm_class.beliefs:
+                    yield f"{entry.label} fired only once the sweep took over: {no_beliefs}."
+                continue
             late = too_late(entry.start_s, entry.start_round, "start")
             cause = late or "no frame was sent and no round ended in its window; widen the window"
-            is_lie = any(position <= LIE for *_, position in entry.places)
             if not rounds:
                 cause = "this algorithm has no rounds; choose one that sends messages"
             elif is_lie and not settings.algorithm_class.beliefs:
-                cause = (
-                    f"{settings.algorithm} does not say which of its messages are beliefs; list "
-                    "their classes, each with a field `q_kvar`, in its attribute `beliefs`"
-                )
+                cause = no_beliefs
             elif is_lie and not late:
                 cause = "that bus sent no false belief; choose another bus, or a bias other than 0"
             yield f"{entry.label} never fired: {cause}."

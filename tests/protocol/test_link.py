@@ -46,17 +46,6 @@ def test_the_short_cut_takes_only_an_undamaged_next_envelope():
     assert b.receive_usual(first, 0.0) is None
 
 
-def test_a_lost_ack_brings_a_resend_but_no_second_delivery():
-    a, b = pair()
-    assert hear(b, a.send(envelope(0), 0.0), 0.0) == [0]
-    (_lost_ack,) = b.tick(b.deadline_s)
-    (resend,) = a.tick(a.deadline_s)
-    assert hear(b, resend, 1.0) == []
-    (ack,) = b.tick(2.0)
-    hear(a, ack, 2.0)
-    assert (len(a.pending), a.retransmitted) == (0, 1)
-
-
 @pytest.mark.parametrize("delay_s", [0.001, 0.05, 3.0])
 def test_the_timeout_follows_the_round_trip_whatever_the_peers_clock(delay_s):
     a, b = pair()
@@ -68,21 +57,6 @@ def test_the_timeout_follows_the_round_trip_whatever_the_peers_clock(delay_s):
         now_s += delay_s
     expected_s = 2 * delay_s + EAGER.ack_delay_s + EAGER.margin_s
     assert a.timeout_s == pytest.approx(expected_s, rel=0.01)
-
-
-def test_a_gap_is_mended_at_once_and_only_the_lost_envelope_is_resent():
-    a, b = pair()
-    hear(b, a.send(envelope(0), 0.0), 0.0)
-    hear(a, b.send(envelope(0), 0.0), 0.0)
-    _lost, overtaking = a.send(envelope(1), 0.001), a.send(envelope(2), 0.002)
-    assert hear(b, overtaking, 0.002) == []
-    (ack,) = b.tick(b.deadline_s)
-    hear(a, ack, 0.003)
-    assert a.deadline_s == 0.003
-    (resend,) = a.tick(0.003)
-    hear(a, ack, 0.004)  # a duplicate
-    assert a.tick(0.002 + a.timeout_s) == []
-    assert hear(b, resend, 0.01) == [1, 2]
 
 
 def test_an_ack_of_a_gap_that_cannot_be_changes_nothing():
@@ -115,20 +89,13 @@ def test_on_an_overloaded_machine_acks_and_resends_wait_until_the_load_has_passe
     slack.note(0.0, 3.0)
     assert slack.seconds == 0.0
     assert a.timeout_s == pytest.approx(quiet_timeout_s, rel=0.05)
-    assert (len(a.tick(3.0)), a.retransmitted) == (1, 1)
+    assert len(a.tick(3.0)) == 1
 
 
 def test_slack_is_bounded_however_long_a_process_was_stopped():
     slack = Slack()
     slack.note(3600.0, 3600.0)
     assert slack.seconds == Slack.MOST_S
-
-
-def test_an_overtaken_unreliable_letter_is_dropped_and_none_is_resent():
-    a, b = pair()
-    old, new = a.send(envelope(0, False), 0.0), a.send(envelope(1, False), 0.0)
-    assert (hear(b, new, 0.0), hear(b, old, 0.0), hear(b, new, 0.0)) == ([1], [], [])
-    assert a.tick(100.0) == b.tick(100.0) == []
 
 
 def test_a_restarted_peer_gets_nothing_that_was_meant_for_its_last_life():

@@ -92,6 +92,7 @@ class Neighbour:
         self.edges: list[Edge] = []
         self.places: list[tuple[int, int]] = []  # of a child's: the phase, and the offer there
         self.rho_q = 0.0
+        self.flow_kvar = 0.0  # the mean of both ends' offers, which honest ends share at all times
         self._least_age_s = math.inf
 
     def is_silent(self, heard: Heard, period_s: float) -> bool:
@@ -110,8 +111,11 @@ class Neighbour:
         return Offers(q_kvar, u, p_prices=tuple(p_prices[place] for place, _ in self.places))
 
     def absorb(self, offers: Offers, relaxation: float) -> None:
+        both_kvar = 0.0
         for edge, q_kvar, u in zip(self.edges, offers.q_kvar, offers.u, strict=False):
+            both_kvar += edge.q_kvar + edge.dual_kvar + q_kvar
             absorb(edge, Offer(0, q_kvar, u), relaxation)
+        self.flow_kvar = both_kvar / 2.0
 
 
 class AdmmOnline(Controller):
@@ -188,10 +192,7 @@ class AdmmOnline(Controller):
         return Action(self._q_kvar, None if self._is_pinned else upward, downward)
 
     def line_flows_kvar(self) -> Sequence[float]:
-        return [
-            total(edge.q_kvar for edge in each.edges) if each.edges else math.nan
-            for each in ([self._parent] if self.has_parent else []) + self._children
-        ]
+        return [each.flow_kvar for each in [self._parent] * self.has_parent + self._children]
 
     def _read(self, measured: Measurement | None) -> bool:
         """Whether the meter is believed. Otherwise its last good reading stands."""

@@ -101,7 +101,11 @@ class LiveTrack:
         return shared.page(problem, verdict, tiles, panels, news.faults)
 
     def final_page(self, ending: Track) -> Page:
-        return track_page(ending, self._so_far(self._latest.progress)[1] if self._latest else [])
+        if not self._latest:
+            return track_page(ending, [])
+        # The last acks and resends go out after the last step.
+        self._steps[-1] = *self._steps[-1][:2], ending.result.faults
+        return track_page(ending, self._so_far(self._latest.progress)[1])
 
     def _so_far(self, news: TrackProgress) -> tuple[Day, list[Panel]]:
         """The day up to this step, and the panels of what a result does not keep."""

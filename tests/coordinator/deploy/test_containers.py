@@ -16,7 +16,7 @@ import pytest
 from benchmarks.synthetic import random_tree
 from scenarios.formats.table import write_table
 from tests.coordinator.deploy.harness import BUSES, cannot_run, cli, setpoints_of
-from tests.support import DATA, ROOT, plan_file, wait_until
+from tests.support import DATA, ROOT, announced, plan_file, post, wait_until
 
 # A first build takes minutes.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
@@ -204,3 +204,22 @@ def test_a_controller_holds_the_limits_again_after_a_container_is_killed(site, m
     assert (result["status"], result["exit_code"]) == ("completed", 0)
     assert [each["back_s"] for each in result["lost_agents"]].count(None) == 1
     assert own["excess_pu"][-1] < 1e-3 < 0.01 < none["excess_pu"][-1]
+
+
+def test_a_script_cuts_and_heals_a_link_between_containers(site, make_project):
+    (profile := site.folder / "day.csv").write_text(
+        "time,load,pv\n" + "".join(f"{4 * row},1,1\n" for row in range(6))
+    )
+    flags = "--algorithm", "admm-online", "--profile", profile, "--dashboard-control"
+    project = make_project("v2", *flags)
+    up = project.start(site)
+    wait_until(lambda: "agents have joined" in up.out + up.err, timeout_s=400)
+    url, link = announced(up.out + up.err), {"between": ["b", "c"]}
+    assert post(url.partition("#")[0], {"action": "cut", "bus": "d"})[0] == 403
+    assert post(url, {"action": "cut", **link})[0] in (200, 202)
+    time.sleep(3)
+    assert post(url, {"action": "heal", **link})[0] == 200
+    up.wait(timeout_s=300)
+    result = project.result()
+    assert [change["text"] for change in result["live_changes"]] == ["b – c cut", "b – c healed"]
+    assert {link["sender"] for link in result["links"] if link["dropped"]} == {"b", "c"}

@@ -10,7 +10,7 @@ import varmesh
 from tests.coordinator.deploy.harness import cli
 from tests.coordinator.experiments.track.test_net_day import plain_net, with_profiles
 from tests.release.releases import run_nodes
-from tests.support import free_ports
+from tests.support import announced, free_ports, plan_file, post, wait_until
 
 PROFILE = "time,load,pv\n0,1,1\n2,0.5,0.8\n"
 
@@ -58,3 +58,17 @@ def test_a_compose_folder_holds_all_that_its_track_needs(site):
     result = varmesh.track(out / "scenario.toml", engine="sim")
     assert result.controllers == expected.controllers
     assert "is for varmesh track" in cli("run", out / "scenario.toml").output
+
+
+@pytest.mark.slow
+def test_agents_on_separate_hosts_take_planned_crashes_and_live_changes(site):
+    plan = plan_file(site.folder, crash=[{"bus": "b", "at_round": 1, "down_s": 0.2}])
+    nodes = site.split("--delay", 1000, "--faults", plan, "--dashboard-control")
+    flags = "--dashboard-address", "127.0.0.1:0", "--out", site.folder / "out"
+    coordinator, agents = site.start("coordinator", nodes, *flags), site.agents()
+    wait_until(lambda: "Dashboard" in coordinator.err)
+    body = {"action": "set", "delay_ms": 1, "drop": 0.2}
+    assert post(announced(coordinator.err), body)[0] in (200, 202)
+    assert (coordinator.wait(), agents.wait()) == (0, 0)
+    result = varmesh.load_result(site.folder / "out/result.json")
+    assert result.faults.dropped and (result.faults.restarts, len(result.live_changes)) == (1, 1)

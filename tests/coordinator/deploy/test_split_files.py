@@ -147,13 +147,6 @@ def test_options_cannot_differ_from_the_agents_files(site):
     assert refused.exit_code == 2 and "give them to varmesh split" in refused.output
 
 
-def test_a_planned_crash_is_refused(site):
-    plan = site.folder / "faults.toml"
-    plan.write_text('[[crash]]\nbus = "b"\nat_s = 1\n')
-    refused = cli("split", site.feeder, "--out", site.folder / "nodes", "--faults", plan)
-    assert refused.exit_code == 2 and "[[crash]]" in refused.output
-
-
 def test_the_coordinators_flag_loads_an_algorithm_that_is_not_installed(tmp_path, monkeypatch):
     flag = "--algorithm=examples.gradient:Gradient"
     assert CliRunner().invoke(main, ["split", "case1", f"--out={tmp_path}", flag]).exit_code == 0

@@ -105,7 +105,7 @@ class Tab:
         return self.page.locator(selector).text_content()
 
     def card(self, title):
-        return self.page.locator("article", has=self.page.locator(f"h3:text-is('{title}')"))
+        return self.page.locator("article", has=self.page.locator(f'h3:text-is("{title}")'))
 
     def chart_titles(self):
         return self.page.locator("article:has(.main-svg) h3").all_text_contents()

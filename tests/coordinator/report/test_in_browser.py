@@ -25,7 +25,7 @@ from tests.coordinator.report.pages import (
     shaped,
     write_run_report,
 )
-from tests.support import BARAN_WU, plan_file, start_command
+from tests.support import BARAN_WU, announced, plan_file, start_command
 
 pytestmark = pytest.mark.timeout(300)
 
@@ -177,3 +177,39 @@ def test_every_bus_is_drawn(tab, tmp_path, build, options):
             .map((point) => point.getAttribute("transform"))).size"""
     )
     assert drawn == len(feeder)
+
+
+@pytest.mark.slow
+def test_a_link_of_a_running_controller_is_cut_and_healed_from_the_page(tab, tmp_path):
+    (day := tmp_path / "day.csv").write_text(
+        "time,load,pv\n" + "".join(f"{second},1,1\n" for second in range(300))
+    )
+    flags = "--algorithm", "admm-online", "--workers", 2, "--profile", day, "--dashboard-control"
+    with start_command("track", BARAN_WU, *flags, "--out", tmp_path / "out") as process:
+        try:
+            tab.open(announced(process.stderr.readline().decode()))
+            tab.page.wait_for_selector("#verdict h2:text-is('Tracking')")
+            form = tab.card("Change the network")
+            form.get_by_label("Link").select_option("5 – 6")
+            for button, text in (("Cut", "5 – 6 cut"), ("Heal", "5 – 6 healed")):
+                form.get_by_role("button", name=button).click()
+                tab.card("Live changes").get_by_text(text).wait_for()
+                tab.page.locator(".main-svg text", has_text=text).first.wait_for()
+                tab.card("Feeder").locator(".legendtext", has_text="% dropped").wait_for()
+            process.send_signal(signal.SIGINT)
+            process.communicate(timeout=60)
+        finally:
+            process.kill()
+    result = varmesh.load_result(tmp_path / "out/result.json")
+    assert [change.text for change in result.live_changes] == ["5 – 6 cut", "5 – 6 healed"]
+    assert [change["cut"] for change in result.settings["fault_plan"]["change"]] == [True, False]
+    assert {(x.sender, x.receiver) for x in result.links if x.dropped} == {("5", "6"), ("6", "5")}
+
+
+def test_the_report_draws_a_traced_link_as_a_sequence_chart(tab, tmp_path):
+    options = {"algorithm": "sweep", "drop": 0.3, "delay": 5, "trace": tmp_path / "trace.csv"}
+    varmesh.run(awkward_feeder(), engine="sim", out=tmp_path / "out", **options)
+    tab.open_report(tmp_path / "out")
+    legend = tab.card("One link's exchange").locator(".legendtext").all_text_contents()
+    assert {"message", "resent", "dropped"} <= set(legend)
+    tab.assert_nothing_was_injected()

@@ -197,7 +197,8 @@ def test_junk_and_foreign_frames_are_counted_and_ignored(unhurried):
     assert list(solve.setpoints.q_kvar) == [
         bus.q_kvar for bus in varmesh.run(TREE, engine="sim").buses
     ]
-    assert solve.finals[1].counts.rejected == len(junk)
+    counts = solve.finals[1].counts
+    assert counts.rejected + sum(link.rejected for link in counts.links) == len(junk)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

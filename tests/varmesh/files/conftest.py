@@ -22,6 +22,6 @@ def beside_the_inputs(tmp_path, monkeypatch):
         return {name: os.urandom(8) for name in names}
 
     monkeypatch.setattr(reproduce, "reproduce", lambda *_: (fresh(reproduce.FILE_NAMES), []))
-    monkeypatch.setattr(plots, "pictures", lambda _, names: fresh(names))
+    monkeypatch.setattr(plots, "pictures", lambda *given: fresh(given[-1]))
     monkeypatch.setattr(document, "_scripts", lambda: ("", ""))
     monkeypatch.setattr(remote, "FAREWELL_S", 0.0)

@@ -52,15 +52,29 @@ def test_a_clean_network_stays_on_every_axis(lossy):
         assert axes.get_ylim()[0] <= y[0] <= y[1] <= axes.get_ylim()[1]
 
 
-def test_the_error_is_drawn_against_rounds_and_against_time(lossy):
+def test_the_error_is_drawn_as_the_median_of_the_seeds_with_a_band(lossy):
     by_round, _, by_time, _ = error_figure(lossy).axes
-    points = [
-        p for p in lossy.history if (p["drop"], p["algorithm"], p["seed"]) == (0.3, "admm", 0)
-    ]
-    assert points[-1]["d_kvar"] == pytest.approx(lossy.rows[0]["mean_error_kvar"])
+    own = [p for p in lossy.history if (p["drop"], p["algorithm"]) == (0.3, "admm")]
+    ends = [[p for p in own if p["seed"] == seed][-1] for seed in (0, 1)]
+    assert ends[0]["d_kvar"] == pytest.approx(lossy.rows[0]["mean_error_kvar"])
     for axes, key in ((by_round, "round"), (by_time, "seconds")):
-        assert axes.lines[0].get_xydata()[-1].tolist() == [points[-1][key], points[-1]["d_kvar"]]
-    assert (len(by_round.lines), len(by_time.lines)) == (4, 4)
+        expected = [max(p[key] for p in ends), (ends[0]["d_kvar"] + ends[1]["d_kvar"]) / 2]
+        assert axes.lines[0].get_xydata()[-1].tolist() == pytest.approx(expected)
+        assert (len(axes.lines), len(axes.collections)) == (2, 2)
+
+
+def test_fixed_rounds_are_drawn_as_curves_over_rates_and_bursts(tmp_path):
+    vary = {"bandwidth": [20_000, 200_000], "burst": [1, 4]}
+    options = {"stop": "never", "max_rounds": 5, "drop": 0.1, "seeds": 1, "out": tmp_path}
+    study = varmesh.study(BARAN_WU, vary, **options)
+    slow, bursty, fast, _ = study.rows
+    assert slow["virtual_s"] > fast["virtual_s"] and slow["dropped"] != bursty["dropped"]
+    assert 0 < slow["payload_bytes"] == fast["payload_bytes"] < fast["bytes"] / 2
+    curve = cost_figure(study).axes[0].lines[0].get_xydata().tolist()
+    assert curve == [[20_000, slow["virtual_s"]], [200_000, fast["virtual_s"]]]
+    for name in ("study", "convergence"):
+        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert b"<svg" in (tmp_path / f"{name}.svg").read_bytes()
 
 
 def test_the_command_prints_the_table_and_records_every_option(tmp_path):
@@ -92,6 +106,9 @@ def test_the_command_prints_the_table_and_records_every_option(tmp_path):
         "dashboard",
         "dashboard_address",
         "dashboard_url",
+        "dashboard_control",
+        "trace",
+        "trace_links",
     }
     assert (record["options"]["paper_settings"], record["options"]["max_rounds"]) == (True, 20)
     assert record["fault_plans"] == {str(plan): {"crash": [{"bus": "3", "at_s": 1e6}]}}
