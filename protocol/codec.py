@@ -17,11 +17,11 @@ Message = tuple[Any, ...] | Struct
 M = TypeVar("M", bound=Message)
 
 _PAIR = "+"
+_PAIRING_BYTES = len(_PAIR) + 1  # and the start of its list
 OWN_PACKAGES = ("protocol.", "agents.")
 _DECODE_ERRORS = (MsgspecError, LookupError, RecursionError, UnicodeDecodeError)
 _kinds: dict[str, type] = {}
 _names: dict[type, str] = {}
-_name_sizes: dict[type, int] = {}
 # By the bytes that a message starts with, up to the end of its name. Each is made at first use,
 # since an agent meets few of the kinds.
 _decoders: dict[bytes, Callable[[bytes], tuple[str, Message]]] = {}
@@ -120,10 +120,17 @@ def payload_bytes(message: Message) -> int:
 def naming_bytes(message: Message) -> int:
     """What `encode` adds to `payload_bytes`."""
     if type(message) is Pair:
-        return naming_bytes(message.first) + len(_PAIR) + 1 + len(_pack(message.second_hops))
-    if (kind := type(message)) not in _name_sizes:
-        _name_sizes[kind] = len(_start_of(_names.get(kind, kind.__name__)))
-    return _name_sizes[kind]
+        hops_bytes = len(_pack(message.second_hops))
+        return _name_bytes[type(message.first)] + _PAIRING_BYTES + hops_bytes
+    return _name_bytes[type(message)]
+
+
+class _NameBytes(dict[type, int]):
+    def __missing__(self, kind: type) -> int:
+        return self.setdefault(kind, len(_start_of(_names.get(kind, kind.__name__))))
+
+
+_name_bytes = _NameBytes()
 
 
 def decode(data: bytes) -> Message:

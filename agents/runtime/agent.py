@@ -80,6 +80,7 @@ class Agent(BaseAgent):
         self._halted = False
         self._applied: Shares = ()
         self._samples: list[Sample] = []
+        self._flows = MeanFlows()
         self._sampled_round, self._next_sampled_round = 0, 1
 
     @property

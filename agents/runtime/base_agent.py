@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from agents.model.neighbourhood import Neighbourhood
-from agents.runtime.flows import MeanFlows
 from protocol.control import LIE, Command, Counts, Final, FiredFault, Mistake, Report
 from protocol.envelope import Abort, Envelope
 from protocol.faults import Lie, Slowdown, Window
@@ -29,7 +28,6 @@ class BaseAgent(ABC):
         self.final: Final | None = None
         self._slowdowns = [(each.round_s, Window(each)) for each in slowdowns]
         self._lies = [(each.bias_kvar, Window(each)) for each in lies]
-        self._flows = MeanFlows()
 
     @property
     @abstractmethod

@@ -19,6 +19,7 @@ from agents.controller import Action, Controller, Heard, Inbox
 from agents.model.neighbourhood import Channel
 from agents.runtime.base_agent import BaseAgent
 from agents.runtime.diagnosis import check_travels, describe_error, place_of_error
+from agents.runtime.flows import RecentFlows
 from protocol.codec import Message, wire
 from protocol.control import (
     Applied,
@@ -91,6 +92,7 @@ class OnlineAgent(BaseAgent):
         # The periods of its newest reading and message. The first one sent stands in for that.
         self._read_period = self._contact_period = math.inf
         self._is_cut_off = False
+        self._flows = RecentFlows()
 
     @property
     def solving(self) -> bool:
@@ -133,8 +135,9 @@ class OnlineAgent(BaseAgent):
                 self._delayed, net.wake_at_s = None, math.inf
             if sense and self._is_set_up and not self._delayed:
                 self._step(sense)
-            if sense and sense.period % FLOW_SAMPLE_PERIODS == 0:
-                self._flows.add(self._line_flows_kvar(), sense.period + 1)
+            if sense and sense.period % FLOW_SAMPLE_PERIODS == 0 and self._is_set_up:
+                assert self._controller
+                self._flows.add(self._controller.line_flows_kvar(), sense.period)
         except (Exception, SystemExit) as error:
             if not self._is_users:
                 raise
@@ -176,12 +179,6 @@ class OnlineAgent(BaseAgent):
                 return
             self._tell(net.children, self._controller.set_up(learnt.get(spec.parent_id)))
         self._is_set_up = True
-
-    def _line_flows_kvar(self) -> Sequence[float]:
-        """Zeros before the set-up, so that the means of all agents cover the same periods."""
-        if self._controller and self._is_set_up:
-            return self._controller.line_flows_kvar()
-        return [0.0] * len(self._neighbours)
 
     def _tell(self, channels: Sequence[Channel], message: Message | None) -> None:
         for channel in channels:
@@ -283,7 +280,7 @@ class OnlineAgent(BaseAgent):
         self.final = Final(
             self.bus_id, 0, 0, status.value, shares, shares, shares, periods, self._counts(),
             lost_id=None, witness_id=None, memory=(),
-            flows_kvar=self._flows.kvar, flow_rounds=self._flows.rounds,
+            flows_kvar=self._flows.mean.kvar, flow_rounds=self._flows.mean.rounds,
         )  # fmt: skip
         self.reports.append(self.final)
 

@@ -13,9 +13,13 @@ from scenarios.feeder import Feeder
 LEAST_SHARE_OF_RATING, LEAST_SHARE_OF_WIDEST = 0.02, 0.25
 # Ends that are not in step differ a little all the time, so a gap must be so many times theirs.
 LEAST_TIMES_MEDIAN = 10.0
+# On line, honest ends see a flow move up to this many periods apart, which a short run shows.
+LAG_PERIODS = 16
 
 
-def disputed_lines(feeder: Feeder, finals: Mapping[int, Final]) -> tuple[DisputedLine, ...]:
+def disputed_lines(
+    feeder: Feeder, finals: Mapping[int, Final], is_online: bool
+) -> tuple[DisputedLine, ...]:
     """The widest gap first."""
     lines = sorted(_gaps(feeder, finals), key=lambda line: -abs(line.gap_kvar))
     ratings_kva = [bus.rating_kva for bus in feeder.local_data if bus.rating_kva]
@@ -26,6 +30,7 @@ def disputed_lines(feeder: Feeder, finals: Mapping[int, Final]) -> tuple[Dispute
         LEAST_SHARE_OF_RATING * fmean(ratings_kva),
         LEAST_SHARE_OF_WIDEST * abs(lines[0].gap_kvar),
         LEAST_TIMES_MEDIAN * usual_kvar,
+        max(map(_lag_kvar, finals.values())) if is_online else 0.0,
     )
     return tuple(line for line in lines if abs(line.gap_kvar) > least_kvar)
 
@@ -34,6 +39,11 @@ def dispute_warnings(lines: Sequence[DisputedLine]) -> list[str]:
     listed = some_of([f"{x.parent!r} – {x.bus!r} by {abs(x.gap_kvar):.2g} kvar" for x in lines])
     text = f"These lines' ends kept disagreeing on the flow, as beside a bus that lies: {listed}."
     return [text] if lines else []
+
+
+def _lag_kvar(final: Final) -> float:
+    largest_kvar = max(map(abs, final.flows_kvar), default=0.0)
+    return LAG_PERIODS * largest_kvar / max(final.flow_rounds[-1], 1)
 
 
 def _gaps(feeder: Feeder, finals: Mapping[int, Final]) -> Iterator[DisputedLine]:

@@ -164,7 +164,7 @@ class Session:
 
     def note_disputes(self) -> None:
         """Keep the lines whose ends have disagreed in this step."""
-        for line in disputed_lines(self.feeder, self.finals):
+        for line in disputed_lines(self.feeder, self.finals, self._problem.settings.is_online):
             self.disputes.setdefault((line.parent, line.bus), line)
 
     @property

@@ -12,8 +12,8 @@ ITS_LINES = {(x.parent, x.name) for x in TREE.buses if x.parent and LIAR in (x.p
 PROFILE = [{"time": 0, "load": 1, "pv": 1}, {"time": 20, "load": 0.5, "pv": 0.6}]
 
 
-def lying(**window):
-    return {"lie": [{"bus": LIAR, "bias_kvar": 20, **window}]}
+def lying(bias_kvar=20, **window):
+    return {"lie": [{"bus": LIAR, "bias_kvar": bias_kvar, **window}]}
 
 
 def named(result):
@@ -40,7 +40,9 @@ def test_once_a_lie_has_ended_the_run_is_verified():
 
 def test_a_controller_can_lie_and_honest_ones_agree_while_they_move():
     options = {"algorithm": "admm-online", "engine": "sim", "delay": 80, "drop": 0.1}
-    honest, lied_to = (varmesh.track(TREE, PROFILE, faults=x, **options) for x in (None, lying()))
+    honest, lied_to = (
+        varmesh.track(TREE, PROFILE, faults=x, **options) for x in (None, lying(400))
+    )
     assert (named(honest), named(lied_to)) == (set(), ITS_LINES)
     assert lied_to.controllers["admm-online"].loss_kwh > honest.controllers["admm-online"].loss_kwh
 
@@ -52,3 +54,8 @@ def test_a_plug_in_that_names_no_beliefs_is_told_so(stop):
 
     result = simulate(algorithm=Silent, faults=lying(), max_rounds=5, stop=stop)
     assert any("in its attribute `beliefs`" in warning for warning in result.warnings)
+
+
+def test_controllers_that_are_still_starting_name_no_line():
+    options = {"algorithm": "admm-online", "engine": "sim", "delay": 80, "drop": 0.2}
+    assert not named(varmesh.track("case1", [{"time": s, "pv": 1} for s in (0, 14)], **options))
