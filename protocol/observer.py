@@ -105,6 +105,12 @@ class Observer:
             for event in (SENT, DELIVERED):
                 self.trace.append(FrameEvent(now_s, self.own_id, self.to_id, event, *described))
 
+    def stood_in_for(self, count: int, size: int, payload: int) -> None:
+        """Count frames that a simulator has spared the agents, with their sizes in all."""
+        self.frames += count
+        self.bytes += size
+        self.payload_bytes += payload
+
     def arrived(self, frame: bytes, now_s: float, cause: str = "") -> None:
         """With a cause, the frame is discarded."""
         self.rejected += cause == REJECTED

@@ -114,6 +114,8 @@ class Neighbourhood:
         self.step = self.attempt = self.hops = self.messages = 0
         self.outbox: list[tuple[int, Envelope]] = []
         self.pairs_swaps = False
+        # Set by a simulator that can run ADMM's rounds up to the given one for the whole tree.
+        self.run_on_arrays: Callable[[int], Awaitable[None]] | None = None
         self.held_back: tuple[Sequence[Message], int] | None = None  # for the next swap, with hops
         self.now_s = 0.0  # when the agent last ran
         self.clock: Callable[[], float] = lambda: self.now_s  # its host's
@@ -242,6 +244,13 @@ class Neighbourhood:
         """
         self.round += 1
         return _NO_WAIT if self.round < self.quiet_until_round else self._end_eventful_round()
+
+    def skip_to(self, round_number: int, hops: int) -> None:
+        """Count the rounds that were run for this bus, of which only the last may be eventful."""
+        self.messages += (round_number - self.round) * len(self.channels)
+        self.round, self.hops = round_number, hops
+        if round_number >= self.quiet_until_round:
+            self._on_round()
 
     @coroutine
     def _end_eventful_round(self) -> Generator[None, None, None]:

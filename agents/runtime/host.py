@@ -9,7 +9,7 @@ Two agents of one host hand each other envelopes, unless a fault can strike the 
 import heapq
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import count
 from typing import Any
 
@@ -182,6 +182,9 @@ class Host:
             agent.obey(command)
             self._ready.append(agent)
             self._start_watching()
+
+    def wake(self, agents: Iterable[BaseAgent]) -> None:
+        self._ready.extend(agents)
 
     def receive(self, frame: bytes) -> None:
         """Take a frame from the network. Anything invalid is counted and ignored."""

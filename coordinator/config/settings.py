@@ -249,6 +249,9 @@ class Settings:
     dashboard_control: bool = _output(
         False, bool, "Serve a live page from which links are cut and agents crashed.",
         selects={"dashboard": True})
+    no_arrays: bool = _tuning(
+        False, bool, "In sim, let each agent run its own rounds. Slower, with the same bits.",
+        per_algorithm=True)
     # fmt: on
 
     @property

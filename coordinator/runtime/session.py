@@ -40,6 +40,7 @@ from protocol.local import NO_PARENT, BusData
 from protocol.setpoints import Setpoints, local_policy, nearest
 from protocol.three_phase import Shares
 
+ON_ARRAYS = ("admm", "admm-nov")
 # How long halted agents have to report, in real time.
 HALT_WAIT_S = 3.0
 # After a mistake in a user's algorithm, the time that buses have to report an earlier one.
@@ -58,7 +59,12 @@ _WORST_FIRST = (
 def open_engine(problem: Problem) -> Engine:
     feeder, settings = problem.feeder, problem.settings
     if settings.engine == "sim":
-        return SimEngine(host_specs(problem, [range(len(feeder))])[0])
+        (spec,) = host_specs(problem, [range(len(feeder))])
+        is_clean = not (spec.faulty or spec.slowdowns or spec.lies)
+        is_plain = not (
+            problem.weight_changes or settings.barrier == "global" or settings.no_arrays
+        )
+        return SimEngine(spec, is_clean and is_plain and settings.algorithm in ON_ARRAYS)
     groups = share_out(feeder, settings.workers)
     return ProcessEngine(host_specs(problem, groups), settings.restarts)
 

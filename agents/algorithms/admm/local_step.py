@@ -10,7 +10,11 @@ linear in the two:
 Between the voltage limits m is linear in U, and at a limit U is known. Either way m drops out,
 which leaves one equation in λ and q. The cost is convex in U, so a limit binds exactly when the
 answer without limits breaks it.
+
+The equations have no branch, so they also run on arrays with an entry for each bus.
 """
+
+from typing import Any
 
 from agents.model.site import Site
 
@@ -47,7 +51,8 @@ class LocalProblem:
         # Of all the flows together: without the voltage, with a free one, and with one at a limit.
         self.plain_give = children_give + give
         self.free_give = children_give + give * (1.0 + stiffness * parent_give) * self.damping
-        self.held_give = children_give + give * parent_give / u_give if u_give else 0.0
+        self.held_give = children_give + self.quotient(give * parent_give, u_give)
+        self._can_hold, self._has_price = u_give != 0.0, self.any(self.price)
 
     def solve_with_voltage(
         self, target_kvar: float, target_u: float, children_kvar: float, children_pull: float
@@ -63,11 +68,15 @@ class LocalProblem:
         m = rest_m - stiffness * self.damping * coupling * lam
         u = rest_u - coupling * lam - u_give * m
 
-        if (u < self.u_min or u > self.u_max) and u_give:
-            u = self.u_min if u < self.u_min else self.u_max
-            rest_m = (rest_u - u) / u_give
-            q_kvar, lam = self._share_demand(demand_kvar - coupling * rest_m, self.held_give)
-            m = rest_m - coupling * lam / u_give
+        binds = ((u < self.u_min) | (u > self.u_max)) & self._can_hold
+        if self.any(binds):
+            held_u = self.clip(u, self.u_min, self.u_max)
+            rest_m = (rest_u - held_u) / u_give
+            held_kvar, held_lam = self._share_demand(
+                demand_kvar - coupling * rest_m, self.held_give
+            )
+            held = held_kvar, held_lam, rest_m - coupling * held_lam / u_give, held_u
+            q_kvar, lam, m, u = self.choose(binds, held, (q_kvar, lam, m, u))
         flow_kvar, self.lam = rest_kvar + self.give * lam + coupling * m, lam
         return q_kvar, lam, flow_kvar, target_u - self.ratio * m / self.rho_u, u
 
@@ -83,15 +92,26 @@ class LocalProblem:
 
     def _share_demand(self, demand_kvar: float, give: float) -> tuple[float, float]:
         """Solve q + give·λ = demand for q and λ. The inverter works once |λ| reaches its price."""
-        cheaper_kvar = give * self.price
-        if demand_kvar > cheaper_kvar:
-            q_kvar = demand_kvar - cheaper_kvar
-        elif demand_kvar < -cheaper_kvar:
-            q_kvar = demand_kvar + cheaper_kvar
-        else:
-            q_kvar = 0.0
-        if q_kvar > self.high_kvar:
-            q_kvar = self.high_kvar
-        elif q_kvar < self.low_kvar:
-            q_kvar = self.low_kvar
-        return q_kvar, (demand_kvar - q_kvar) / give if give else 0.0
+        wanted_kvar = demand_kvar
+        if self._has_price:
+            cheaper_kvar = give * self.price
+            wanted_kvar = demand_kvar - self.clip(demand_kvar, -cheaper_kvar, cheaper_kvar)
+        q_kvar = self.clip(wanted_kvar, self.low_kvar, self.high_kvar)
+        return q_kvar, self.quotient(demand_kvar - q_kvar, give)
+
+    # All that differs on arrays, where a subclass replaces it.
+
+    any: Any = bool
+    # Between a value for each line to a child and one for each bus, which are alike here.
+    sum_by_bus: Any = float
+    by_line: Any = float
+
+    def clip(self, x: Any, low: Any, high: Any) -> Any:
+        return high if x > high else low if x < low else x
+
+    def choose(self, condition: Any, these: tuple[Any, ...], those: tuple[Any, ...]) -> Any:
+        return these if condition else those
+
+    def quotient(self, a: Any, b: Any) -> Any:
+        """Zero where b is."""
+        return a / b if b else 0.0

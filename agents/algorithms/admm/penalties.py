@@ -1,10 +1,11 @@
 """The penalties (ρ_Q, ρ_U) of one line, in kW per kvar² and kW per pu².
 
-Both ends of the line compute them, from the same numbers.
+Both ends of the line compute them, from the same numbers, at the start and as they adapt them.
 """
 
 import math
 
+from agents.algorithms.admm.edge import Edge
 from agents.model.survey import SurveyedLine
 from protocol.local import Rules
 
@@ -16,6 +17,11 @@ FLOW_FACTOR = 2.0
 VOLTAGE_FACTOR = 0.8
 # Bounds the ratio of a path's resistance and reactance, either of which may be zero.
 LEAST_RATIO = 0.01
+
+# How far a penalty may move in one update, and from its start.
+STEP_FACTOR, RANGE_FACTOR = 2.0, 1000.0
+# The last comes after round 3,362. From then on ADMM's proof of convergence applies.
+UPDATES = 24
 
 
 def per_paper_unit(v_nom_kv: float) -> float:
@@ -43,6 +49,50 @@ def path_penalties(r: float, x: float, lines: int, feeder_depth: int) -> tuple[f
     """Those of a line whose longest path has this impedance and so many lines."""
     rho_q = FLOW_FACTOR * r / math.sqrt(feeder_depth)
     return rho_q, VOLTAGE_FACTOR * math.sqrt(lines) * _voltage_stiffness(r, x)
+
+
+def update_rounds() -> list[int]:
+    """The rounds after which the penalties adapt."""
+    rounds = [10]
+    while len(rounds) < UPDATES:
+        rounds.append(rounds[-1] + max(10, rounds[-1] // 4))
+    return rounds
+
+
+class Adaptation:
+    """Moves a line's penalties towards how far its multipliers move for each unit of its values.
+
+    With Δ for the change since the last update:     ρ ← ρ·clip(√(|Δy| / (ρ·|Δz|)), ½, 2)
+    """
+
+    __slots__ = ("_edge", "_first", "_q_was", "_u_was")
+
+    def __init__(self, edge: Edge) -> None:
+        self._edge, self._first = edge, (edge.rho_q, edge.rho_u)
+        # The shared value and the multiplier, not divided by its penalty.
+        self._q_was: tuple[float, float] | None = None
+        self._u_was: tuple[float, float] | None = None
+
+    def update(self, with_voltage: bool) -> None:
+        edge, (first_q, first_u) = self._edge, self._first
+        q_now, u_now = (
+            (edge.q_kvar, edge.rho_q * edge.dual_kvar),
+            (edge.u, edge.rho_u * edge.dual_u),
+        )
+        if self._q_was:
+            edge.rho_q = _adapted(edge.rho_q, first_q, self._q_was, q_now)
+            edge.dual_kvar = q_now[1] / edge.rho_q
+        if self._u_was:
+            edge.rho_u = _adapted(edge.rho_u, first_u, self._u_was, u_now)
+            edge.dual_u = u_now[1] / edge.rho_u
+        self._q_was, self._u_was = q_now, u_now if with_voltage else None
+
+
+def _adapted(rho: float, first: float, was: tuple[float, float], now: tuple[float, float]) -> float:
+    # Where neither has moved, the penalty stays.
+    factor = math.sqrt((abs(now[1] - was[1]) / rho + 1e-30) / (abs(now[0] - was[0]) + 1e-30))
+    rho *= min(max(factor, 1.0 / STEP_FACTOR), STEP_FACTOR)
+    return min(max(rho, first / RANGE_FACTOR), first * RANGE_FACTOR)
 
 
 def _voltage_stiffness(r: float, x: float) -> float:

@@ -57,8 +57,9 @@ def minimise(
     """Step 1: the setpoint, whether a limit binds, and a belief for each line."""
     kvar = pull = 0.0
     for edge in down:
-        kvar += edge.q_kvar - edge.dual_kvar
-        pull += edge.rho_u * (edge.u - edge.dual_u)
+        kvar += problem.sum_by_bus(edge.q_kvar - edge.dual_kvar)
+        if with_voltage:
+            pull += problem.sum_by_bus(edge.rho_u * (edge.u - edge.dual_u))
     target_kvar, u_parent = up.q_kvar - up.dual_kvar, up.u - up.dual_u
     if with_voltage:
         q_kvar, lam, flow_kvar, u_parent, u = problem.solve_with_voltage(
@@ -68,9 +69,10 @@ def minimise(
         q_kvar, lam, flow_kvar = problem.solve_without_voltage(target_kvar, kvar)
     beliefs = [Belief(flow_kvar, u_parent)]
     for edge in down:
-        flow_kvar = edge.q_kvar - edge.dual_kvar - lam / edge.rho_q
-        beliefs.append(Belief(flow_kvar, u if with_voltage else edge.u - edge.dual_u))
-    return q_kvar, with_voltage and not problem.u_min < u < problem.u_max, beliefs
+        flow_kvar = edge.q_kvar - edge.dual_kvar - problem.by_line(lam) / edge.rho_q
+        own_u = problem.by_line(u) if with_voltage else edge.u - edge.dual_u
+        beliefs.append(Belief(flow_kvar, own_u))
+    return q_kvar, with_voltage and (u <= problem.u_min) | (u >= problem.u_max), beliefs
 
 
 def average(edge: Edge, own: Belief, heard: Belief, relaxation: float) -> None:
@@ -90,16 +92,16 @@ class Admm(ScheduledAdmm):
 
     weighs_preferences = True
     beliefs: ClassVar[tuple[type, ...]] = (Belief,)
-    takes_options = (*SHARED_OPTIONS, "rho_u", "max_inverters")
+    takes_options = (*SHARED_OPTIONS, "rho_u", "max_inverters", "no_arrays")
 
     # On the line from the parent: the two ends' copies, and the shared Q and U before that round.
-    _last_swap: tuple[Belief, Belief, float, float] | None = None
+    last_swap: tuple[Belief, Belief, float, float] | None = None
 
     def changes(self) -> tuple[float, float, float, float]:
         """How far apart the copies of Q and of U were in the last round, and how far they moved."""
-        if self._last_swap is None:
+        if self.last_swap is None:
             return 0.0, 0.0, 0.0, 0.0
-        own, theirs, before_kvar, before_u = self._last_swap
+        own, theirs, before_kvar, before_u = self.last_swap
         up = self.edges[0]
         return (
             own.q_kvar - theirs.q_kvar,
@@ -132,6 +134,9 @@ class Admm(ScheduledAdmm):
 
     async def run_rounds(self, last_round: int) -> None:
         net, dead_end, relaxation = self.net, self.dead_end, self.relaxation
+        if net.run_on_arrays:
+            await net.run_on_arrays(last_round)
+            return
         if net.parent is None:
             await self._keep_time(last_round)
             return
@@ -150,7 +155,7 @@ class Admm(ScheduledAdmm):
                 heard[0] = beliefs[0]
             if dead_end:
                 heard.append(Belief(-beliefs[1].q_kvar, beliefs[1].u))
-            self._last_swap = beliefs[0], heard[0], up.q_kvar, up.u
+            self.last_swap = beliefs[0], heard[0], up.q_kvar, up.u
             for index, edge in numbered:
                 own, theirs = beliefs[index], heard[index]
                 average(edge, own, theirs, relaxation)
@@ -170,4 +175,4 @@ class AdmmNoV(Admm):
 
     holds_limits = False
     weighs_preferences = False
-    takes_options = SHARED_OPTIONS
+    takes_options = (*SHARED_OPTIONS, "no_arrays")

@@ -1,7 +1,8 @@
 """Where ADMM starts, and when it brings in the voltages. The rounds themselves are in `rounds`.
 
 Unless the user has fixed the penalties, these are added to the paper's method: penalties from the
-impedances, over-relaxation, a start from the local policy, and voltages only once they matter.
+impedances, which then adapt, over-relaxation, a start from the local policy, and voltages only once
+they matter.
 """
 
 from abc import abstractmethod
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from agents.algorithm import IterativeAlgorithm
 from agents.algorithms.admm.edge import Edge
-from agents.algorithms.admm.penalties import penalties_of
+from agents.algorithms.admm.penalties import Adaptation, penalties_of, update_rounds
 from agents.model.neighbourhood import Neighbourhood
 from agents.model.survey import SurveyedLine, take_survey
 from protocol.codec import wire
@@ -46,6 +47,8 @@ class ScheduledAdmm(IterativeAlgorithm):
         # The paper gives a feeder's last bus a line to nowhere, whose flow is to be zero.
         self.dead_end: Edge | None = None
         self._look_round = ROUNDS_WITHOUT_VOLTAGE
+        self._adaptations: list[Adaptation] = []
+        self._update_rounds: list[int] = []  # those still to come
         # The step of a solve that has not ended. Its state depends on when it was cut short.
         self._unfinished_step: int | None = None
         # The state that this solve began with, and whether the next one goes back to it.
@@ -91,6 +94,9 @@ class ScheduledAdmm(IterativeAlgorithm):
         ]
         if earlier:
             await self._keep_multipliers(earlier)
+        # Without the barrier, a line's ends do not hold the same numbers to adapt by.
+        self._update_rounds = update_rounds() if self.synchronous and not plain else []
+        self._adaptations = list(map(Adaptation, self.edges))
         if plain and not net.children:
             self.dead_end = Edge(0.0, self.survey.here.u, self.edges[0].rho_q, self.edges[0].rho_u)
 
@@ -102,6 +108,13 @@ class ScheduledAdmm(IterativeAlgorithm):
         self._unfinished_step = None
 
     async def run_until(self, last_round: int) -> None:
+        while self._update_rounds and self._update_rounds[0] < last_round:
+            await self._run_with_fixed_penalties(self._update_rounds.pop(0))
+            for each in self._adaptations:
+                each.update(self.with_voltage)
+        await self._run_with_fixed_penalties(last_round)
+
+    async def _run_with_fixed_penalties(self, last_round: int) -> None:
         while self.holds_limits and not self.with_voltage and self._look_round < last_round:
             await self.run_rounds(self._look_round)
             self._look_round *= LOOK_AGAIN_FACTOR
@@ -125,7 +138,8 @@ class ScheduledAdmm(IterativeAlgorithm):
         for child, edge, was in zip(
             net.children, self.edges[first_child:], earlier[first_child:], strict=True
         ):
-            edge.dual_kvar, edge.dual_u = was.dual_kvar, was.dual_u * self.with_voltage
+            edge.dual_kvar = was.dual_kvar * (was.rho_q / edge.rho_q)
+            edge.dual_u = was.dual_u * (was.rho_u / edge.rho_u) * self.with_voltage
             child.send(Multipliers(edge.dual_kvar, edge.dual_u))
         if net.parent:
             dual_kvar, dual_u = await net.parent.receive(Multipliers)

@@ -71,6 +71,9 @@ def exchange_chart(feeder: Feeder, events: Sequence[FrameEvent]) -> list[Panel]:
     left_id, right_id = flown[0].sender_id, flown[0].receiver_id
     resent = {(x.sender_id, x.sent_s, x.kind, x.round) for x in events if x.event == RESENT}
     is_timed = events[-1].time_s > events[0].time_s
+    # Each moment gets a row, since frames come in bunches with long waits between.
+    moments_s = sorted({s for x in flown for s in (x.sent_s or 0.0, x.time_s)})
+    rows = {time_s: row for row, time_s in enumerate(moments_s)}
     traces: dict[str, Plotly] = {}
     for place, each in enumerate(flown):
         name = each.event
@@ -81,9 +84,7 @@ def exchange_chart(feeder: Feeder, events: Sequence[FrameEvent]) -> list[Panel]:
             )
         start = float(each.sender_id != left_id)
         end = 0.5 if name == DROPPED else 1.0 - start
-        times = (
-            (1000 * (each.sent_s or 0.0), 1000 * each.time_s) if is_timed else (place, place + 0.5)
-        )
+        times = (rows[each.sent_s or 0.0], rows[each.time_s]) if is_timed else (place, place + 0.5)
         words = label(each.kind, 30) + ("" if each.round is None else f" {each.round}")
         trace = traces.setdefault(name, _arrows(name))
         trace["x"] += start, end, None
@@ -96,8 +97,15 @@ def exchange_chart(feeder: Feeder, events: Sequence[FrameEvent]) -> list[Panel]:
         trace["marker"]["size"] += 0, 9, 0
     names = [f"bus {label(feeder.buses[i].name, 24)}" for i in (left_id, right_id)]
     xaxis = axis("", tickvals=[0, 1], ticktext=names, range=[-0.5, 1.5], gridcolor=style.FAINT)
-    yaxis = axis("time, ms" if is_timed else "frame", autorange="reversed")
-    frame = layout(xaxis, yaxis, height=max(style.CHART_HEIGHT_PX, 80 + ROW_PX * len(flown)))
+    yaxis = axis("time in ms, not to scale" if is_timed else "frame", autorange="reversed")
+    if is_timed:
+        ticks = range(0, len(rows), 4)
+        yaxis |= {
+            "tickvals": list(ticks),
+            "ticktext": [f"{1000 * moments_s[i]:.1f}" for i in ticks],
+        }
+    height_px = 80 + ROW_PX * max(len(flown), len(rows))
+    frame = layout(xaxis, yaxis, height=max(style.CHART_HEIGHT_PX, height_px))
     caption = "The first frames of a traced link, each with its round. --trace-link chooses one."
     shown = [traces[name] for name in _COLOURS if name in traces]
     return [Chart("One link's exchange", caption, traces=shown, layout=frame, wide=True)]

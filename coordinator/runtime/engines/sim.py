@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable
 
 from agents.runtime.host import Host
+from coordinator.runtime.arrays.stand_in import stand_ins
 from coordinator.runtime.engines.base import Engine, Event, Gone, Joined
 from protocol.control import Command
 from protocol.membership import HostSpec, LinkOrders
@@ -23,8 +24,9 @@ OBJECTS_PER_BUS = 200
 class SimEngine(Engine):
     virtual = True
 
-    def __init__(self, spec: HostSpec) -> None:
+    def __init__(self, spec: HostSpec, on_arrays: bool = False) -> None:
         self._host = Host(spec, incarnation=1)
+        self._stand_ins = stand_ins(self._host) if on_arrays else []
         self._threshold = threshold = gc.get_threshold()[0]
         if threshold:
             gc.set_threshold(max(threshold, OBJECTS_PER_BUS * len(spec.agents)))
@@ -48,7 +50,8 @@ class SimEngine(Engine):
         real_deadline_s = time.monotonic() + REAL_SLICE_S
         while not (self._events or host.reports) and time.monotonic() < real_deadline_s:
             absence_ends_s = self._absences[0][0] if self._absences else math.inf
-            next_s = min(host.next_event_s, absence_ends_s)
+            busy = [each for each in self._stand_ins if each.is_busy] if self._stand_ins else ()
+            next_s = host.now_s if busy else min(host.next_event_s, absence_ends_s)
             if next_s == until_s == math.inf:
                 raise RuntimeError("the agents have not finished, and none has anything to do")
             if next_s > until_s:
@@ -57,6 +60,8 @@ class SimEngine(Engine):
             host.now_s = max(host.now_s, next_s)
             if next_s == absence_ends_s:
                 self._end_absence()
+            for stand_in in busy:
+                self._unreported_steps += stand_in.advance()
             self._unreported_steps += host.run()
             if self._unreported_steps >= self._report_steps:
                 self._unreported_steps = 0
@@ -82,6 +87,8 @@ class SimEngine(Engine):
 
     def order_links(self, orders: Iterable[LinkOrders]) -> None:
         for each in orders:
+            while self._stand_ins:  # a trace and live changes need frames
+                self._stand_ins.pop().step_aside()
             self._host.follow(each)
 
     def last_reports(self) -> list[Event]:

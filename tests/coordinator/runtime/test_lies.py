@@ -33,9 +33,10 @@ def test_the_lines_in_dispute_are_the_liars(algorithm):
 
 
 def test_once_a_lie_has_ended_the_run_is_verified():
-    result = simulate(faults=lying(start_round=5, end_round=40), max_rounds=2000)
+    options = {"algorithm": "admm-async", "polish_after": "never", "max_rounds": 600}
+    result = simulate(faults=lying(start_round=5, end_round=200), **options)
     assert result.verified and not named(result)
-    assert result.rounds > simulate().rounds
+    assert result.rounds > 200 > simulate(**options).rounds
 
 
 def test_a_controller_can_lie_and_honest_ones_agree_while_they_move():
