@@ -102,7 +102,7 @@ class Meddled(SimEngine):
     """Stops its clock at the time of each request, and makes it."""
 
     def __init__(self, problem, requests):
-        super().__init__(host_specs(problem, [range(len(problem.feeder))])[0])
+        super().__init__(host_specs(problem, [problem.feeder.mesh.ids])[0])
         self.instruments, self.answers = Instruments(LiveChanges(problem)), []
         self._requests = list(requests)
 

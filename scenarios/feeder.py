@@ -15,6 +15,7 @@ from protocol.setpoints import Control, Setpoints, local_policy, nearest
 from protocol.steppers import Stepper
 from protocol.sums import total
 from scenarios.errors import counted
+from scenarios.mesh import Mesh
 from scenarios.origin import Origin
 from scenarios.reading import ReadOptions
 from scenarios.released import ReleasedFeeder
@@ -135,6 +136,9 @@ class Feeder(ReleasedFeeder):
     steppers: Steppers = field(default=(), kw_only=True)
     find_steppers: Callable[[], Steppers] | None = field(default=None, compare=False, kw_only=True)
 
+    # The buses that get no agent: see `scenarios.merging`.
+    merged_ids: frozenset[int] = field(default=frozenset(), compare=False, kw_only=True)
+
     three_phase: ClassVar[bool] = False
     default_options: ClassVar[Mapping[str, str]] = {}  # where a run's usual ones cannot serve
     control_noun: ClassVar[str] = "bus"  # what a control is named after
@@ -209,6 +213,10 @@ class Feeder(ReleasedFeeder):
         for bus_id in order:
             order.extend(self.child_ids[bus_id])
         return tuple(order)
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return Mesh(self.parent_ids, self.child_ids, self.merged_ids)
 
     @property
     def has_voltage_dependent_load(self) -> bool:

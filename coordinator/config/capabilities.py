@@ -15,6 +15,7 @@ from coordinator.config.settings import AGENTS, OPTIONS, Settings, applies_to
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import suggest
+from scenarios.mesh import no_agent
 
 _BALANCED = "{flag} is for balanced feeders"
 _NO_OPTION = "{algorithm} has no {flag}; use --algorithm sweep"
@@ -127,6 +128,8 @@ def refusals(request: Request) -> dict[str, str]:
         if name not in feeder.ids or feeder.ids[name] in feeder.substation_ids:
             cause = f"no line feeds a bus {name!r:.60}{suggest(name, set(feeder.ids) - {name})}"
             found.setdefault("trace_links", f"--trace-link: {cause}")
+        elif feeder.ids[name] in feeder.merged_ids:
+            found.setdefault("trace_links", f"--trace-link: {no_agent(name)}")
     return found
 
 

@@ -8,10 +8,11 @@ from typing import Any
 from coordinator.config.options import checked_values, option
 from coordinator.config.settings import HOUR_MS
 from protocol.faults import QUEUE_FRAMES, Impairment, LinkChange
-from protocol.local import ABSURD, FROZEN, MISSING_READING, NO_PARENT
+from protocol.local import ABSURD, FROZEN, MISSING_READING
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.files import suggest, toml_lines
+from scenarios.mesh import no_agent
 
 MAX_ENTRIES = 1000
 MAX_ROUND = 10**9
@@ -153,10 +154,9 @@ SECTIONS = {
 
 
 def directions_of(feeder: Feeder) -> Iterator[tuple[str, str]]:
-    for bus, parent_id in zip(feeder.buses, feeder.parent_ids, strict=True):
-        if parent_id != NO_PARENT:
-            parent = feeder.buses[parent_id].name
-            yield from ((parent, bus.name), (bus.name, parent))
+    for ids in feeder.mesh.links():
+        parent, child = (feeder.buses[bus_id].name for bus_id in ids)
+        yield from ((parent, child), (child, parent))
 
 
 def read_entries(document: Mapping[str, Any], feeder: Feeder, source: str) -> dict[str, Any]:
@@ -207,6 +207,10 @@ def _misfits(entry: object, values: Mapping[str, Any], feeder: Feeder) -> Iterat
     unknown = [name for name in (*names, *values.get("between", ())) if name not in feeder.ids]
     for name in unknown:
         yield f"the feeder has no bus {name!r:.60}{suggest(name, list(feeder.ids))}"
+    for name in (*names, *values.get("between", ())):
+        if feeder.ids.get(name) in feeder.merged_ids:
+            unknown.append(name)
+            yield no_agent(name)
     if isinstance(entry, WindowEntry | MeterEntry | TripEntry) and entry.end_s <= entry.start_s:
         yield "end_s must be after start_s"
     if isinstance(entry, TripEntry) and not unknown:

@@ -22,6 +22,7 @@ from coordinator.config.settings import (
 from protocol.local import Rules, WeightChange
 from scenarios.errors import InputError
 from scenarios.feeder import Bus, Feeder
+from scenarios.merging import with_merged_buses
 from scenarios.reading import ReadOptions
 from scenarios.sources import load_feeder
 from scenarios.steppers import with_steppers
@@ -132,12 +133,22 @@ def pose_problem(
     if plant_settings is None and (of_track := take_track_options(source, {})):
         raise InputError(f"{source}: {', '.join(of_track)} is for varmesh track")
     feeder_source, feeder, settings = open_source(source, options)
-    faults = plan_faults(feeder, settings)
+    # A plan names the links between agents, which merging has yet to decide.
+    faults = plan_faults(
+        feeder, replace(settings, faults=None) if settings.merge_buses else settings
+    )
     refuse_conflicts(Request(settings, feeder, faults, plant_settings))
     feeder = validate_limits(feeder.with_buses(_with_defaults(b, settings) for b in feeder.buses))
     feeder = with_steppers(feeder, settings.chosen_kinds)
-    feeder = replace(feeder, notes=(*feeder.notes, *_notes(feeder, settings)))
     changes = _weight_changes(feeder, settings)
+    if settings.merge_buses:
+        feeder = feeder if feeder.merged_ids else with_merged_buses(feeder, changes)
+        faults = plan_faults(feeder, settings)
+        refuse_conflicts(Request(settings, feeder, faults, plant_settings))
+    feeder = replace(
+        feeder,
+        notes=(*feeder.notes, *(x for x in _notes(feeder, settings) if x not in feeder.notes)),
+    )
     return Problem(feeder_source, feeder, settings, faults, changes, plant_settings=plant_settings)
 
 
@@ -151,6 +162,8 @@ def pose_track_problem(source: Any, options: Mapping[str, Any]) -> tuple[Problem
 def _notes(feeder: Feeder, settings: Settings) -> Iterator[str]:
     for kind in sorted(settings.chosen_kinds - {each.kind for _, each in feeder.steppers}):
         yield f"--{kind}s agents has nothing to set: the feeder has no {kind} that can be moved."
+    if settings.merge_buses:
+        yield f"With --merge-buses, {len(feeder.mesh):,} of {len(feeder):,} buses have an agent."
     if settings.objective == "energy" and not feeder.has_voltage_dependent_load:
         yield "No load depends on the voltage, so the least energy is the least loss."
 

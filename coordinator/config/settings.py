@@ -252,6 +252,8 @@ class Settings:
     no_arrays: bool = _tuning(
         False, bool, "In sim, let each agent run its own rounds. Slower, with the same bits.",
         per_algorithm=True)
+    merge_buses: bool = _method(
+        False, bool, "Give no agent to a bus with nothing on it and nothing to decide.")
     # fmt: on
 
     @property

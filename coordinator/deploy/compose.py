@@ -125,13 +125,13 @@ def write_folder(
     context = str(checkout) if (checkout / "Dockerfile").is_file() else None
     copies = {name: copy for name, copy in _COPIES.items() if getattr(settings, name)}
     template = STACK_FILE if swarm else COMPOSE_FILE
-    origin = feeder.origin
+    origin, agents = feeder.origin, len(problem.feeder.mesh)
     feeder_file = SCRIPT_FILE if origin else FEEDER_FILE
     has_own_steppers = problem.feeder.steppers and feeder.find_steppers  # which no table holds
     if net_path := not origin and (portable.needs_source or has_own_steppers) and problem.source:
         feeder_file = f"net{Path(net_path).suffix.lower()}"
     contents: dict[str, str | bytes] = {
-        template: render(template, SCENARIO_FILE, len(feeder), context, buses_per_agent),
+        template: render(template, SCENARIO_FILE, agents, context, buses_per_agent),
         SCENARIO_FILE: _scenario(settings, {"feeder": feeder_file, **copies}, portable.track or {}),
         **portable.files,
     }
@@ -149,7 +149,7 @@ def write_folder(
             THREE_PHASE_ENV if origin else NET_ENV if net_path else ""
         )
         contents[RUN_SCRIPT] = _template(RUN_SCRIPT)
-        contents[REPLICAS_FILE] = replicas_table(len(feeder), buses_per_agent)
+        contents[REPLICAS_FILE] = replicas_table(agents, buses_per_agent)
     _write(folder, [source, *problem_files(problem), *portable.read], contents, swarm, force)
     return len(specs), [*feeder.notes, *_notes(specs, swarm, context)]
 

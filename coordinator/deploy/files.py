@@ -63,7 +63,11 @@ class CoordinatorFile(NamedTuple):
         for index, member in enumerate(self.members):
             yield from address_problems(f"members[{index}].address", member.address)
             yield from key_problems(f"members[{index}].key", member.key)
-        if [member.bus for member in self.members] != [bus.get("name") for bus in self.buses]:
+        listed, names = [x.bus for x in self.members], [bus.get("name") for bus in self.buses]
+        if self.settings.get("merge_buses"):
+            with_agent = set(listed)
+            names = [name for name in names if isinstance(name, str) and name in with_agent]
+        if listed != names:
             yield "members must list the same buses as buses, in the same order"
         if len({member.key for member in self.members}) < len(self.members):
             yield "every member needs a key of its own"

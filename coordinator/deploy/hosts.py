@@ -12,6 +12,7 @@ from scenarios.errors import InputError, some_of
 from scenarios.feeder import Feeder
 from scenarios.files import suggest
 from scenarios.formats.sheets import Row, Sheet, read_sheet
+from scenarios.mesh import no_agent
 
 COORDINATOR_PORT = 7400
 FIRST_AGENT_PORT = 7401
@@ -116,7 +117,7 @@ def _port(sheet: Sheet, row: Row, column: str) -> int:
 
 
 def place_buses(feeder: Feeder, rows: Sequence[HostRow], coordinator: Address) -> list[Endpoints]:
-    """Each bus's addresses, in the feeder's order."""
+    """Each agent's addresses, in the feeder's order."""
     addresses = [coordinator, *(row.address for row in rows)]
     if len({address.is_loopback for address in addresses}) > 1:
         loopback = next(address.host for address in addresses if address.is_loopback)
@@ -143,7 +144,7 @@ def place_buses(feeder: Feeder, rows: Sequence[HostRow], coordinator: Address) -
                 raise InputError(f"{row.where}: {address} is taken; each bus needs its own port")
             taken.add(address)
             places[bus_id] = Endpoints(address, bind)
-    return [places[bus_id] for bus_id in range(len(feeder))]
+    return [places[bus_id] for bus_id in feeder.mesh.ids]
 
 
 def _shares(feeder: Feeder, rows: Sequence[HostRow]) -> Iterator[tuple[HostRow, list[int]]]:
@@ -154,6 +155,8 @@ def _shares(feeder: Feeder, rows: Sequence[HostRow]) -> Iterator[tuple[HostRow, 
         if row.bus not in feeder.ids:
             hint = suggest(row.bus, feeder.ids)
             raise InputError(f"{row.where}: the feeder has no bus {row.bus!r:.60}{hint}")
+        if feeder.ids[row.bus] in feeder.merged_ids:
+            raise InputError(f"{row.where}: {no_agent(row.bus)}")
         if feeder.ids[row.bus] in named:
             raise InputError(f"{row.where}: bus {row.bus!r} already has a host")
         named.add(feeder.ids[row.bus])

@@ -61,7 +61,7 @@ def deployment_specs(problem: Problem, buses_per_agent: int = 1) -> list[HostSpe
     settings, feeder = problem.settings, problem.feeder
     if settings.engine != "process" or settings.workers:
         raise InputError("a deployment has its own processes; leave out engine and workers")
-    return host_specs(problem, share_out(feeder, math.ceil(len(feeder) / buses_per_agent)))
+    return host_specs(problem, share_out(feeder, math.ceil(len(feeder.mesh) / buses_per_agent)))
 
 
 def write_split(
@@ -75,14 +75,17 @@ def write_split(
     """Returns each host's folder with its number of buses."""
     problem = portable.problem
     specs, buses = deployment_specs(problem), problem.feeder.buses
-    own_secret, bus_secrets = new_secret_key(), [new_secret_key() for _ in buses]
-    contact = Contact(str(coordinator.address), public_key_of(own_secret))
-    members = tuple(
-        Member(bus.name, str(place.address), public_key_of(secret))
-        for bus, place, secret in zip(buses, places, bus_secrets, strict=True)
+    own_secret, bus_secrets = (
+        new_secret_key(),
+        {i: new_secret_key() for i in problem.feeder.mesh.ids},
     )
+    contact = Contact(str(coordinator.address), public_key_of(own_secret))
+    members = {
+        i: Member(buses[i].name, str(place.address), public_key_of(bus_secrets[i]))
+        for i, place in zip(bus_secrets, places, strict=True)
+    }
     nodes: dict[str, NodeFile] = {}
-    for bus_id, (spec, place) in enumerate(zip(specs, places, strict=True)):
+    for bus_id, spec, place in zip(members, specs, places, strict=True):
         routes = tuple(Route(i, *members[i][1:]) for i in spec.agents[0].neighbour_ids)
         host = place.address.host.replace(":", "_").rstrip(".")
         name = f"{host}/{bus_file_name(bus_id, buses[bus_id].name, len(buses))}"
@@ -98,7 +101,7 @@ def write_split(
         peer_timeout_s=specs[0].peer_timeout_s,
         feeder_name=problem.feeder.name,
         notes=problem.feeder.notes,
-        members=members,
+        members=tuple(members.values()),
         buses=tuple(map(asdict, buses)),
         phases=phased.phases,
         origin=feeder.origin,
@@ -174,6 +177,10 @@ def restore_problem(
         )
         if feeder.origin and output_options.get("out"):
             feeder = replace(feeder, files=_script_files(feeder.origin))
+    if settings.merge_buses:
+        with_agent = {member.bus for member in stored.members}
+        merged_ids = (i for i, bus in enumerate(buses) if bus.name not in with_agent)
+        feeder = replace(feeder, merged_ids=frozenset(merged_ids))
     if stored.track is None:
         posed, of_track = pose_problem(feeder, live), dict[str, Any]()
     else:
@@ -202,7 +209,10 @@ def _restore_track(
         raise InputError(f"{path}: the coordinator plays the grid, and needs {source} on its host")
     reading = {name: stored.settings.get(name) for name in FEEDER_OPTIONS}
     problem, of_track = pose_track_problem(source, options | reading)
-    if problem.feeder.parent_ids != feeder.parent_ids:
+    if (problem.feeder.parent_ids, problem.feeder.merged_ids) != (
+        feeder.parent_ids,
+        feeder.merged_ids,
+    ):
         raise InputError(f"{source}: has changed since {path} was written; split it again")
     return problem, of_track
 

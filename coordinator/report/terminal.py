@@ -73,7 +73,7 @@ class ProgressLine(ProgressDisplay):
     def __init__(self, problem: Problem) -> None:
         is_admm = applies_to("rho_u", problem.settings.algorithm)
         super().__init__("--algorithm sweep needs tens of round trips." if is_admm else "")
-        self._bus_count, self._startup_s = len(problem.feeder), 0.0
+        self._bus_count, self._startup_s = len(problem.feeder.mesh), 0.0
 
     def __call__(self, progress: Progress) -> None:
         if progress.round or self._console.is_terminal:

@@ -49,7 +49,7 @@ def _lag_kvar(final: Final) -> float:
 def _gaps(feeder: Feeder, finals: Mapping[int, Final]) -> Iterator[DisputedLine]:
     for parent_id, above in finals.items():
         child_ids, has_parent = (
-            feeder.child_ids[parent_id],
+            feeder.mesh.child_ids[parent_id],
             feeder.parent_ids[parent_id] != NO_PARENT,
         )
         for bus_id, kvar in zip(child_ids, above.flows_kvar[has_parent:], strict=False):

@@ -46,7 +46,7 @@ class LiveSession(Session):
         self.asked = [(0.0, 0.0)] * len(bus_ids)
         self.period = -1
         self.late_answers = 0
-        self._answered = [-1] * len(feeder)  # each bus's latest period
+        self._answered = dict.fromkeys(feeder.mesh.ids, -1)  # each bus's latest period
         self._is_in_charge = [False] * len(feeder)
         self._patience = 0 if engine.virtual else max(SILENT_PERIODS, SILENT_S / self.period_s)
         self._absences: list[Absence] = []
@@ -66,12 +66,12 @@ class LiveSession(Session):
 
     def sense(self, period: int, readings: Sequence[Measurement | None], asks_counts: bool) -> None:
         """Begin a period."""
-        if min(self._answered) < self.period - self._patience:
-            for bus_id, answered in enumerate(self._answered):
+        if min(self._answered.values()) < self.period - self._patience:
+            for bus_id, answered in self._answered.items():
                 if answered < self.period - self._patience:
                     self._note_absence(bus_id)
         self.period = self._most_rounds = period
-        self.engine.send(Sense(i, period, each, asks_counts) for i, each in enumerate(readings))
+        self.engine.send(Sense(i, period, readings[i], asks_counts) for i in self._answered)
 
     def run_until(self, time_s: float) -> None:
         """Listen until this time. Raises FaultyAlgorithmError."""

@@ -27,7 +27,7 @@ class Progress:
     dual_residual: float
     q_kvar: tuple[float, ...]  # by bus
     flow: Flow | ThreePhaseFlow | None  # exact, at `q_kvar`
-    agent_rounds: tuple[int, ...]
+    agent_rounds: tuple[int, ...]  # by bus; a merged one has those of the agent that stands for it
     agent_states: tuple[str, ...]  # starting, solving, or the status that it ended with
     clock_s: float = 0.0  # since the agents joined; virtual in `sim`
     faults: FaultCounts = field(default_factory=FaultCounts)
@@ -49,7 +49,7 @@ class ProgressFeed:
         self._ended = False
 
     def __call__(self, session: Session) -> None:
-        was_ended, self._ended = self._ended, len(session.finals) == len(session.feeder)
+        was_ended, self._ended = self._ended, len(session.finals) == len(session.feeder.mesh)
         now_s = time.monotonic()
         if self._watchers and (now_s >= self._due_s or (self._ended and not was_ended)):
             progress = _snapshot(session, now_s - self._began_s)
@@ -62,6 +62,7 @@ def _snapshot(session: Session, elapsed_s: float) -> Progress:
     latest, finals = session.round_log.latest, session.finals
     setpoints = Setpoints.of(sample.setpoints for sample in latest)
     q_kvar, curtailed_kw = session.feeder.bus_totals(setpoints)
+    agent_ids = session.feeder.mesh.agent_ids
     busy = "solving" if session.started else "starting"
     return Progress(
         started=session.started,
@@ -73,12 +74,10 @@ def _snapshot(session: Session, elapsed_s: float) -> Progress:
         flow=flow_at(session.feeder, setpoints),
         curtailed_kw=curtailed_kw or (0.0,) * len(latest),
         setpoints=setpoints,
-        agent_rounds=tuple(sample.round for sample in latest),
-        agent_states=tuple(
-            finals[i].status if i in finals else busy for i in range(len(session.feeder))
-        ),
+        agent_rounds=tuple(latest[i].round for i in agent_ids),
+        agent_states=tuple(finals[i].status if i in finals else busy for i in agent_ids),
         clock_s=session.engine.now_s if session.started else 0.0,
         faults=session.traffic.faults(session.engine.restarts),
         links=session.traffic.faulty_links(session.feeder),
-        is_testing=session.traffic.is_testing and len(finals) < len(session.feeder),
+        is_testing=session.traffic.is_testing and len(finals) < len(session.feeder.mesh),
     )

@@ -59,7 +59,7 @@ _WORST_FIRST = (
 def open_engine(problem: Problem) -> Engine:
     feeder, settings = problem.feeder, problem.settings
     if settings.engine == "sim":
-        (spec,) = host_specs(problem, [range(len(feeder))])
+        (spec,) = host_specs(problem, [feeder.mesh.ids])
         is_clean = not (spec.faulty or spec.slowdowns or spec.lies)
         is_plain = not (
             problem.weight_changes or settings.barrier == "global" or settings.no_arrays
@@ -83,7 +83,7 @@ class Session:
     ) -> None:
         self.feeder = feeder = problem.feeder
         self.engine, self.instruments = engine, instruments
-        self._order_links(range(len(feeder)))
+        self._order_links(feeder.mesh.ids)
         self.disputes: dict[tuple[str, str], DisputedLine] = {}  # over all steps
         self.round_log = RoundLog(feeder)
         self.finals: dict[int, Final] = {}
@@ -109,7 +109,8 @@ class Session:
         for bus_id in feeder.downward_ids:
             if (parent_id := feeder.parent_ids[bus_id]) != NO_PARENT:
                 self._tree_of[bus_id] = self._tree_of[parent_id]
-            self._trees.setdefault(self._tree_of[bus_id], []).append(bus_id)
+            if bus_id not in feeder.merged_ids:
+                self._trees.setdefault(self._tree_of[bus_id], []).append(bus_id)
         self._mistakes = Mistakes(problem, self._tree_of)
 
     def __enter__(self) -> Self:
@@ -143,7 +144,7 @@ class Session:
         self._arrivals.clear()
         self._mistakes.begin_step()
         began_s, really_began_s = self.engine.now_s, time.monotonic()
-        self._begin(range(len(self.feeder)))
+        self._begin(self.feeder.mesh.ids)
         while not (self._lost or self._all_ended() or self._mistakes.any()):
             if self._interrupted() or self.engine.now_s >= began_s + budget_s:
                 break
@@ -197,7 +198,7 @@ class Session:
 
     def _all_ended(self) -> bool:
         finals = self.finals
-        return len(finals) == len(self.feeder) and all(
+        return len(finals) == len(self.feeder.mesh) and all(
             final.attempt == finals[self._tree_of[bus_id]].attempt
             for bus_id, final in finals.items()
         )
@@ -231,7 +232,7 @@ class Session:
         elif isinstance(event, Traced) and (trace := self.instruments.trace) and not trace.warning:
             trace.add(event.events)
             if trace.warning:
-                self._order_links(range(len(self.feeder)))
+                self._order_links(self.feeder.mesh.ids)
 
     def _handle(self, event: Event) -> None:
         self._count(event)
@@ -282,7 +283,7 @@ class Session:
             self.engine.send(Release(i, step, attempt, ended_round) for i in tree)
 
     def _lost_in(self, final: Final) -> LostAgent | None:
-        ids = range(len(self.feeder))
+        ids = self.feeder.mesh.parent_ids
         if final.lost_id is None or final.witness_id is None:
             return None
         if final.lost_id not in ids or final.witness_id not in ids:
@@ -295,7 +296,7 @@ class Session:
         return LostAgent(self.feeder.buses[final.lost_id].name, cause)
 
     def _halt(self) -> None:
-        lost, everyone = self._lost, range(len(self.feeder))
+        lost, everyone = self._lost, self.feeder.mesh.ids
         # Only a fresh report shows that an agent has fallen back.
         self.finals = {} if lost else self.finals
         self.engine.send(Halt(bus_id, agent_lost=bool(lost)) for bus_id in everyone)

@@ -11,6 +11,7 @@ from protocol.membership import HostSpec
 from protocol.setpoints import Setpoints, shared_out
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
+from scenarios.merging import merged_data, merged_readings
 from scenarios.models import Outputs, flow_at, measure
 
 DEFAULT_PEER_TIMEOUT_S = 20.0
@@ -20,12 +21,13 @@ TIMEOUT_DELAYS = 10
 
 def share_out(feeder: Feeder, workers: int | None) -> list[list[int]]:
     """The buses of each process. Equal runs of a depth-first walk cut few lines."""
-    if workers is None or workers >= len(feeder):
-        return [[bus_id] for bus_id in range(len(feeder))]
+    mesh = feeder.mesh
+    if workers is None or workers >= len(mesh):
+        return [[bus_id] for bus_id in mesh.ids]
     walk, stack = [], list(feeder.substation_ids)
     while stack:
         walk.append(stack.pop())
-        stack.extend(feeder.child_ids[walk[-1]])
+        stack.extend(mesh.child_ids[walk[-1]])
     return [walk[len(walk) * i // workers : len(walk) * (i + 1) // workers] for i in range(workers)]
 
 
@@ -62,25 +64,25 @@ def host_specs(problem: Problem, groups: Sequence[Sequence[int]]) -> list[HostSp
     return specs
 
 
-def _agent_specs(problem: Problem) -> list[AgentSpec]:
-    feeder = problem.feeder
+def _agent_specs(problem: Problem) -> dict[int, AgentSpec]:
+    feeder, mesh = problem.feeder, problem.feeder.mesh
     rules = problem.rules
     q_kvar, memories = zip(
         *(with_warm_start(problem).warm_start or [(0.0, ())] * len(feeder)), strict=True
     )
-    buses = feeder.local_data
+    buses = merged_data(feeder, feeder.local_data)
     start = Setpoints.of(
         map(shared_out, (bus.control_data for bus in buses), [0.0] * len(buses), q_kvar)
     )
     if flow := flow_at(feeder, start):
-        readings = zip(buses, measure(flow, Outputs.at(feeder, start)), strict=True)
-        buses = tuple(bus._replace(measured=reading) for bus, reading in readings)
-    return [
-        AgentSpec(
+        readings = merged_readings(feeder, measure(flow, Outputs.at(feeder, start)))
+        buses = [bus._replace(measured=x) for bus, x in zip(buses, readings, strict=True)]
+    return {
+        bus_id: AgentSpec(
             bus_id,
-            feeder.parent_ids[bus_id],
-            feeder.child_ids[bus_id],
-            bus,
+            mesh.parent_ids[bus_id],
+            mesh.child_ids[bus_id],
+            buses[bus_id],
             rules,
             tuple(problem.weight_changes.get(bus_id, ())),
             memories[bus_id],
@@ -90,8 +92,8 @@ def _agent_specs(problem: Problem) -> list[AgentSpec]:
                 c.at_round for c in problem.faults.crashes if c.bus_id == bus_id and c.at_round
             ),
         )
-        for bus_id, bus in enumerate(buses)
-    ]
+        for bus_id in mesh.ids
+    }
 
 
 def with_warm_start(problem: Problem) -> Problem:

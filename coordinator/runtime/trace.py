@@ -31,9 +31,9 @@ class TraceWriter:
 
     def traced_ids(self, bus_id: int) -> tuple[int, ...]:
         """The neighbours whose links to this bus are traced."""
-        feeder = self._feeder
-        fed_ids = {child_id: child_id for child_id in feeder.child_ids[bus_id]}
-        fed_ids |= {} if bus_id in feeder.substation_ids else {feeder.parent_ids[bus_id]: bus_id}
+        feeder, mesh = self._feeder, self._feeder.mesh
+        fed_ids = {child_id: child_id for child_id in mesh.child_ids[bus_id]}
+        fed_ids |= {} if bus_id in feeder.substation_ids else {mesh.parent_ids[bus_id]: bus_id}
         chosen = (
             i for i, fed in fed_ids.items() if not self._chosen_ids or fed in self._chosen_ids
         )

@@ -51,7 +51,7 @@ def judge(
         warnings=(
             *supply_warnings(feeder),
             *limit_warnings(own, settings),
-            *option_warnings(outcome, settings).values(),
+            *option_warnings(outcome, problem).values(),
             *session.network_warnings(),
         ),
         notes=(*_feeder_notes(feeder), *([optimum.note] if optimum.note else [])),

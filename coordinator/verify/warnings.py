@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from coordinator.config.problem import Problem
 from coordinator.config.settings import Settings
 from coordinator.results.grid import GridState
 from coordinator.results.outcome import Outcome
@@ -46,9 +49,18 @@ def with_rating_advice(text: str, settings: Settings) -> str:
     return text if settings.hold_ratings else f"{text} --hold-ratings makes the ratings limits."
 
 
-def option_warnings(outcome: Outcome, settings: Settings) -> dict[str, str]:
+def option_warnings(outcome: Outcome, problem: Problem) -> dict[str, str]:
     """Where an option or a policy does not do what was meant. Each has a key, to be told once."""
     warnings, (flow, feeder), solve = {}, (outcome.own.flow, outcome.own.feeder), outcome.solve
+    settings, merged_ids = problem.settings, problem.feeder.merged_ids
+    if merged_ids and flow:
+        is_merged = np.isin(flow.held_bus_ids, list(merged_ids))
+        excess_pu = flow.excess_pu - flow.excess_pu[~is_merged].max(initial=0.0)
+        if excess_pu[worst := int(excess_pu.argmax())] > LIMIT_TOLERANCE_PU:
+            warnings["merged"] = (
+                f"The voltage is furthest outside its limits at {flow.held_label(worst)}, which "
+                "has no agent to hold it; leave out --merge-buses."
+            )
     if settings.hold_ratings and flow:
         if not flow.loadings:
             warnings["ratings"] = "--hold-ratings has nothing to hold: no line has a rating."

@@ -18,10 +18,13 @@ VOLTAGE_FACTOR = 0.8
 # Bounds the ratio of a path's resistance and reactance, either of which may be zero.
 LEAST_RATIO = 0.01
 
-# How far a penalty may move in one update, and from its start.
-STEP_FACTOR, RANGE_FACTOR = 2.0, 1000.0
-# The last comes after round 3,362. From then on ADMM's proof of convergence applies.
-UPDATES = 24
+# How far a penalty may move in one update, and above and below its start. A line whose multipliers
+# stand still for a while would otherwise lose its penalty, and stall a large tree.
+STEP_FACTOR, MOST_RISE, MOST_FALL = 2.0, 1000.0, 15.0
+# ρ_Q aims at this many times |Δy/Δz|, which saves half the rounds where few inverters are free.
+FLOW_AIM = 2.0
+# The last comes after round 3,327. From then on ADMM's proof of convergence applies.
+UPDATES = 40
 
 
 def per_paper_unit(v_nom_kv: float) -> float:
@@ -55,14 +58,14 @@ def update_rounds() -> list[int]:
     """The rounds after which the penalties adapt."""
     rounds = [10]
     while len(rounds) < UPDATES:
-        rounds.append(rounds[-1] + max(10, rounds[-1] // 4))
+        rounds.append(rounds[-1] + max(10, rounds[-1] // 8))
     return rounds
 
 
 class Adaptation:
     """Moves a line's penalties towards how far its multipliers move for each unit of its values.
 
-    With Δ for the change since the last update:     ρ ← ρ·clip(√(|Δy| / (ρ·|Δz|)), ½, 2)
+    With Δ for the change since the last update:     ρ ← ρ·clip(√(aim·|Δy| / (ρ·|Δz|)), ½, 2)
     """
 
     __slots__ = ("_edge", "_first", "_q_was", "_u_was")
@@ -80,19 +83,21 @@ class Adaptation:
             (edge.u, edge.rho_u * edge.dual_u),
         )
         if self._q_was:
-            edge.rho_q = _adapted(edge.rho_q, first_q, self._q_was, q_now)
+            edge.rho_q = _adapted(edge.rho_q, first_q, self._q_was, q_now, FLOW_AIM)
             edge.dual_kvar = q_now[1] / edge.rho_q
         if self._u_was:
-            edge.rho_u = _adapted(edge.rho_u, first_u, self._u_was, u_now)
+            edge.rho_u = _adapted(edge.rho_u, first_u, self._u_was, u_now, 1.0)
             edge.dual_u = u_now[1] / edge.rho_u
         self._q_was, self._u_was = q_now, u_now if with_voltage else None
 
 
-def _adapted(rho: float, first: float, was: tuple[float, float], now: tuple[float, float]) -> float:
+def _adapted(
+    rho: float, first: float, was: tuple[float, float], now: tuple[float, float], aim: float
+) -> float:
     # Where neither has moved, the penalty stays.
-    factor = math.sqrt((abs(now[1] - was[1]) / rho + 1e-30) / (abs(now[0] - was[0]) + 1e-30))
+    factor = math.sqrt((aim * abs(now[1] - was[1]) / rho + 1e-30) / (abs(now[0] - was[0]) + 1e-30))
     rho *= min(max(factor, 1.0 / STEP_FACTOR), STEP_FACTOR)
-    return min(max(rho, first / RANGE_FACTOR), first * RANGE_FACTOR)
+    return min(max(rho, first / MOST_FALL), first * MOST_RISE)
 
 
 def _voltage_stiffness(r: float, x: float) -> float:

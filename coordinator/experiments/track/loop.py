@@ -52,8 +52,8 @@ class StepLoop:
         self._prices = SwitchPrices(task.plant_settings.switch_price_kwh)
         self._others = OtherControllers(task, self._central, plants)
         noise_pu = task.plant_settings.noise_pu or 0.0
-        self._meters = Meters(task.problem.faults.meters, noise_pu, settings.seed)
-        self._corrected = CorrectedLimits()
+        self._meters = Meters(task.problem, noise_pu)
+        self._corrected = CorrectedLimits(task.problem.feeder.mesh.agent_ids)
         self._ledger = Ledger(self._others.names_with(settings.algorithm), task)
         self._lost: LostAgent | None = None
         self._warnings: dict[str, str] = {}
@@ -97,9 +97,9 @@ class StepLoop:
             watch=watch_of(own, readings, len(ignored)) if readings else None,
         )
         self._ledger.add(step, outcome, readings)
-        self._warnings = option_warnings(outcome, self._settings) | self._warnings
+        self._warnings = option_warnings(outcome, self._task.problem) | self._warnings
         self._compare_s += time.monotonic() - decided_s
-        finals, bus_ids = solve.finals, range(len(own.feeder))
+        finals, bus_ids = solve.finals, session.feeder.mesh.agent_ids
         statuses = [_named(finals[i].status if i in finals else Status.AGENT_LOST) for i in bus_ids]
         progress = replace(self._ledger.progress(outcome, statuses, session), readings=readings)
         return StepNews(progress, step, outcome)

@@ -4,22 +4,24 @@ import random
 from collections.abc import Iterator, Sequence
 
 from coordinator.config.fault_plan import MeterFault
+from coordinator.config.problem import Problem
 from protocol.local import ABSURD, FROZEN, BusData
 from protocol.measurement import Measurement
 from scenarios.feeder import Feeder
+from scenarios.merging import merged_data, merged_readings
 from scenarios.plant.base import Plant
 
 
 class Meters:
-    def __init__(self, faults: Sequence[MeterFault], noise_pu: float, seed: int) -> None:
-        self._faults, self._noise_pu = faults, noise_pu
-        self._random = random.Random(f"meters, seed {seed}")
+    def __init__(self, problem: Problem, noise_pu: float) -> None:
+        self._feeder, self._faults, self._noise_pu = problem.feeder, problem.faults.meters, noise_pu
+        self._random = random.Random(f"meters, seed {problem.settings.seed}")
         self._fired: set[str] = set()
         self._shown: dict[int, Measurement | None] = {}
 
     def tell(self, plant: Plant, on_record: Feeder, time_s: float) -> list[BusData]:
         """Each bus's data `time_s` after the first step. Only `measured` is of the plant."""
-        buses = on_record.local_data
+        buses = merged_data(self._feeder, on_record.local_data)
         held_kvar, held_kw = plant.feeder.bus_totals(plant.setpoints)
         rows = buses, self.read(plant.measure(), time_s), held_kvar, held_kw or [0.0] * len(buses)
         return [
@@ -37,6 +39,7 @@ class Meters:
 
     def read(self, real: Sequence[Measurement | None], time_s: float) -> list[Measurement | None]:
         """What the meters show, with their noise and faults."""
+        real = merged_readings(self._feeder, real)
         readings = list(map(self._noisy, real) if self._noise_pu else real)
         for fault in self._faults:
             if fault.start_s <= time_s < fault.end_s:

@@ -20,7 +20,9 @@ from scenarios.powerflow import linear_flow
 class CorrectedLimits:
     """The limits that each agent last set itself, which make the problem that it is checked on."""
 
-    def __init__(self) -> None:
+    def __init__(self, agent_ids: Sequence[int]) -> None:
+        """`agent_ids` has, for each bus, the agent whose limits it takes."""
+        self._agent_ids = agent_ids
         self._latest: dict[int, Correction] = {}
 
     def applied_to(self, model: Feeder, solve: Solve) -> Feeder:
@@ -28,8 +30,9 @@ class CorrectedLimits:
         if not self._latest:
             return model
         buses = list(model.buses)
-        for bus_id, (v_min_pu, v_max_pu, *_) in self._latest.items():
-            buses[bus_id] = replace(buses[bus_id], v_min_pu=v_min_pu, v_max_pu=v_max_pu)
+        for bus_id, agent_id in enumerate(self._agent_ids):
+            if own := self._latest.get(agent_id):
+                buses[bus_id] = replace(buses[bus_id], v_min_pu=own.v_min_pu, v_max_pu=own.v_max_pu)
         return model.with_buses(buses)
 
 

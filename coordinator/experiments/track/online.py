@@ -54,7 +54,7 @@ class OnlineLoop:
             self._baselines = iter(list(self._baselines))
         self._plant, feeder = plants.open_live(), task.problem.feeder
         noise_pu = task.plant_settings.noise_pu or 0.0
-        self._meters = Meters(task.problem.faults.meters, noise_pu, settings.seed)
+        self._meters = Meters(task.problem, noise_pu)
         self._ratings_kva = np.array([each.data.rating_kva for each in feeder.settable])
         gain = loop_gain(feeder, task.plant_settings.curve.slope_per_pu * self._ratings_kva, True)
         self._fallback_share = min(self._period_s / FALLBACK_LAG_S, 1.0 / (1.0 + 0.6 * gain))
@@ -85,7 +85,10 @@ class OnlineLoop:
         step = self._describe(index, outcome, baselines[0][CENTRAL], before, session)
         self._ledger.add(step, outcome, None, {**baselines[0], self._settings.algorithm: tally})
         absent = session.absent_ids
-        statuses = [Status.AGENT_LOST.value if i in absent else ONLINE for i in range(len(feeder))]
+        statuses = [
+            Status.AGENT_LOST.value if i in absent else ONLINE
+            for i in session.feeder.mesh.agent_ids
+        ]
         progress = self._ledger.progress(outcome, statuses, session)
         return StepNews(replace(progress, lost_agents=session.absences), step, outcome)
 

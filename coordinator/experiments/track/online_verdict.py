@@ -56,7 +56,7 @@ def _absence(each: Absence) -> str:
 
 
 def _slowness(session: LiveSession, periods: int, missed_periods: int) -> Iterator[str]:
-    late_share = session.late_answers / max(periods * len(session.feeder), 1)
+    late_share = session.late_answers / max(periods * len(session.feeder.mesh), 1)
     if missed_periods > SLOW_SHARE * periods or late_share > SLOW_SHARE:
         yield (
             f"This machine cannot keep up with a period of {duration(session.period_s)}: it missed "

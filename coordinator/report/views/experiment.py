@@ -24,12 +24,12 @@ _COLOURS = {
 def control_panels(changes: LiveChanges | None) -> list[Panel]:
     if not changes:
         return []
-    buses = changes.feeder.buses
+    buses, mesh = changes.feeder.buses, changes.feeder.mesh
     form = Controls(
         "Change the network",
         "A value replaces the one that the link had, and an empty one keeps it.",
-        buses=[bus.name for bus in buses],
-        links=[(bus.parent, bus.name) for bus in buses if bus.parent is not None],
+        buses=[buses[i].name for i in mesh.ids],
+        links=[(buses[a].name, buses[b].name) for a, b in mesh.links()],
         wide=True,
     )
     return [form, *changes_table(changes.made)]

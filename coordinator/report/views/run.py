@@ -80,7 +80,9 @@ class LiveRun:
             verdict = Banner("busy", "Solving", "These are the latest setpoints, not yet checked.")
             agents = shared.agent_cells(feeder, news.agent_states, news.agent_rounds)
         else:
-            verdict = Banner("busy", "Starting", f"Waiting for {counted(len(feeder), 'agent')}.")
+            verdict = Banner(
+                "busy", "Starting", f"Waiting for {counted(len(feeder.mesh), 'agent')}."
+            )
             agents = shared.agent_cells(feeder, ["starting"] * len(feeder))
         state = FeederState(algorithm=algorithm, states=states, links=news.links if news else ())
         tiles = grid_tiles(sketch, state)

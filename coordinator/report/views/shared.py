@@ -61,14 +61,15 @@ def agent_cells(
     tones = {state: _STATE_TONES.get(state, "warn") for state in states}
     words = {state: state.replace("_", " ") for state in tones}
     details = [f", round {number:,}" for number in rounds] if rounds else [""] * len(states)
+    counts = Counter(states[i] for i in feeder.mesh.ids)
     return Cells(
         "Agents",
-        "One square for each bus, in input order. Point at one for its name.",
+        "One square for each agent, in input order. Point at one for its name.",
         cells=[
-            (tones[state], f"bus {bus.name}: {words[state]}{detail}")
-            for bus, state, detail in zip(feeder.buses, states, details, strict=True)
+            (tones[states[i]], f"bus {feeder.buses[i].name}: {words[states[i]]}{details[i]}")
+            for i in feeder.mesh.ids
         ],
-        legend=[(tones[s], f"{count:,} {words[s]}") for s, count in Counter(states).most_common()],
+        legend=[(tones[s], f"{count:,} {words[s]}") for s, count in counts.most_common()],
         wide=True,
     )
 

@@ -221,14 +221,15 @@ def _lossy_lines(sketch: Sketch, links: Sequence[LinkResult], width_px: float) -
     for link in links:
         if link.dropped or link.retransmitted:
             sender_id, receiver_id = feeder.ids[link.sender], feeder.ids[link.receiver]
-            upward = feeder.parent_ids[sender_id] == receiver_id
+            upward = feeder.mesh.parent_ids[sender_id] == receiver_id
             by_fed_id[sender_id if upward else receiver_id].append(link)
     if not by_fed_id:
         return []
     banded: list[list[list[Point]]] = [[] for _ in _LOSS_BANDS]
     for bus_id, directions in by_fed_id.items():
         share = max(link.dropped / max(link.frames, link.dropped, 1) for link in directions)
-        banded[bisect_left(_LOSS_BANDS, share, key=lambda band: band[0])].append(paths[bus_id])
+        band = banded[bisect_left(_LOSS_BANDS, share, key=lambda band: band[0])]
+        band += (paths[each] for each in feeder.mesh.spans[bus_id])
     traces = [
         _strokes(members, colour, factor * width_px) | {"name": name}
         for (_, name, colour, factor), members in zip(_LOSS_BANDS, banded, strict=True)

@@ -93,7 +93,7 @@ class WorkerEngine(Engine, Generic[S]):
             self._tell(slot.identity, batch)
 
     def pid(self, bus_id: int) -> int | None:
-        return self._slot_of[bus_id].pid
+        return self._slot_of[bus_id].pid if bus_id in self._slot_of else None
 
     @abstractmethod
     def _hear(self, identity: bytes) -> None:
