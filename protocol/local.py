@@ -206,6 +206,7 @@ class Rules(NamedTuple):
     is_online: bool = False  # the method is a controller
     sets_positions: bool = False  # some bus may have `steppers`
     objective: str = "loss"  # or `energy`, which also counts what the loads draw
+    keeps_history: bool = True  # otherwise samples only show progress, and can be few
 
     @property
     def own_tuning(self) -> bool:

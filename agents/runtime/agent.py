@@ -44,9 +44,9 @@ NOT_BEGUN = -1
 _WITH_POSITIONS = (Status.CONVERGED, Status.INFEASIBLE)
 
 
-def next_sampled_round(sampled_round: int) -> int:
+def next_sampled_round(sampled_round: int, keeps_history: bool = True) -> int:
     """Every round at first, then every 3 %, so that all agents sample the same few rounds."""
-    return sampled_round + min(1 + sampled_round // 32, 64)
+    return sampled_round + min((1 if keeps_history else 16) + sampled_round // 32, 64)
 
 
 class _RoundsUsedUpError(Exception):
@@ -74,6 +74,7 @@ class Agent(BaseAgent):
         tested = isinstance(self.algorithm, IterativeAlgorithm)
         # An iterative one is stopped in time, and its last round still gets a test.
         self._cut_off_round = spec.rules.max_rounds + tested
+        self._keeps_history = spec.rules.keeps_history
         self._global_barrier = spec.rules.global_barrier
         self._weight_changes = sorted(spec.weight_changes, reverse=True)
         self._solve: Coroutine[None, None, Status] | None = None
@@ -233,7 +234,7 @@ class Agent(BaseAgent):
         if rounds >= self._cut_off_round:
             raise _RoundsUsedUpError
         if rounds >= self._next_sampled_round:
-            self._next_sampled_round = next_sampled_round(rounds)
+            self._next_sampled_round = next_sampled_round(rounds, self._keeps_history)
             self._sample()
         while self._weight_changes and self._weight_changes[-1].after_round <= rounds:
             self._change_weight()

@@ -75,6 +75,7 @@ class Problem:
         return rules._replace(
             soft_limits=self.settings.algorithm_class.has_soft_limits,
             feedback=plant.feedback,
+            keeps_history=False,
             noise_pu=plant.noise_pu or 0.0,
         )
 

@@ -172,9 +172,9 @@ class NodeGrid:
         y, slope = np.zeros(len(u), complex), np.zeros(len(u), complex)
         for law, rows in self.laws.items():
             pieces = np.searchsorted([piece.above for piece in law[1:]], u[rows])
-            for index, piece in enumerate(law):
+            for index in set(pieces.tolist()):  # most often a single one
                 at = rows[pieces == index]
-                for p, q, exponent in piece.terms:
+                for p, q, exponent in law[index].terms:
                     power = p * nominal_kva[at].real - 1j * q * nominal_kva[at].imag
                     term = power * np.maximum(u[at], LEAST_U) ** (exponent - 2.0)
                     y[at] += term

@@ -73,76 +73,26 @@ class NonlinearProgram:
         self._choices = choices
         base_kva = max(float(abs(grid.fixed_kva).sum() + rating.sum()) / 100.0, 1e-3)
         units = np.tile(np.repeat([1.0, base_kva], count), 2)
-        scaled = casadi.MX.sym("x", 4 * count)
-        shares = casadi.MX.sym("shares", len(rating), 3)
-        real, imag = casadi.vertsplit(scaled * units, 2 * count)
-        state = casadi.vertcat(real, grid.source.real, imag, grid.source.imag)
-        v = casadi.vertcat(real[:count], imag[:count])
-        p, q = shares[:, 0], shares[:, 1] - shares[:, 2]
-
-        into = sparse.hstack([sparse.csr_array(grid.legs.shape), grid.legs]).T
-        currents = _leg_currents(grid, v, p * rating, q * rating)
-        costly = "bought" if scope.counts_loads else "lossy"
-        flows, weighed = (_times(in_parts(getattr(grid, x)), state) for x in ("linear", costly))
-        steppers = [each for _, each in start.feeder.steppers] if frees_steppers else []
-        self._steppers, turns = steppers, casadi.MX.sym("turns", len(steppers))
-        for index in range(len(steppers)):
-            flows, weighed = (
-                so_far + _turned(start.feeder, index, name, turns[index], state)
-                for so_far, name in ((flows, "linear"), (weighed, costly))
-            )
-        balance = (flows + _times(in_parts(into), currents)) / units
-
-        v_sq, (low_pu, high_pu) = _squares(grid.monitored, v), limits_pu
-        loading_sq = _squares(grid.ratings if scope.hold_ratings else grid.ratings[:0], state)
-        v_breach = casadi.MX.sym("v_breach", v_sq.numel(), 2)
-        i_breach = casadi.MX.sym("i_breach", loading_sq.numel())
-        breaches = casadi.vertcat(casadi.vec(v_breach), i_breach)
-        round_ids = np.flatnonzero(choices.p_low_kw < choices.p_high_kw).tolist()
-        rows: list[tuple[Any, Any, Any]] = [
-            (balance, 0.0, 0.0),
-            (v_sq + v_breach[:, 0] - v_breach[:, 1], low_pu**2, high_pu**2),
-            (CURRENT_WEIGHT * loading_sq - i_breach, -np.inf, CURRENT_WEIGHT),
-            ((p * p + q * q)[round_ids, 0], -np.inf, 1.0),
-        ]
-        if kneed := np.flatnonzero(choices.knee_kw).tolist():
-            for sign, end_kvar in (-1.0, choices.q_low_kvar), (1.0, choices.q_high_kvar):
-                slopes = casadi.DM(end_kvar[kneed] / choices.knee_kw[kneed])
-                rows.append((sign * (q[kneed, 0] - slopes * p[kneed, 0]), -np.inf, 0.0))
-        cost = casadi.dot(state, weighed)
-        # What the inverters give is not bought, and counts as it does beside the loss.
-        cost -= casadi.dot(casadi.DM((choices.curtail_price - scope.counts_loads) * rating), p)
-        cost += casadi.dot(casadi.DM(choices.q_price * rating), shares[:, 1] + shares[:, 2])
-        weights = casadi.MX.sym("weights", 2)
-        self._solver = casadi.nlpsol(
-            "central",
-            "ipopt",
-            {
-                "x": casadi.vertcat(scaled, casadi.vec(shares), breaches, turns),
-                "p": weights,
-                "f": weights[0] * cost + weights[1] * casadi.sum1(breaches),
-                "g": casadi.vertcat(*(row for row, _, _ in rows)),
-            },
-            {
-                "print_time": False,
-                "show_eval_warnings": False,
-                "calc_lam_p": False,
-                "ipopt": {
-                    "print_level": 0,
-                    "sb": "yes",
-                    "max_iter": MAX_ITERATIONS,
-                    "mu_strategy": "adaptive",
-                    "nlp_scaling_method": "none",
-                    "bound_relax_factor": 0.0,
-                    "expect_infeasible_problem": "yes",
-                    "option_file_name": "",
-                    **(NEAR if near else {}),
-                },
-            },
+        self._steppers = [each for _, each in start.feeder.steppers] if frees_steppers else []
+        self._solver, self._breach_count, sizes = _kept_model(
+            start.feeder, choices, scope, near, len(self._steppers)
+        )
+        parts = grid.fixed_kva, grid.source
+        self._data = np.concatenate(
+            [[base_kva], *(x for each in parts for x in (each.real, each.imag))]
+        )
+        bounds: Any = (
+            (0.0, 0.0),
+            limits_pu**2,
+            (-np.inf, CURRENT_WEIGHT),
+            (-np.inf, 1.0),
+            (-np.inf, 0.0),
         )
         self._row_bounds = {
-            key: np.concatenate([np.broadcast_to(row[side], row[0].numel()) for row in rows])
-            for key, side in (("lbg", 1), ("ubg", 2))
+            key: np.concatenate(
+                [np.broadcast_to(x[side], n) for x, n in zip(bounds, sizes, strict=True)]
+            )
+            for side, key in enumerate(("lbg", "ubg"))
         }
         # Without a price on |q|, q⁺ alone carries it, since two would leave their sum open.
         priced, q_low, q_high = choices.q_price > 0.0, choices.q_low_kvar, choices.q_high_kvar
@@ -162,7 +112,6 @@ class NonlinearProgram:
         absorbed = priced * (-start.q_set_kvar).clip(0.0)
         first = start.p_set_kw, start.q_set_kvar + absorbed, absorbed
         self._first_shares = (np.array(first) / rating).ravel()
-        self._breach_count = breaches.numel()
 
     def solve(self, cost_weight: float, breach_weight: float | None) -> IpoptAnswer:
         """With no weight on breaches, none is allowed."""
@@ -170,7 +119,7 @@ class NonlinearProgram:
         ends = np.ones(len(self._steppers))
         answer = self._solver(
             x0=np.concatenate([self._point, self._first_shares, none, 0.0 * ends]),
-            p=[cost_weight, breach_weight or 0.0],
+            p=np.concatenate([[cost_weight, breach_weight or 0.0], self._data]),
             lbx=np.concatenate([-free, self._share_bounds[0], none, -ends]),
             ubx=np.concatenate(
                 [free, self._share_bounds[1], none + (np.inf if breach_weight else 0), ends]
@@ -186,6 +135,112 @@ class NonlinearProgram:
         return IpoptAnswer(
             stats["success"], stats["return_status"], p_kw, injected - absorbed, levels
         )
+
+
+class _Model(NamedTuple):
+    solver: Any
+    breach_count: int
+    row_counts: tuple[int, ...]  # of the balance, voltages, currents, circles and knees
+
+
+# The latest model with what it was made of, since the steps of a day differ only in their powers.
+_kept: list[tuple[Any, tuple[object, ...], _Model]] = []
+
+
+def _kept_model(
+    feeder: ThreePhaseFeeder, choices: Choices, scope: Scope, near: bool, stepper_count: int
+) -> _Model:
+    if stepper_count:
+        return _model(feeder, choices, scope, near, stepper_count)
+    ranges = np.array([choices.q_low_kvar, choices.q_high_kvar]) * (choices.knee_kw != 0.0)
+    fixed = choices.rating_kva, choices.curtail_price, choices.q_price, choices.knee_kw, *ranges
+    key = scope, near, np.array([*fixed, choices.p_low_kw < choices.p_high_kw]).tobytes()
+    network = feeder.grid.linear  # which grids share that differ in their powers alone
+    for earlier_network, earlier_key, model in _kept:
+        if earlier_network is network and earlier_key == key:
+            return model
+    _kept[:] = [(network, key, model := _model(feeder, choices, scope, near, 0))]
+    return model
+
+
+def _model(
+    feeder: ThreePhaseFeeder, choices: Choices, scope: Scope, near: bool, stepper_count: int
+) -> _Model:
+    """Its parameters are two weights, the base of the currents, the legs' powers and the source."""
+    grid, rating = feeder.grid, choices.rating_kva
+    count, base_kva = grid.node_count, casadi.MX.sym("base_kva")
+    fixed_kva = casadi.MX.sym("fixed_kva", len(grid.fixed_kva), 2)
+    source = casadi.MX.sym("source", len(grid.source), 2)
+    units = casadi.vertcat(*[casadi.DM.ones(count), base_kva * casadi.DM.ones(count)] * 2)
+    scaled = casadi.MX.sym("x", 4 * count)
+    shares = casadi.MX.sym("shares", len(rating), 3)
+    real, imag = casadi.vertsplit(scaled * units, 2 * count)
+    state = casadi.vertcat(real, source[:, 0], imag, source[:, 1])
+    v = casadi.vertcat(real[:count], imag[:count])
+    p, q = shares[:, 0], shares[:, 1] - shares[:, 2]
+
+    into = sparse.hstack([sparse.csr_array(grid.legs.shape), grid.legs]).T
+    currents = _leg_currents(grid, v, fixed_kva, p * rating, q * rating)
+    costly = "bought" if scope.counts_loads else "lossy"
+    flows, weighed = (_times(in_parts(getattr(grid, x)), state) for x in ("linear", costly))
+    turns = casadi.MX.sym("turns", stepper_count)
+    for index in range(stepper_count):
+        flows, weighed = (
+            so_far + _turned(feeder, index, name, turns[index], state)
+            for so_far, name in ((flows, "linear"), (weighed, costly))
+        )
+    balance = (flows + _times(in_parts(into), currents)) / units
+
+    v_sq = _squares(grid.monitored, v)
+    loading_sq = _squares(grid.ratings if scope.hold_ratings else grid.ratings[:0], state)
+    v_breach = casadi.MX.sym("v_breach", v_sq.numel(), 2)
+    i_breach = casadi.MX.sym("i_breach", loading_sq.numel())
+    breaches = casadi.vertcat(casadi.vec(v_breach), i_breach)
+    round_ids = np.flatnonzero(choices.p_low_kw < choices.p_high_kw).tolist()
+    knees: list[Any] = []
+    if kneed := np.flatnonzero(choices.knee_kw).tolist():
+        for sign, end_kvar in (-1.0, choices.q_low_kvar), (1.0, choices.q_high_kvar):
+            slopes = casadi.DM(end_kvar[kneed] / choices.knee_kw[kneed])
+            knees.append(sign * (q[kneed, 0] - slopes * p[kneed, 0]))
+    rows = (
+        balance,
+        v_sq + v_breach[:, 0] - v_breach[:, 1],
+        CURRENT_WEIGHT * loading_sq - i_breach,
+        (p * p + q * q)[round_ids, 0],
+        casadi.vertcat(*knees),
+    )
+    cost = casadi.dot(state, weighed)
+    # What the inverters give is not bought, and counts as it does beside the loss.
+    cost -= casadi.dot(casadi.DM((choices.curtail_price - scope.counts_loads) * rating), p)
+    cost += casadi.dot(casadi.DM(choices.q_price * rating), shares[:, 1] + shares[:, 2])
+    weights = casadi.MX.sym("weights", 2)
+    solver = casadi.nlpsol(
+        "central",
+        "ipopt",
+        {
+            "x": casadi.vertcat(scaled, casadi.vec(shares), breaches, turns),
+            "p": casadi.vertcat(weights, base_kva, casadi.vec(fixed_kva), casadi.vec(source)),
+            "f": weights[0] * cost + weights[1] * casadi.sum1(breaches),
+            "g": casadi.vertcat(*rows),
+        },
+        {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "ipopt": {
+                "print_level": 0,
+                "sb": "yes",
+                "max_iter": MAX_ITERATIONS,
+                "mu_strategy": "adaptive",
+                "nlp_scaling_method": "none",
+                "bound_relax_factor": 0.0,
+                "expect_infeasible_problem": "yes",
+                "option_file_name": "",
+                **(NEAR if near else {}),
+            },
+        },
+    )
+    return _Model(solver, breaches.numel(), tuple(row.numel() for row in rows))
 
 
 def _level(stepper: Stepper, turn: float) -> float:
@@ -208,7 +263,7 @@ def _grid_at(feeder: ThreePhaseFeeder, index: int, turn: float) -> NodeGrid:
     return at_levels(feeder, steppers).grid
 
 
-def _leg_currents(grid: NodeGrid, v: Any, p_kw: Any, q_kvar: Any) -> Any:
+def _leg_currents(grid: NodeGrid, v: Any, fixed_kva: Any, p_kw: Any, q_kvar: Any) -> Any:
     count = len(grid.base_pu)
     if not count:
         return casadi.MX(0, 1)
@@ -226,8 +281,8 @@ def _leg_currents(grid: NodeGrid, v: Any, p_kw: Any, q_kvar: Any) -> Any:
         p_parts.append(p_share)
         q_parts.append(q_share)
     order = np.argsort(np.concatenate(list(grid.laws.values()))).tolist()
-    drawn_kw = casadi.DM(grid.fixed_kva.real) - _times(grid.inverter_shares, p_kw)
-    drawn_kvar = casadi.DM(grid.fixed_kva.imag) - _times(grid.inverter_shares, q_kvar)
+    drawn_kw = fixed_kva[:, 0] - _times(grid.inverter_shares, p_kw)
+    drawn_kvar = fixed_kva[:, 1] - _times(grid.inverter_shares, q_kvar)
     g = drawn_kw * casadi.vertcat(*p_parts)[order] / grid.base_pu**2
     b = -drawn_kvar * casadi.vertcat(*q_parts)[order] / grid.base_pu**2
     return casadi.vertcat(g * w_real - b * w_imag, b * w_real + g * w_imag)
