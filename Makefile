@@ -5,6 +5,8 @@ BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 OLDEST_PYTHON := $(shell sed -n 's/^requires-python = ">=\(.*\)"/\1/p' pyproject.toml)
 NEWER_PYTHON ?= 3.13
+# Hundreds of the tests' processes would each compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-slow test-lowest test-bits lint bench compose-check constraints
 

@@ -3,7 +3,7 @@ from importlib import import_module
 import click
 
 BENCHMARKS = (
-    "release",
+    "release", "admm",
     "commands", "rounds", "optimum", "algorithms", "trips", "growth", "dashboard", "tracking",
     "delays", "feedback", "curtailment", "verdicts", "positions", "three_phase", "online",
 )  # fmt: skip

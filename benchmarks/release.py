@@ -1,6 +1,11 @@
-"""Time and memory as ratios to release 0.1.0, which is taken from git, and to the floor."""
+"""Time and memory as ratios to release 0.2.0, which is taken from git.
+
+The rows on IEEE's test feeders need the variable FEEDERS, a folder that holds the scripts of
+`SCRIPTS`. Each loads its feeder and adds rooftop PV.
+"""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -9,15 +14,22 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.support import ROOT, medians, output_of, python, table
+from benchmarks.synthetic import random_tree
+from scenarios.formats.table import write_table
 
-RELEASE = "f7c66f2"
-COMMANDS = (
-    "case3",
-    "case6 --engine sim --paper-settings --max-rounds 2000",
-    "case3 --drop 0.05 --delay 2",
-)
+RELEASE = "560e9c6"
+TREE = "tree1000.csv"
+SCRIPTS = ("european_lv/with_pv.dss", "ieee123/heavy_pv.dss")
+# Each command, with the flags that the release does not have.
+COMMANDS = {
+    f"run {TREE} --engine sim --polish-after never": "",
+    "run case6 --engine sim": "",
+    "run case6": "",
+    "run case3": "",
+    f"run {SCRIPTS[0]} --v-min 0.94 --v-max 1.07 --engine sim": "--merge-buses",
+    f"track {SCRIPTS[1]} --step 900 --engine sim": "",
+}
 PACKAGES = ("agents", "coordinator", "protocol", "scenarios", "varmesh")
-FLOOR_ROUNDS = 600
 # The mean proportional set size of the agents, taken once they are well under way.
 MEMORY = """
 import os, psutil, varmesh
@@ -37,64 +49,37 @@ def measure(repeats: int) -> str:
         for tree in (ROOT, Path(folder)):  # or the first run of one would pay for its bytecode
             python("-m", "compileall", "-q", *(tree / name for name in PACKAGES))
 
-        def both(trial, *arguments):
-            trials = (partial(trial, Path(tree), *arguments) for tree in (ROOT, folder))
-            return medians(repeats, *trials)
-
+        paths = {TREE: Path(folder, TREE)}
+        write_table(random_tree(1000), paths[TREE])
+        if feeders := os.environ.get("FEEDERS"):
+            paths |= {name: Path(feeders, name).absolute() for name in SCRIPTS}
         rows = []
-        for command in COMMANDS:
-            (now_s,), (was_s,) = both(_seconds, command)
-            rows.append(_row(f"`run {command}`, s", now_s, was_s))
-        small, large = (both(_sweep, buses) for buses in (1000, 10_000))
-        rows.append(
-            _row("`sweep` in `sim` on 10,000 buses, with the check, s", large[0][0], large[1][0])
-        )
-        rows.append(_row("its peak memory, MB", large[0][2], large[1][2]))
-        growth = (big[1] / little[1] for big, little in zip(large, small, strict=True))
-        rows.append(_row("its time per round trip, over that of 1,000 buses", *growth))
-        (now_mb,), (was_mb,) = both(_memory_mb)
-        rows.append(_row("memory of an agent of case 3, MB", now_mb, was_mb))
-    (rate,), (floor,) = medians(repeats, _rounds_per_second, _floor)
-    rows.append(
-        _row(f"`run case3 --stop never --max-rounds {FLOOR_ROUNDS}`, rounds/s", rate, floor)
-    )
-    return table(("", "now", "0.1.0, or the floor", "ratio"), rows)
+        for command, new_flags in COMMANDS.items():
+            label, words = f"`{command} {new_flags}".strip() + "`, s", command.split()
+            if words[1] in SCRIPTS and not feeders:
+                rows.append((label, "needs FEEDERS", "", ""))
+                continue
+            words[1] = paths.get(words[1], words[1])
+            now = partial(_seconds, ROOT, [*words, *new_flags.split()])
+            rows.append(_row(label, *medians(repeats, now, partial(_seconds, Path(folder), words))))
+        trials = (partial(_memory_mb, tree) for tree in (ROOT, Path(folder)))
+        rows.append(_row("memory of an agent of case 3, MB", *medians(repeats, *trials)))
+    return table(("", "now", "0.2.0", "ratio"), rows)
 
 
-def _row(name: str, now: float, other: float) -> tuple[str, ...]:
-    return name, f"{now:.1f}", f"{other:.1f}", f"{now / other:.2f}"
+def _row(name: str, now: list[float], was: list[float]) -> tuple[str, ...]:
+    return name, f"{now[0]:.1f}", f"{was[0]:.1f}", f"{now[0] / was[0]:.2f}"
 
 
-def _run(tree: Path, command: str) -> dict:
-    """`-m` puts the current folder first on the import path. A round limit ends with code 1."""
-    words = sys.executable, "-m", "varmesh", "run", *command.split(), "--json"
-    result = json.loads(output_of(*words, folder=tree, codes=(0, 1)))
-    if not (result["verified"] or result["rounds"] == result["settings"]["max_rounds"]):
-        raise RuntimeError(f"{command}: {result['message']}")
-    return result
-
-
-def _seconds(tree: Path, command: str) -> list[float]:
+def _seconds(tree: Path, words: list[object]) -> list[float]:
+    """`-m` puts the current folder first on the import path. Limits out of reach give code 3."""
     began_s = time.perf_counter()
-    _run(tree, command)
+    command = sys.executable, "-m", "varmesh", *words, "--json"
+    result = json.loads(output_of(*command, folder=tree, codes=(0, 3)))
+    if not (result["verified"] or result.get("infeasible_steps")):
+        raise RuntimeError(f"{words}: {result['message']}")
     return [time.perf_counter() - began_s]
-
-
-def _sweep(tree: Path, buses: int) -> list[float]:
-    """The whole time, that of a round trip, and the peak memory."""
-    printed = output_of(sys.executable, "-m", "benchmarks.growth", "sweep", buses, folder=tree)
-    total_s, solve_s, messages, peak_mb = map(float, printed.split())
-    return [total_s, solve_s / (messages / (2 * (buses - 1))), peak_mb]
 
 
 def _memory_mb(tree: Path) -> list[float]:
     return [float(output_of(sys.executable, "-c", MEMORY, folder=tree))]
-
-
-def _rounds_per_second() -> list[float]:
-    result = _run(ROOT, f"case3 --stop never --max-rounds {FLOOR_ROUNDS}")
-    return [result["rounds"] / result["seconds"]["solve"]]
-
-
-def _floor() -> list[float]:
-    return [float(python("-m", "benchmarks.floor", 251, FLOOR_ROUNDS))]

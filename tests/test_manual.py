@@ -8,12 +8,14 @@ import sys
 
 import click
 import pytest
+from click.testing import CliRunner
 
+from tests import reference
 from tests.support import COMMAND, ROOT
 from varmesh.cli import main
 
 README = (ROOT / "README.md").read_text()
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 
 
 def blocks(language):
@@ -129,3 +131,17 @@ def test_every_link_resolves(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+def test_the_generated_pages_are_current():
+    stale = [path.name for path, text in reference.pages().items() if path.read_text() != text]
+    assert not stale, "run python -m tests.reference"
+
+
+@pytest.mark.parametrize("name", main.list_commands(None))
+def test_the_short_help_has_a_dozen_flags_at_most_and_the_long_one_all(name):
+    brief, whole = (CliRunner().invoke(main, [name, flag]).output for flag in ("-h", "--help"))
+    listed = [set(re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)) for text in (brief, whole)]
+    flags = {x.opts[0] for x in main.get_command(None, name).params if not getattr(x, "hidden", 0)}
+    assert 0 < len(listed[0]) <= 12
+    assert listed[0] <= listed[1] >= {flag for flag in flags if flag.startswith("--")}

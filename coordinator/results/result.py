@@ -21,8 +21,8 @@ class BusResult:
     bus: str
     q_kvar: float  # positive injects
     v_pu: float | None  # None if the feeder collapses at these setpoints
-    pid: int | None
-    headroom_kvar: float
+    pid: int | None  # of its agent; None in `sim`, and for a merged bus
+    headroom_kvar: float  # what the rating leaves beside the real power
     # The agent's own notes for `--warm-start`.
     memory: tuple[float, ...] = ()
     p_kw: float = 0.0  # the inverter's real power, beside which `headroom_kvar` holds
@@ -81,15 +81,14 @@ class HistoryRow:
 
 @dataclass(frozen=True)
 class FaultCounts:
-    dropped: int = 0
+    dropped: int = 0  # frames that were lost
     duplicated: int = 0
     corrupted: int = 0
-    retransmitted: int = 0
-    # All that was put on the links, with acks, probes and resends.
-    frames: int = 0
-    bytes: int = 0
+    retransmitted: int = 0  # frames that were sent again
+    frames: int = 0  # all that were put on the links, with acks, probes and resends
+    bytes: int = 0  # of those frames
     rejected: int = 0  # malformed, oversized, stale or foreign
-    restarts: int = 0
+    restarts: int = 0  # of agents
     discarded: int = 0  # messages that arrived, and that no agent read
     payload_bytes: int = 0  # the messages' own fields, each counted once
     overflowed: int = 0  # those of the dropped that found a full queue
@@ -128,8 +127,8 @@ class LinkResult:
 
 @dataclass(frozen=True)
 class Seconds:
-    startup: float = 0.0
-    solve: float = 0.0
+    startup: float = 0.0  # real time until the agents had joined
+    solve: float = 0.0  # real time of the agents
     virtual: float | None = None  # the simulated time of the solve
 
 
@@ -169,49 +168,46 @@ class HandoverResult:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Displayed):
-    format: int = RESULT_FORMAT
-    status: Status
-    verified: bool
+    format: int = RESULT_FORMAT  # later releases read every earlier one
+    status: Status  # converged, round_limit, infeasible, diverged, agent_lost or interrupted
+    verified: bool  # the agents converged, and the central check passed
     exit_code: int
-    # What happened and what to mind, in words.
-    message: str
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    rounds: int = 0
-    messages: int = 0
-    hops: int = 0
-    loss_kw: float | None
-    v_min_pu: float | None
+    message: str  # the verdict in words
+    warnings: tuple[str, ...] = ()  # what to mind
+    notes: tuple[str, ...] = ()  # what the readers assumed or left out
+    rounds: int = 0  # of the sweep, round trips
+    messages: int = 0  # between neighbours, less acks, probes and resends
+    hops: int = 0  # the longest chain of messages that waited for one another
+    loss_kw: float | None  # in the exact power flow; None if the voltage collapses
+    v_min_pu: float | None  # likewise, with the substation
     v_max_pu: float | None
-    check: Check | None
+    check: Check | None  # the errors against the central solve
     # Under the keys `none`, `local`, `volt-var`, `as-built` and, where there is one, `central`.
     comparison: dict[str, OperatingPoint]
-    infeasibility: Infeasibility | None = None
-    lost_bus: str | None = None
+    infeasibility: Infeasibility | None = None  # why the limits cannot be met
+    lost_bus: str | None = None  # whose agent was lost
     faults: FaultCounts = FaultCounts()
     seconds: Seconds = Seconds()
-    settings: dict[str, Any]
-    buses: tuple[BusResult, ...]
-    links: tuple[LinkResult, ...] = ()
+    settings: dict[str, Any]  # the source, a hash of the feeder, every option and the fault plan
+    buses: tuple[BusResult, ...]  # in input order
+    links: tuple[LinkResult, ...] = ()  # each direction of a link that had any fault
     cost: Costs | None = None  # None in a result of release 0.1.0
-    polished: bool = False
+    polished: bool = False  # the sweep finished the job
     handover: HandoverResult | None = None
     # From when the sampled setpoints stay within `tol` of the central solve.
     to_tolerance: RoundAndTime | None = None
     # In the exact power flow. None in a result of release 0.1.0.
     limits_held: bool | None = None
     max_loading_percent: float | None = None  # None without ratings
-    curtailed_kw: float = 0.0
-    history: tuple[HistoryRow, ...] = ()
-    # On a three-phase feeder.
-    nodes: tuple[NodeVoltage, ...] = ()
-    inverters: tuple[InverterOutput, ...] = ()
+    curtailed_kw: float = 0.0  # the real power that was given up
+    history: tuple[HistoryRow, ...] = ()  # the sampled rounds
+    nodes: tuple[NodeVoltage, ...] = ()  # on a three-phase feeder
+    inverters: tuple[InverterOutput, ...] = ()  # likewise
     bought_kw: float | None = None  # what the substations supply
-    # Those that the agents set.
-    taps: tuple[Position, ...] = ()
-    capacitors: tuple[Position, ...] = ()
+    taps: tuple[Position, ...] = ()  # those that the agents set
+    capacitors: tuple[Position, ...] = ()  # likewise
     live_changes: tuple[LiveChange, ...] = ()  # `settings["fault_plan"]` has them too
-    disputed_lines: tuple[DisputedLine, ...] = ()
+    disputed_lines: tuple[DisputedLine, ...] = ()  # where to look for a bus that lies
 
     @property
     def positions(self) -> dict[str, int]:

@@ -67,9 +67,9 @@ class ControllerResult:
     v_max_pu: float | None
     # Steps with a bus more than 1e-4 pu outside its limits, or collapsed.
     outside_steps: int
-    outside_s: float
+    outside_s: float  # the time of those steps
     avoidable_steps: int  # those of them in which the limits could have been met
-    worst_excess_pu: float
+    worst_excess_pu: float  # the furthest that a bus was outside its limits
     collapsed_steps: int
     reactive_kvarh: float  # the inverters' effort: the sum of |q| over time
     late_steps: int = 0
@@ -79,10 +79,10 @@ class ControllerResult:
     max_loading_percent: float | None = None
     most_loaded_bus: str | None = None  # which that line feeds
     overloaded_steps: int = 0
-    bought_kwh: float | None = None  # None in a result of an earlier release
-    # Moves in the first step do not count.
-    tap_steps: int = 0
-    capacitor_switchings: int = 0
+    # What the substations supplied; None in a result of 0.2.0 or earlier.
+    bought_kwh: float | None = None
+    tap_steps: int = 0  # without those of the first step
+    capacitor_switchings: int = 0  # likewise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,13 +102,12 @@ class StepSeries:
     messages: tuple[int, ...]
     decision_s: tuple[float, ...]  # how long the agents took, on the engine's clock
     polished: tuple[bool, ...] = ()  # the sweep finished the step
-    # With a plant: the bus that ended furthest past a limit, or else nearest to one. Its voltages
-    # are those of `Readings`, and its error is above 0 past the limit and below 0 within it.
+    # With a plant: the bus that ended furthest past a limit, or else nearest to one.
     watched_bus: tuple[str | None, ...] = ()
-    measured_v_pu: tuple[float | None, ...] = ()
-    modelled_v_pu: tuple[float | None, ...] = ()
-    limit_error_pu: tuple[float | None, ...] = ()
-    ignored_meters: tuple[int, ...] = ()
+    measured_v_pu: tuple[float | None, ...] = ()  # its meter, as the step began
+    modelled_v_pu: tuple[float | None, ...] = ()  # the uncorrected model, as the step began
+    limit_error_pu: tuple[float | None, ...] = ()  # above 0 past the limit, and below 0 within it
+    ignored_meters: tuple[int, ...] = ()  # how many readings the agents ignored
     fallback_inverters: tuple[int, ...] = ()  # with `--fallback`: how many followed the curve
 
 
@@ -160,20 +159,20 @@ class TrackSeconds:
 @dataclass(frozen=True, kw_only=True, repr=False)
 class TrackResult(Displayed):
     format: int = RESULT_FORMAT
-    status: TrackStatus
+    status: TrackStatus  # completed, agent_lost, plant_lost or interrupted
     # Every step was decided in time and passed the check against the central solve.
     verified: bool
     exit_code: int
-    message: str
+    message: str  # the verdict in words
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     algorithm: str  # the agents' key in `controllers`
     profile: str  # its name
-    steps: int
+    steps: int  # that were run
     planned_steps: int
-    late_steps: int
+    late_steps: int  # not decided by the next one
     verified_steps: int
-    infeasible_steps: int
+    infeasible_steps: int  # whose limits could not be met
     median_warm_rounds: float | None  # over all steps but the first
     messages: int
     # Time outside the limits at the old setpoints, in steps that were then decided in time.
@@ -188,7 +187,7 @@ class TrackResult(Displayed):
     worst_step: WorstStep | None = field(repr=False)  # None if no step was run
     series: StepSeries = field(repr=False)
     cost: Costs = field(default_factory=Costs)
-    polished_steps: int = 0
+    polished_steps: int = 0  # that the sweep finished
     limits_held: bool | None = None  # in the exact power flow, at every step
     # What each inverter applied at each step, by its bus.
     setpoints_kvar: dict[str, tuple[float, ...]] = field(default_factory=dict)
@@ -197,13 +196,12 @@ class TrackResult(Displayed):
     # Where each regulator and bank ended each step under the agents, if it could move.
     positions: dict[str, tuple[int, ...]] = field(default_factory=dict, repr=False)
 
-    # On line: the period, how many were run, and how many this machine was too slow for.
-    period_s: float | None = None
-    periods: int = 0
-    missed_periods: int = 0
+    period_s: float | None = None  # of a controller
+    periods: int = 0  # that were run on line
+    missed_periods: int = 0  # that this machine was too slow for
     lost_agents: tuple[Absence, ...] = ()
     live_changes: tuple[LiveChange, ...] = ()  # `settings["fault_plan"]` has them too
-    disputed_lines: tuple[DisputedLine, ...] = ()
+    disputed_lines: tuple[DisputedLine, ...] = ()  # where to look for a bus that lies
 
     @property
     def shown_controllers(self) -> dict[str, ControllerResult]:

@@ -120,7 +120,7 @@ def test_setpoints_stay_within_their_range_in_every_round(algorithm, source, mon
         asked.append((self.bus.q_range_kvar, produce(self)))
         return asked[-1][1]
 
-    monkeypatch.setattr("agents.runtime.agent.next_sampled_round", lambda sampled: sampled + 1)
+    monkeypatch.setattr("agents.runtime.agent.next_sampled_round", lambda sampled, _: sampled + 1)
     monkeypatch.setattr(kind, "setpoint_kvar", property(spy))
     result = simulate(source, algorithm)
     assert_solved(result, algorithm)

@@ -151,6 +151,7 @@ def test_faults_strike_the_joined_link_in_processes(tmp_path):
     assert {x.bus for x in result.buses if x.pid} == {"sub", "fork", "a", "b"}
 
 
+@pytest.mark.slow
 def test_a_deployment_has_only_the_agents_that_are_left(tmp_path):
     write_table(FEEDER, table := tmp_path / "feeder.csv")
     port, flags = free_ports(), (table, "--algorithm", "sweep", "--merge-buses", "--out")

@@ -79,6 +79,7 @@ def test_a_winding_that_mixes_phases_is_refused_by_name():
         varmesh.track(HAMLET, STEADY, **ONLINE)
 
 
+@pytest.mark.slow
 def test_a_regulator_waits_for_its_own_delay(tmp_path):
     loads = [0.2, 0.2, *[1.5] * 10]
     rows = [{"time": at, "load": load, "pv": 1} for at, load in enumerate(loads)]

@@ -276,6 +276,7 @@ def test_meters_are_noisy_fail_and_read_positions(tmp_path):
     assert seen["farm"] == [None] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sent", "cause"), [(signal.SIGKILL, "crashed"), (signal.SIGSTOP, "hung")])
 def test_the_steps_so_far_outlive_opendss(tmp_path, monkeypatch, sent, cause):
     monkeypatch.setattr(sandbox, "MAX_STALL_S", 1.5)

@@ -39,7 +39,11 @@ _force_flag = click.option(
 )
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand,
+    usual="out host hosts coordinator force algorithm model delay drop "
+    "faults merge-buses dashboard-control",
+)
 @click.argument("source")
 @_folder_flag
 @click.option(
@@ -120,7 +124,9 @@ class _Replicas(NamedTuple):
     outlast: str | None
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand, usual="out wait bind algorithm dashboard dashboard-control trace json"
+)
 @click.argument("source", metavar="FILE|SOURCE")
 @click.option("--bind", metavar="HOST[:PORT]", help="Listen here, whatever the file says.")
 @wait_flag("Give up once no agent has joined for this long.")
@@ -253,7 +259,11 @@ def _run(
             carry_out_and_exit(job, as_json)
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand,
+    usual="out buses-per-agent swarm force algorithm model profile "
+    "delay drop faults merge-buses dashboard-control",
+)
 @click.argument("source")
 @_folder_flag
 @click.option("--swarm", is_flag=True, help="Write a stack and its keys, for a Docker swarm.")

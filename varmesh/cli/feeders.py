@@ -10,7 +10,9 @@ from scenarios.feeder import Feeder
 from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand, usual="kv loads substation pv-share rating-factor open-loops at seed json"
+)
 @click.argument("source")
 @settings_flags(only=FEEDER_OPTIONS)
 @json_flag
@@ -49,7 +51,9 @@ def flow(source: str, as_json: bool, **options: Any) -> None:
         click.echo(f"worst unbalance {worst[1]:.3f} % at bus {worst[0]!r}")
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand, usual="kv loads substation pv-share rating-factor open-loops at seed"
+)
 @click.argument("source")
 @click.argument("out", metavar="OUT.csv", type=click.Path(path_type=Path))
 @settings_flags(only=FEEDER_OPTIONS)

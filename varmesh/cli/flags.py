@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import click
 
@@ -13,6 +13,7 @@ from coordinator.config.settings import GROUPS, OUTPUT, Settings
 from scenarios.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
+BRIEF_HELP = "Show the usual options and exit."
 
 
 class GroupedFlag(click.Option):
@@ -31,7 +32,29 @@ def by_flag(error: InputError) -> str:
 
 
 class GroupedCommand(click.Command):
-    """Its `--help` lists the flags under headings, the command's own first."""
+    """Its `--help` lists all flags under headings, and its `-h` those that most people need."""
+
+    def __init__(self, *arguments: Any, usual: str, **details: Any) -> None:
+        """`usual` has the flags for `-h`, without their dashes."""
+        super().__init__(*arguments, **details)
+        self.usual = [f"--{name}" for name in usual.split()]
+        brief = {"is_flag": True, "is_eager": True, "expose_value": False, "help": BRIEF_HELP}
+        self.params.append(click.Option(["-h"], callback=self._show_usual, **cast(Any, brief)))
+
+    def get_help_option_names(self, context: click.Context) -> list[str]:
+        return ["--help"]
+
+    def _show_usual(self, context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+        if not is_asked or context.resilient_parsing:
+            return
+        formatter = context.make_formatter()
+        self.format_usage(context, formatter)
+        self.format_help_text(context, formatter)
+        rows = {flag.opts[0]: flag.get_help_record(context) for flag in self.params}
+        with formatter.section("Usual options"):
+            formatter.write_dl([row for name in self.usual if (row := rows[name])], col_max=24)
+        click.echo(f"{formatter.getvalue()}\n`{context.command_path} --help` lists all options.")
+        context.exit()
 
     def invoke(self, context: click.Context) -> Any:
         try:

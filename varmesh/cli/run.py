@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from coordinator.job import Job
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand,
+    usual="algorithm engine model v-min v-max curtail taps pv-share delay drop dashboard out",
+)
 @click.argument("source")
 @settings_flags()
 @json_flag

@@ -18,7 +18,10 @@ from scenarios.errors import FaultyAlgorithmError, InputError
 from varmesh.cli.flags import GroupedCommand, settings_flags, track_flags
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand,
+    usual="vary seeds out jobs algorithm model delay drop bandwidth faults stop max-rounds",
+)
 @click.argument("source")
 @click.option(
     "--vary",

@@ -9,7 +9,10 @@ from varmesh.cli.flags import GroupedCommand, json_flag, settings_flags, track_f
 from varmesh.cli.run import carry_out_and_exit
 
 
-@click.command(cls=GroupedCommand)
+@click.command(
+    cls=GroupedCommand,
+    usual="algorithm engine model profile day hours step model-error delay drop dashboard out",
+)
 @click.argument("source")
 @track_flags
 @settings_flags(without=NOT_IN_TRACK)

@@ -171,7 +171,8 @@ def _model(
     count, base_kva = grid.node_count, casadi.MX.sym("base_kva")
     fixed_kva = casadi.MX.sym("fixed_kva", len(grid.fixed_kva), 2)
     source = casadi.MX.sym("source", len(grid.source), 2)
-    units = casadi.vertcat(*[casadi.DM.ones(count), base_kva * casadi.DM.ones(count)] * 2)
+    ones: Any = casadi.DM.ones(count)
+    units = casadi.vertcat(*[ones, base_kva * ones] * 2)
     scaled = casadi.MX.sym("x", 4 * count)
     shares = casadi.MX.sym("shares", len(rating), 3)
     real, imag = casadi.vertsplit(scaled * units, 2 * count)
@@ -202,7 +203,7 @@ def _model(
         for sign, end_kvar in (-1.0, choices.q_low_kvar), (1.0, choices.q_high_kvar):
             slopes = casadi.DM(end_kvar[kneed] / choices.knee_kw[kneed])
             knees.append(sign * (q[kneed, 0] - slopes * p[kneed, 0]))
-    rows = (
+    rows: tuple[Any, ...] = (
         balance,
         v_sq + v_breach[:, 0] - v_breach[:, 1],
         CURRENT_WEIGHT * loading_sq - i_breach,

@@ -24,6 +24,7 @@ def split_and_run(site, source, *flags):
     return run_nodes(site.folder / "nodes")["coordinator"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["sweep", "admm-online"])
 def test_an_option_of_track_makes_a_split_a_track(site, algorithm):
     (profile := site.folder / "day.csv").write_text(PROFILE)

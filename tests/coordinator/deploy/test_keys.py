@@ -55,6 +55,7 @@ def start_run(site):
     return coordinator, agents
 
 
+@pytest.mark.slow
 def test_clients_with_no_key_or_another_buss_key_change_nothing(site, send):
     coordinator, agents = start_run(site)
     contact = site.node("b").coordinator

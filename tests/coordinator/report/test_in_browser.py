@@ -206,6 +206,7 @@ def test_a_link_of_a_running_controller_is_cut_and_healed_from_the_page(tab, tmp
     assert {(x.sender, x.receiver) for x in result.links if x.dropped} == {("5", "6"), ("6", "5")}
 
 
+@pytest.mark.slow
 def test_the_report_draws_a_traced_link_as_a_sequence_chart(tab, tmp_path):
     options = {"algorithm": "sweep", "drop": 0.3, "delay": 5, "trace": tmp_path / "trace.csv"}
     varmesh.run(awkward_feeder(), engine="sim", out=tmp_path / "out", **options)

@@ -33,6 +33,7 @@ def test_feedback_goes_only_to_the_algorithms_that_can_take_it():
         varmesh.study(BARAN_WU, "noise=0", max_inverters=1, **NOON)
 
 
+@pytest.mark.slow
 def test_the_command_varies_files_and_replaces_a_study_of_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     feeder = varmesh.load(BARAN_WU)

@@ -131,6 +131,7 @@ def test_a_generator_without_a_rating_keeps_its_kvar_all_day():
     assert "keep their own kvar" in " ".join(result.notes)
 
 
+@pytest.mark.slow
 def test_a_controller_meets_the_series_and_the_tap_changer_on_line():
     options = {"algorithm": "admm-online", "engine": "sim", "period_ms": 10_000, "v_min_pu": 0.9}
     result = varmesh.track(with_profiles(plain_net(True)), day=1, **options)

@@ -210,6 +210,7 @@ def test_a_crashed_process_rejoins():
     assert result.controllers["admm-online"].series.excess_pu[-1] < 0.002
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_periods():
     def peak_bytes(warm_up_s):
         tracemalloc.start()
