@@ -19,7 +19,6 @@ from protocol.three_phase import Matrix, Phases
 from scenarios.errors import InputError
 from scenarios.feeder import Feeder
 from scenarios.steppers import with_steppers
-from scenarios.three_phase.grid import packed
 
 F = TypeVar("F", bound=Feeder)
 # What rounding leaves in a plain line's ratios, and in its admittance to ground in kVA.
@@ -126,6 +125,8 @@ def _in_series(upper: BusData, lower: BusData) -> BusData:
 
 def _phases_in_series(upper: Phases, lower: Phases) -> Phases:
     """With J_upper = D·J, the equations of `protocol.three_phase` for both branches in one."""
+    from scenarios.three_phase.grid import packed  # it loads scipy
+
     top, middle, own = upper.parent_node_count, len(upper.nodes), len(lower.nodes)
     a, z, d = (
         _rows(upper.a, middle, top),

@@ -34,7 +34,7 @@ def moved(feeder: F, positions: Mapping[str, int]) -> F:
     if not (positions and feeder.steppers):
         return feeder
     steppers = _at(feeder, positions)
-    if isinstance(feeder, ThreePhaseFeeder) and (origin := feeder.origin):
+    if origin := feeder.origin:
         freezing = (*origin.freezing, *setting_commands(feeder, positions))
         feeder = replace(feeder, origin=origin._replace(freezing=freezing))
     return at_levels(feeder, steppers)
@@ -56,7 +56,7 @@ def at_levels(feeder: F, steppers: Sequence[Stepper]) -> F:
         if new.level == old.level:
             continue
         data[bus_id] = data[bus_id].changed_by(changes := old.changes_to(new.level))
-        if not feeder.three_phase:
+        if not data[bus_id].phases:
             _change_buses(buses, bus_id, feeder.parent_ids[bus_id], data[bus_id], new, changes)
     if isinstance(feeder, ThreePhaseFeeder):
         return replace(feeder, steppers=pairs, phases=tuple(x.phases for x in data if x.phases))

@@ -80,7 +80,7 @@ def own_doc(thing):
 
 
 def result_keys():
-    yield "`run` writes a `Result` as `result.json`, and `track` a `TrackResult`. None is null there."
+    yield "`run` writes a `Result` as `result.json`, and `track` a `TrackResult`. None is null."
     kinds = [varmesh.Result, varmesh.TrackResult]
     for kind in kinds:
         rows, hints = [], typing.get_type_hints(kind)
@@ -123,8 +123,10 @@ def python_api():
             if inspect.isfunction(thing) or inspect.isclass(thing):
                 yield from filter(None, [own_doc(thing)])
             if inspect.isclass(thing) and (members := list(members_of(thing))):
-                rows = ((f"`{member}`", " ".join(text.split())) for member, text in members)
-                yield table(("member", "meaning"), rows)
+                if plain := [f"`{member}`" for member, text in members if not text]:
+                    yield f"Fields: {', '.join(plain)}."
+                if rows := [(f"`{k}`", " ".join(text.split())) for k, text in members if text]:
+                    yield table(("member", "meaning"), rows)
 
 
 if __name__ == "__main__":

@@ -140,7 +140,9 @@ def test_the_generated_pages_are_current():
 
 @pytest.mark.parametrize("name", main.list_commands(None))
 def test_the_short_help_has_a_dozen_flags_at_most_and_the_long_one_all(name):
-    brief, whole = (CliRunner().invoke(main, [name, flag]).output for flag in ("-h", "--help"))
+    # In a process of its own, since click keeps the first names that a command's help has had.
+    brief = subprocess.run([*COMMAND, name, "-h"], capture_output=True, text=True).stdout
+    whole = CliRunner().invoke(main, [name, "--help"]).output
     listed = [set(re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)) for text in (brief, whole)]
     flags = {x.opts[0] for x in main.get_command(None, name).params if not getattr(x, "hidden", 0)}
     assert 0 < len(listed[0]) <= 12

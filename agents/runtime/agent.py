@@ -61,7 +61,7 @@ class Agent(BaseAgent):
         self.net.step = NOT_BEGUN
         self.net.slowness_s = self._slowness_s if slowdowns else None
         if spec.needs_numpy and not find_spec("numpy"):
-            raise AlgorithmError("needs numpy on three phases; see docs/three-phase.md")
+            raise AlgorithmError("needs numpy on three phases; see docs/reference/opendss.md")
         self.algorithm = self._new_algorithm(
             cast(type[Algorithm], load_algorithm(spec.rules.algorithm)), spec
         )

@@ -128,11 +128,8 @@ class Host:
         # Injected faults are meant for single rounds, and the global barrier needs each in turn.
         agent.net.pairs_swaps = not (slowdowns or spec.rules.global_barrier)
         agent.net.clock = self._clock
-        self.agents[bus_id], self._ports[bus_id], self._incarnations[bus_id] = (
-            agent,
-            {},
-            incarnation,
-        )
+        self.agents[bus_id], self._ports[bus_id] = agent, {}
+        self._incarnations[bus_id] = incarnation
         self._open_ports(agent)
         if orders := self._orders.get(bus_id):
             self.follow(orders)

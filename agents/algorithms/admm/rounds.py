@@ -161,6 +161,9 @@ class Admm(ScheduledAdmm):
                 average(edge, own, theirs, relaxation)
                 update_multipliers(edge, own, theirs, relaxation)
             await net.end_round()
+            if self.update_rounds and net.round == self.update_rounds[0]:
+                self.adapt_penalties()
+                problem = local_problem(self.site(), up, down, pinned)
 
     async def _keep_time(self, last_round: int) -> None:
         net = self.net

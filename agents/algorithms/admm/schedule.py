@@ -48,7 +48,7 @@ class ScheduledAdmm(IterativeAlgorithm):
         self.dead_end: Edge | None = None
         self._look_round = ROUNDS_WITHOUT_VOLTAGE
         self._adaptations: list[Adaptation] = []
-        self._update_rounds: list[int] = []  # those still to come
+        self.update_rounds: list[int] = []  # after which the penalties are still to adapt
         # The step of a solve that has not ended. Its state depends on when it was cut short.
         self._unfinished_step: int | None = None
         # The state that this solve began with, and whether the next one goes back to it.
@@ -95,7 +95,7 @@ class ScheduledAdmm(IterativeAlgorithm):
         if earlier:
             await self._keep_multipliers(earlier)
         # Without the barrier, a line's ends do not hold the same numbers to adapt by.
-        self._update_rounds = update_rounds() if self.synchronous and not plain else []
+        self.update_rounds = update_rounds() if self.synchronous and not plain else []
         self._adaptations = list(map(Adaptation, self.edges))
         if plain and not net.children:
             self.dead_end = Edge(0.0, self.survey.here.u, self.edges[0].rho_q, self.edges[0].rho_u)
@@ -107,14 +107,13 @@ class ScheduledAdmm(IterativeAlgorithm):
     def on_end(self) -> None:
         self._unfinished_step = None
 
-    async def run_until(self, last_round: int) -> None:
-        while self._update_rounds and self._update_rounds[0] < last_round:
-            await self._run_with_fixed_penalties(self._update_rounds.pop(0))
-            for each in self._adaptations:
-                each.update(self.with_voltage)
-        await self._run_with_fixed_penalties(last_round)
+    def adapt_penalties(self) -> None:
+        """After each of `update_rounds`."""
+        del self.update_rounds[0]
+        for each in self._adaptations:
+            each.update(self.with_voltage)
 
-    async def _run_with_fixed_penalties(self, last_round: int) -> None:
+    async def run_until(self, last_round: int) -> None:
         while self.holds_limits and not self.with_voltage and self._look_round < last_round:
             await self.run_rounds(self._look_round)
             self._look_round *= LOOK_AGAIN_FACTOR

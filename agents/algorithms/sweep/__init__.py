@@ -1,4 +1,4 @@
-"""The exact optimum by passes up and down the tree. See docs/algorithms.md for the method."""
+"""The exact optimum by passes up and down the tree. See docs/internals/sweep.md for the method."""
 
 from agents.algorithms.sweep.algorithm import Sweep
 

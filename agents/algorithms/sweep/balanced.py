@@ -53,7 +53,7 @@ class SubstationBlock(Block):
 
 
 class CurrentLimit:
-    """A limit on the current at one end of the line, equation (10) of docs/algorithms.md.
+    """A limit on the current at one end of the line, equation (10) of docs/internals/sweep.md.
 
     Its price is a toll on what the line delivers, so it stands between the bus and the line.
     """

@@ -1,8 +1,8 @@
 """One line's part in the Newton system: eliminate it going up, and solve it coming down.
 
-"One line" in docs/algorithms.md has the equations, and a table of these names. A name that ends
-in `_p` or `_q` is one entry of a vector, and one that ends in two of those letters is an entry of
-a 2 × 2 matrix. Every unknown is a change from the present point, so that each round trip also
+"One line" in docs/internals/sweep.md has the equations, and a table of these names. A name that
+ends in `_p` or `_q` is one entry of a vector, and one that ends in two of those letters is an entry
+of a 2 × 2 matrix. Every unknown is a change from the present point, so that each round trip also
 corrects the rounding errors of the last.
 """
 

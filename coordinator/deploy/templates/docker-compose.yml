@@ -1,5 +1,5 @@
 # `docker compose up` runs @SOURCE@ with its agents in containers, and leaves the result in out/.
-# `varmesh compose` writes this file for any feeder. See docs/deployment.md.
+# `varmesh compose` writes this file for any feeder. See docs/guides/deploy.md.
 services:
   coordinator:
     image: ${VARMESH_REGISTRY:-}varmesh-coordinator:${VARMESH_TAG:-latest}

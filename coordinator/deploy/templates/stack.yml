@@ -1,5 +1,5 @@
 # `docker stack deploy -c stack.yml varmesh` runs @SOURCE@ on a swarm, with its agents as tasks.
-# Deploy it on the manager that holds this folder. See docs/deployment.md.
+# Deploy it on the manager that holds this folder. See docs/guides/deploy.md.
 # A swarm always tries to pull an image. No registry can have a name that ends in .invalid.
 version: "3.8"
 

@@ -49,6 +49,8 @@ class StandIn:
         """The substation comes first, and `parents` has the place of every other's parent."""
         self._host, self._agents, self._parents = host, agents, np.array(parents)
         self._buses = [cast(Admm, agent.algorithm) for agent in agents[1:]]
+        self._ups: list[Edge] = []  # the buses' own, in the order of the arrays
+        self._downs: list[Edge] = []
         self._waiting = 0
         self._work: Iterator[int] | None = None
         for agent in agents:
@@ -83,58 +85,60 @@ class StandIn:
 
     def _run(self, last_round: int) -> Iterator[int]:
         buses, nets = self._buses, [agent.net for agent in self._agents]
-        ups, downs, forest = self._gather()
-        root, up, first = nets[0], forest.up, buses[0]
+        root, first, forest = nets[0], buses[0], self._gather()
         traffic = _Traffic(self._agents, self._parents, root.round)
-        for number in range(root.round + 1, last_round + 1):
-            is_seen = number >= root.quiet_until_round or number == last_round
-            before = _listed(up.q_kvar, up.u) if is_seen else ()
-            forest.run_round(first.with_voltage, first.relaxation)
-            traffic.add_round()
-            if not is_seen:
-                continue
-            own, heard = (map(Belief, *_listed(x.q_kvar, x.u)) for x in forest.last_swap)
-            swaps = zip(own, heard, *before, strict=True)
-            for bus, q_kvar, swap in zip(buses, forest.q_kvar.tolist(), swaps, strict=True):
-                bus.q_kvar, bus.last_swap = q_kvar, swap
-            for edges, state in (ups, up), (downs, forest.down):
-                columns = _listed(state.q_kvar, state.u, state.dual_kvar, state.dual_u)
-                for edge, *values in zip(edges, *columns, strict=True):
-                    edge.q_kvar, edge.u, edge.dual_kvar, edge.dual_u = values
-            for net, hops in zip(nets, traffic.hops.tolist(), strict=True):
-                net.skip_to(number, hops)
-            if number < last_round:
-                try:
+        try:
+            for number in range(root.round + 1, last_round + 1):
+                adapts = number in first.update_rounds[:1]
+                is_seen = adapts or number >= root.quiet_until_round or number == last_round
+                before = _listed(forest.up.q_kvar, forest.up.u) if is_seen else []
+                forest.run_round(first.with_voltage, first.relaxation)
+                traffic.add_round()
+                if not is_seen:
+                    continue
+                self._hand_back(forest, before)
+                for net, hops in zip(nets, traffic.hops.tolist(), strict=True):
+                    net.skip_to(number, hops)
+                if adapts:
+                    for bus in buses:
+                        bus.adapt_penalties()
+                    forest = self._gather()
+                if number < last_round:
                     yield len(nets)
-                except GeneratorExit:
-                    traffic.book()
-                    raise
-        at_limit = np.broadcast_to(forest.at_limit, len(buses)).tolist()
-        for bus, is_held in zip(buses, at_limit, strict=True):
-            bus.at_limit = is_held
-        traffic.book()
+        finally:
+            traffic.book()
         self._waiting, self._work = 0, None
         self._host.wake(self._agents)
 
-    def _gather(self) -> tuple[list[Edge], list[Edge], Forest]:
-        """The buses' edges up and down, and the same on arrays."""
+    def _hand_back(self, forest: Forest, before: list[list[float]]) -> None:
+        """`before` are the shared values of the lines up, before the latest round."""
+        own, heard = (map(Belief, *_listed(x.q_kvar, x.u)) for x in forest.last_swap)
+        swaps = zip(own, heard, *before, strict=True)
+        answers = _listed(forest.q_kvar, np.broadcast_to(forest.at_limit, len(self._buses)))
+        for bus, q_kvar, at_limit, swap in zip(self._buses, *answers, swaps, strict=True):
+            bus.q_kvar, bus.at_limit, bus.last_swap = q_kvar, at_limit, swap
+        for edges, state in (self._ups, forest.up), (self._downs, forest.down):
+            columns = _listed(state.q_kvar, state.u, state.dual_kvar, state.dual_u)
+            for edge, q_kvar, u, dual_kvar, dual_u in zip(edges, *columns, strict=True):
+                edge.q_kvar, edge.u, edge.dual_kvar, edge.dual_u = q_kvar, u, dual_kvar, dual_u
+
+    def _gather(self) -> Forest:
         buses = self._buses
         fed = np.flatnonzero(self._parents)
         ends = [row for row, bus in enumerate(buses) if bus.dead_end]
-        ups = [bus.edges[0] for bus in buses]
-        downs = [edge for bus in buses for edge in bus.edges[1:]]
+        self._ups = ups = [bus.edges[0] for bus in buses]
+        self._downs = downs = [edge for bus in buses for edge in bus.edges[1:]]
         downs += [bus.dead_end for bus in buses if bus.dead_end]
         up, down = (
             Edge(*_columns(list(map(_values_of, x)), len(fields(Edge)))) for x in (ups, downs)
         )
-        forest = Forest(
+        return Forest(
             Site(*_columns([bus.site() for bus in buses], len(Site._fields))),
             up,
             down,
             owners=np.array([*self._parents[fed] - 1, *ends], np.intp),
             fed=np.array([*fed, *[NO_ROW] * len(ends)], np.intp),
         )
-        return ups, downs, forest
 
 
 class _Traffic:

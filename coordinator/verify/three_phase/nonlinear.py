@@ -300,4 +300,7 @@ def _times(matrix: Any, vector: Any) -> Any:
     columns = sparse.csc_matrix(matrix)
     columns.eliminate_zeros()
     columns.sum_duplicates()
-    return casadi.mtimes(casadi.DM(columns), vector)
+    # From lists, since casadi reads a scipy matrix many times more slowly.
+    height, width = columns.shape
+    places = casadi.Sparsity(height, width, columns.indptr.tolist(), columns.indices.tolist())
+    return casadi.mtimes(casadi.DM(places, casadi.DM(columns.data.tolist())), vector)

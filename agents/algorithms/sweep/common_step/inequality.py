@@ -1,4 +1,4 @@
-"""One margin g ≥ 0 with its slack s and price z. See "The common step" in docs/algorithms.md.
+"""One margin g ≥ 0 with its slack s and price z. See "The common step" in docs/internals/sweep.md.
 
     hard    g = s        s·z = μ·weight
     soft    g = s − t    s·z = μ·weight     t·(ceiling − z) = μ·weight

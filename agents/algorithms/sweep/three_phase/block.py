@@ -1,4 +1,4 @@
-"""The block of a bus on a three-phase feeder. docs/three-phase.md has the equations."""
+"""The block of a bus on a three-phase feeder. docs/internals/sweep.md has the equations."""
 
 from collections.abc import Sequence
 from functools import cache
