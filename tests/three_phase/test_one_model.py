@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import varmesh
+from coordinator.verify.three_phase import nonlinear
 from protocol.setpoints import nearest, shared_out
 from scenarios.models import Outputs, measure, solve_flow
 from tests.support import BARAN_WU, DATA
@@ -168,3 +169,12 @@ def test_a_released_programs_totals_can_be_copied(hamlet):
     totals = hamlet.local_kvar
     for twin in (copy.deepcopy(totals), pickle.loads(pickle.dumps(totals))):
         assert hamlet.by_control(twin)[0] == hamlet.local_policy.q_kvar
+
+
+def test_a_day_builds_ipopts_problem_once_and_finds_each_steps_own_optimum(monkeypatch):
+    built, build = [], nonlinear._model
+    monkeypatch.setattr(nonlinear, "_model", lambda *given: built.append(1) or build(*given))
+    kept = varmesh.track(HAMLET, **NOON)
+    assert (len(built), kept.steps) == (1, 2)
+    monkeypatch.setattr(nonlinear, "_kept_model", build)
+    assert varmesh.track(HAMLET, **NOON).controllers == kept.controllers

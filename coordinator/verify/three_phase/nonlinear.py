@@ -1,6 +1,7 @@
 """The whole feeder's problem, as IPOPT takes it. It shares only data with the agents."""
 
-from typing import Any, NamedTuple
+import threading
+from typing import Any, NamedTuple, cast
 
 import casadi
 import numpy as np
@@ -144,7 +145,8 @@ class _Model(NamedTuple):
 
 
 # The latest model with what it was made of, since the steps of a day differ only in their powers.
-_kept: list[tuple[Any, tuple[object, ...], _Model]] = []
+# Each thread has its own, since a solver remembers its last status.
+_kept = threading.local()
 
 
 def _kept_model(
@@ -156,11 +158,10 @@ def _kept_model(
     fixed = choices.rating_kva, choices.curtail_price, choices.q_price, choices.knee_kw, *ranges
     key = scope, near, np.array([*fixed, choices.p_low_kw < choices.p_high_kw]).tobytes()
     network = feeder.grid.linear  # which grids share that differ in their powers alone
-    for earlier_network, earlier_key, model in _kept:
-        if earlier_network is network and earlier_key == key:
-            return model
-    _kept[:] = [(network, key, model := _model(feeder, choices, scope, near, 0))]
-    return model
+    if not (getattr(_kept, "network", None) is network and _kept.key == key):
+        _kept.model = _model(feeder, choices, scope, near, 0)
+        _kept.network, _kept.key = network, key
+    return cast(_Model, _kept.model)
 
 
 def _model(
