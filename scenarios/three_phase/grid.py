@@ -123,7 +123,7 @@ class NodeGrid:
 
         self.base_pu = np.array([device.base_pu for device, _ in devices])
         self.fixed_kva = _fixed_kva(buses)
-        self.leg_counts = np.array([len(device.legs) for device, _ in devices])
+        self.leg_counts = np.array([len(device.legs) for device, _ in devices], int)
         self._first_legs = [
             i for i, each in enumerate(devices) if not i or each is not devices[i - 1]
         ]

@@ -325,3 +325,19 @@ new capcontrol.c capacitor=c element=line.main type=time onsetting=0.9 offsettin
 {PV} pmpp=9 kva=9"""
     result = tracked(tmp_path, lines, *[(1, 1)] * 4, capacitors="own")
     assert result.positions["capacitor:c"] == (0, 1, 1, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", ["sweep", "admm-online"])
+@pytest.mark.parametrize(
+    "device", [f"{PV} pmpp=500 kva=700", "new generator.mill bus1=end kv=12.47 kw=500 pf=1", ""]
+)
+def test_a_script_without_a_load_is_followed(tmp_path, device, algorithm):
+    path = script(
+        tmp_path, STREET.replace("new load.end bus1=end kv=12.47 kw=900 kvar=300", device)
+    )
+    steady = [{"time": time_s, "pv": 1} for time_s in (0, 1)]
+    result = varmesh.track(path, steady, algorithm=algorithm, **SIM)
+    (loss_kw, _) = result.controllers["none"].series.loss_kw
+    assert result.status == "completed"
+    assert loss_kw == pytest.approx(varmesh.flow(path).loss_kw, rel=1e-5, abs=1e-6)

@@ -70,12 +70,11 @@ class Bench:
                 -dss.Circuit.TotalPower()[0],
             )
             state.volts = np.array(dss.Circuit.AllBusVolts(), dtype=float).tobytes()
+            dss.Vsources.First()
+            state.source_amps = dss.CktElement.Currents()
         drawn = (elements.drawn_kva(dss, name) for name in order.drawing)
         state.drawn_kva = [part for each in drawn for part in (each.real, each.imag)]
         state.given = [self._present_output(name) for name in order.giving]
-        if order.drawing:
-            dss.Vsources.First()
-            state.source_amps = dss.CktElement.Currents()
         state.positions = [controls.position(dss, each) for each in self._movers]
         pairs = list(zip(self._movers, state.positions, strict=True))
         moved = [each.element for each, at in pairs if self._told.get(each.control) != at]
