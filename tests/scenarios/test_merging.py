@@ -102,10 +102,12 @@ def test_the_answer_covers_every_bus_and_is_the_same(seed, options):
 
 def test_the_tightest_rating_of_the_joined_lines_holds(source):
     if source is FEEDER:
-        source = changed("pole", s_max_kva=1000)
-        source = Feeder(
-            (*source.buses[:-1], replace(source.buses[-1], p_pv_kw=2300, s_inverter_kva=2400))
-        )
+        changes = {
+            "pole": {"s_max_kva": 1000},
+            "fork": {"s_max_kva": 3000},
+            "b": {"p_pv_kw": 2300, "s_inverter_kva": 2400},
+        }
+        source = Feeder(tuple(replace(x, **changes.get(x.name, {})) for x in FEEDER.buses))
     whole, merged = both(varmesh.run, source, curtail=True, hold_ratings=True)
     assert merged.verified and merged.max_loading_percent == pytest.approx(100, abs=0.01)
     assert merged.bought_kw == pytest.approx(whole.bought_kw, rel=1e-4)
