@@ -89,7 +89,9 @@ def serve(
         yield url
     finally:
         server.task_dispatcher.shutdown(timeout=STOP_WAIT_S)
-        server.trigger.pull_trigger(lambda: wasyncore.close_all(channels))
+        with server.trigger.lock:  # or the server may close the trigger before it is pulled
+            server.trigger.thunks.append(lambda: wasyncore.close_all(channels))
+            server.trigger.pull_trigger()
         thread.join(STOP_WAIT_S)
 
 
