@@ -138,8 +138,10 @@ class Injector:
             return [], (LOSS,)
         random, corrupt, duplicate = self._random.random, False, False
         for impairment in active:
-            corrupt |= random() < impairment.corrupt
-            duplicate |= random() < impairment.duplicate
+            corrupt = random() < impairment.corrupt or corrupt
+            duplicate = random() < impairment.duplicate or duplicate
+        if not (corrupt or duplicate):
+            return [(now_s + self._delay_s(active), frame)], ()
         arrivals = [(now_s + self._delay_s(active), self._garbled(frame) if corrupt else frame)]
         if duplicate:
             arrivals.append((now_s + self._delay_s(active), frame))
@@ -189,7 +191,8 @@ class Injector:
         total_s = 0.0
         for impairment in active:
             jitter_s = impairment.jitter_s * (2.0 * self._random.random() - 1.0)
-            total_s += max(0.0, impairment.delay_s + jitter_s)
+            if (delay_s := impairment.delay_s + jitter_s) > 0.0:
+                total_s += delay_s
         return total_s
 
     def _garbled(self, frame: bytes) -> bytes:

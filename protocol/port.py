@@ -45,7 +45,7 @@ class Port:
             if header.run_id != link.run_id:
                 raise StaleFrameError("from another run")
             has_restarted = link.meet(header.incarnation)
-            cause = REPEATED if link.has_had(header) else ""
+            cause = REPEATED if self.observer.trace is not None and link.has_had(header) else ""
             envelopes = link.receive(header, body, now_s)
         except (MalformedError, StaleFrameError):
             envelopes, cause = [], REJECTED

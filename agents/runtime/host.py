@@ -319,14 +319,10 @@ class Host:
             self.outgoing.append((to_id, frame))
             return
         for arrival_s, data in port.transmit(frame, now_s, port.agent.net.attempt_rounds, message):
-            self._schedule(arrival_s, self._arrive, (to_id, data))
-
-    def _arrive(self, addressed: tuple[int, bytes]) -> None:
-        to_id, frame = addressed
-        if to_id in self._own_ids:
-            self.receive(frame)
-        else:
-            self.outgoing.append(addressed)
+            if to_id in self._own_ids:
+                self._schedule(arrival_s, self.receive, data)
+            else:
+                self._schedule(arrival_s, self.outgoing.append, (to_id, data))
 
     def _schedule(self, at_s: float, handle: Callable[[Any], None], subject: object) -> None:
         heapq.heappush(self._events, (at_s, next(self._event_order), handle, subject))
