@@ -43,6 +43,18 @@ new pvsystem.c phases=1 bus1=e.3.4 kv=.24 pmpp=12 kva=18
 set voltagebases=[11 0.416]
 calcvoltagebases
 """
+# Its mutual resistance is five times its reactance, so kvar on one phase mostly move the others.
+CABLE = """new circuit.lane basekv=0.416 pu=1.04 bus1=low r1=0.001 x1=0.008 r0=0.001 x0=0.008
+new linecode.c r1=0.45 x1=0.07 r0=1.5 x0=0.08 c1=0 c0=0 units=km
+new line.a bus1=low bus2=m linecode=c length=.1 units=km
+new line.b bus1=m bus2=e linecode=c length=.1 units=km
+new load.all bus1=m kv=.416 kw=15 kvar=12 vmaxpu=1.2
+new pvsystem.a phases=1 bus1=e.1 kv=.24 pmpp=20 kva=28
+new pvsystem.b phases=1 bus1=e.2 kv=.24 pmpp=12 kva=22
+new pvsystem.c phases=1 bus1=e.3 kv=.24 pmpp=8 kva=20
+set voltagebases=[0.416]
+calcvoltagebases
+"""
 REGULATED = """new circuit.hill basekv=12.47 bus1=grid
 new line.up bus1=grid bus2=in r1=0.5 x1=1 r0=1 x0=2
 new transformer.reg buses=[in out] kvs=[12.47 12.47] kvas=[9000 9000] xhl=0.01
@@ -57,8 +69,8 @@ calcvoltagebases
 
 @pytest.mark.parametrize(
     ("text", "v_max_pu"),
-    [(SERVED, 1.08), (SUBSTATION, 1.02), (FOUR_WIRES, 1.08)],
-    ids=["hamlet", "town", "street"],
+    [(SERVED, 1.08), (SUBSTATION, 1.02), (FOUR_WIRES, 1.08), (CABLE, 1.1), (CABLE, 1.062)],
+    ids=["hamlet", "town", "street", "cable", "cable at a limit"],
 )
 def test_it_ends_at_the_optimum_as_opendss_confirms(tmp_path, text, v_max_pu):
     path, options = script(tmp_path, text), ONLINE | {"v_max_pu": v_max_pu}

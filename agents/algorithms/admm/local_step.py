@@ -77,7 +77,7 @@ class LocalProblem:
             )
             held = held_kvar, held_lam, rest_m - coupling * held_lam / u_give, held_u
             q_kvar, lam, m, u = self.choose(binds, held, (q_kvar, lam, m, u))
-        flow_kvar, self.lam = rest_kvar + self.give * lam + coupling * m, lam
+        flow_kvar, self.lam, self.m = rest_kvar + self.give * lam + coupling * m, lam, m
         return q_kvar, lam, flow_kvar, target_u - self.ratio * m / self.rho_u, u
 
     def solve_without_voltage(

@@ -5,7 +5,8 @@ Each phase is a tree of its own, on its self impedance. In each period a bus doe
 1. Read the meter. It gives the reactive load, the drop that P and the other phases cause, and what
    those phases add to the slope of the loss.
 2. Learn its own line:     error ← error + gain·(measured rise − rise on record − error)
-3. Absorb the new offers, minimise, reflect, and apply the setpoint.
+3. Absorb the new offers, minimise, reflect, and apply the setpoint. A phase's kvar also move the
+   other phases' voltages, which it counts at the prices that those had a period before.
 
 Step 2 compares the meter with the record, and never with ADMM's own copies. So it closes no second
 loop around the rounds, which would ring as soon as offers are late.
@@ -134,7 +135,7 @@ class AdmmOnline(Controller):
     def gather(self, below: Sequence[Reach | None]) -> Reach:
         self._wiring = wiring = Wiring(self.bus, self.has_parent)
         parts, count = [each for each in below if each], max(len(wiring.nodes), 1)
-        self._line = total(wiring.r) / count, abs(total(wiring.x)) / count
+        self._line = total(wiring.r) / count, total(wiring.x_all) / count
         self._below = Reach(
             r=self._line[0] + max((each.r for each in parts), default=0.0),
             x=self._line[1] + max((each.x for each in parts), default=0.0),
@@ -179,6 +180,8 @@ class AdmmOnline(Controller):
             phase.learn(own, self.learning * self._gain, has_tap=_has_tap(measured))
         heard = None if self._is_pinned else inbox.parent
         self._hear_parent(heard, sensed, is_read)
+        if len(phases) > 1:
+            sensed = [_with_others(own, phases) for own in sensed]
         self._minimise(measured, sensed, self._hear_children(inbox.children, measured, sensed))
         offers = [phase.offers() for phase in phases]
         for phase, own_offers in zip(phases, offers, strict=True) if not heard else ():
@@ -303,6 +306,12 @@ class AdmmOnline(Controller):
         wanted = q_kvar + gain_kw / curvature
         size_kvar = max(abs(wanted) - self.bus.q_price_kw_per_kvar / curvature, 0.0)
         return min(max(math.copysign(size_kvar, wanted), own.q_min_kvar), own.q_max_kvar) - q_kvar
+
+
+def _with_others(own: Sensed, phases: Sequence[Phase]) -> Sensed:
+    """Add what a kvar on this phase is worth to the others' voltages, at their latest prices."""
+    worth_kw = total(x.u_price * drop_u for x, drop_u in zip(phases, own.drops_u, strict=False))
+    return own._replace(slope=own.slope - worth_kw)
 
 
 def _has_tap(measured: Measurement) -> bool:

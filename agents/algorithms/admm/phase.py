@@ -27,7 +27,7 @@ class Phase:
         self._site, self._limits, self._is_pinned = site, limits, is_pinned
         self.up = up
         self.down: list[Edge] = []
-        self.u = self.lam = self.give = 0.0  # from the latest minimisation
+        self.u = self.lam = self.u_price = self.give = 0.0  # from the latest minimisation
         self.p_price = 0.0  # the loss for each further kW that is drawn here
         self._beliefs: list[Belief] = []
         self._rise_error = 0.0
@@ -56,7 +56,7 @@ class Phase:
             problem.u_min = problem.u_max = self.u
             q_kvar, _, beliefs = minimise(problem, up, down, True)
             self.give = problem.held_give
-        self.lam, self._beliefs = problem.lam, beliefs
+        self.lam, self.u_price, self._beliefs = problem.lam, problem.m, beliefs
         return q_kvar
 
     def offers(self) -> list[Offer]:

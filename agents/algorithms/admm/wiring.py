@@ -12,6 +12,9 @@ from protocol.three_phase import GROUND, Matrix, MonitoredVoltage, Phases, Span
 
 # An entry of a branch's ratios that is below this is rounding.
 LEAST_RATIO = 0.02
+# A mutual resistance counts as this much reactance. A phase learns late what the others have done
+# to its voltage, so with half as much they chase one another.
+MUTUAL_FACTOR = 2.0
 _TO_GROUND = (MonitoredVoltage(Span(0, GROUND), 1.0),)
 
 
@@ -28,6 +31,7 @@ class Sensed(NamedTuple):
     error_u: float = 0.0  # how far `u` is from what the parent's and the record lead to
     drop_u: float = 0.0  # the most that a flow of this size can drop
     p_slope: float = 0.0  # the branch's loss for each further kW on this phase
+    drops_u: Sequence[float] = ()  # of each other phase, for each further kvar on this one
 
 
 class Wiring:
@@ -64,6 +68,17 @@ class Wiring:
         ]
         self.r = [max(each.real, 0.0) if has_parent else 0.0 for each in loops]
         self.x = [each.imag for each in own]
+        # For each phase's current, the impedance by which it lowers the other phases.
+        by_neutral = [0j if back == GROUND else z[k][back] for k in self.nodes]
+        self._mutual = [
+            [z[k][i] - x if k != i else 0j for k, x in zip(self.nodes, by_neutral, strict=True)]
+            for i in self.nodes
+        ]
+        # What moves the voltages when a phase's kvar change. In a cable it is mostly mutual.
+        self.x_all = [
+            math.hypot(x, *(MUTUAL_FACTOR * each.real for each in row if not self.is_root))
+            for x, row in zip(self.x, self._mutual, strict=True)
+        ]
         # Each inverter's phases, by their places in `nodes`.
         self.inverters = [[0]] if bus.rating_kva and not phases else []
         self._legs: list[tuple[Span, ...]] = []
@@ -114,7 +129,10 @@ class Wiring:
             u_parent = measured.parent_phases_pu[self.parent_nodes[i]] ** 2 - 1.0
             error_u = u - self.ratios[i] * u_parent + 2.0 * self.x[i] * flow_kvar - rise
             own = u, u_parent, held_u, flow_kvar, rise, slope, relay_pu
-            sensed.append(Sensed(*own, error_u, 2.0 * abs(row[node] * amps[node]), by_kva.real))
+            mutual = zip(self._mutual[i], self.nodes, strict=True)
+            drops_u = [2.0 * (z * (volts[k] / v).conjugate()).imag for z, k in mutual] if v else ()
+            drop_u = 2.0 * abs(row[node] * amps[node])
+            sensed.append(Sensed(*own, error_u, drop_u, by_kva.real, drops_u))
         return sensed
 
     def _sense_balanced(self, measured: Measurement) -> Sensed:
