@@ -138,8 +138,8 @@ class Injector:
             return [], (LOSS,)
         random, corrupt, duplicate = self._random.random, False, False
         for impairment in active:
-            corrupt = random() < impairment.corrupt or corrupt
-            duplicate = random() < impairment.duplicate or duplicate
+            corrupt |= random() < impairment.corrupt
+            duplicate |= random() < impairment.duplicate
         if not (corrupt or duplicate):
             return [(now_s + self._delay_s(active), frame)], ()
         arrivals = [(now_s + self._delay_s(active), self._garbled(frame) if corrupt else frame)]

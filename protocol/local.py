@@ -167,8 +167,6 @@ class BusData(NamedTuple):
     def clip_share(self, share: tuple[float, float]) -> tuple[float, float]:
         """The nearest curtailed kW and kvar that the inverter can hold together."""
         kw, q_kvar = share
-        if not kw:  # as in nearly every sample
-            return 0.0, self.clip(q_kvar)
         return self.clip_curtailment(kw), self.curtailed_by(kw).clip(q_kvar)
 
     def clip(self, q_kvar: float) -> float:

@@ -310,7 +310,7 @@ class AdmmOnline(Controller):
 
 def _with_others(own: Sensed, phases: Sequence[Phase]) -> Sensed:
     """Add what a kvar on this phase is worth to the others' voltages, at their latest prices."""
-    worth_kw = total(x.u_price * drop_u for x, drop_u in zip(phases, own.drops_u, strict=False))
+    worth_kw = total(x.u_price * drop_u for x, drop_u in zip(phases, own.mutual_u, strict=False))
     return own._replace(slope=own.slope - worth_kw)
 
 

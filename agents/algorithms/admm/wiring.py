@@ -31,7 +31,7 @@ class Sensed(NamedTuple):
     error_u: float = 0.0  # how far `u` is from what the parent's and the record lead to
     drop_u: float = 0.0  # the most that a flow of this size can drop
     p_slope: float = 0.0  # the branch's loss for each further kW on this phase
-    drops_u: Sequence[float] = ()  # of each other phase, for each further kvar on this one
+    mutual_u: Sequence[float] = ()  # how far each other phase drops for a kvar on this one
 
 
 class Wiring:
@@ -69,14 +69,14 @@ class Wiring:
         self.r = [max(each.real, 0.0) if has_parent else 0.0 for each in loops]
         self.x = [each.imag for each in own]
         # For each phase's current, the impedance by which it lowers the other phases.
-        by_neutral = [0j if back == GROUND else z[k][back] for k in self.nodes]
+        by_neutral = [0j if back == GROUND else row[back] for row in z]
         self._mutual = [
-            [z[k][i] - x if k != i else 0j for k, x in zip(self.nodes, by_neutral, strict=True)]
+            [0j if k == i or self.is_root else z[k][i] - by_neutral[k] for k in self.nodes]
             for i in self.nodes
         ]
         # What moves the voltages when a phase's kvar change. In a cable it is mostly mutual.
         self.x_all = [
-            math.hypot(x, *(MUTUAL_FACTOR * each.real for each in row if not self.is_root))
+            math.hypot(x, *(MUTUAL_FACTOR * each.real for each in row))
             for x, row in zip(self.x, self._mutual, strict=True)
         ]
         # Each inverter's phases, by their places in `nodes`.
@@ -130,9 +130,9 @@ class Wiring:
             error_u = u - self.ratios[i] * u_parent + 2.0 * self.x[i] * flow_kvar - rise
             own = u, u_parent, held_u, flow_kvar, rise, slope, relay_pu
             mutual = zip(self._mutual[i], self.nodes, strict=True)
-            drops_u = [2.0 * (z * (volts[k] / v).conjugate()).imag for z, k in mutual] if v else ()
+            mutual_u = [2.0 * (z * (volts[k] / v).conjugate()).imag for z, k in mutual] if v else ()
             drop_u = 2.0 * abs(row[node] * amps[node])
-            sensed.append(Sensed(*own, error_u, drop_u, by_kva.real, drops_u))
+            sensed.append(Sensed(*own, error_u, drop_u, by_kva.real, mutual_u))
         return sensed
 
     def _sense_balanced(self, measured: Measurement) -> Sensed:
