@@ -30,7 +30,7 @@ COMPARISONS = {
 CORRECTED = {
     # Volt-VAr gave real power priority.
     "track-curtailed": r".*volt.var",
-    "frames": r"/steps/columns/volt_var_",
+    "frames": r"/steps/columns/volt_var_(v_max_pu|excess_pu|max_loading_percent)/",
     # One inverter ran below its cut-in, in the two later steps.
     "track-three-phase": r".*(/[12] |_kwh |v_min_pu )",
     "tracks": r"/fork.dss/.*(/[12][ /]|_kwh |v_min_pu )",

@@ -30,9 +30,8 @@ def test_it_runs_from_a_wheel_and_from_a_git_url(tmp_path):
         assert len({bus["pid"] for bus in result["buses"]}) == 33
         assert "plotly" in (tmp_path / "out/report.html").read_text()
         on_line = ("--algorithm", "admm-online", "--engine", "sim", "--hours", "12-12:01", "--json")
-        assert (
-            json.loads(call(varmesh, "track", BARAN_WU, *on_line).stdout)["status"] == "completed"
-        )
+        track = json.loads(call(varmesh, "track", BARAN_WU, *on_line).stdout)
+        assert track["status"] == "completed"
 
     shutil.copy(ROOT / "examples" / "gradient.py", tmp_path)
     flags = ("--algorithm", "gradient:Gradient", "--json")
